@@ -1,0 +1,73 @@
+"""Compose network protocols from small layers, and run them on sockets or in a simulator."""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from .kernel import (
+    STOP,
+    ChannelClose,
+    ChannelClosed,
+    ChannelInit,
+    ConfigError,
+    Context,
+    Duration,
+    Event,
+    Layer,
+    LayerkitError,
+    Malformed,
+    Message,
+    Rate,
+    Sendable,
+    SendError,
+    Size,
+    down,
+    param,
+    up,
+)
+
+if TYPE_CHECKING:
+    from . import aio, events, notices, sim, tx
+    from .net.blocking import Channel, Node, open
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "STOP",
+    "Channel",
+    "ChannelClose",
+    "ChannelClosed",
+    "ChannelInit",
+    "ConfigError",
+    "Context",
+    "Duration",
+    "Event",
+    "Layer",
+    "LayerkitError",
+    "Malformed",
+    "Message",
+    "Node",
+    "Rate",
+    "SendError",
+    "Sendable",
+    "Size",
+    "aio",
+    "down",
+    "events",
+    "notices",
+    "open",
+    "param",
+    "sim",
+    "tx",
+    "up",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Twisted and the simulator load on first use, so that writing a layer needs neither.
+    if name in ("Channel", "Node", "open"):
+        return getattr(importlib.import_module(".net.blocking", __name__), name)
+    if name in __all__:
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,70 @@
+"""Messages that wait for the application."""
+
+from __future__ import annotations
+
+import contextlib
+from collections import deque
+from typing import Any
+
+from layerkit.kernel import Message
+from layerkit.wire import payload
+
+#: What a message is taken to cost besides its payload.
+OVERHEAD = 200
+
+
+class Inbox:
+    """The node's thread puts and sheds; one other at a time, holding `lock`, may take."""
+
+    __slots__ = ("_keyed", "_put", "_taken", "entries", "limit", "limit_bytes", "lock")
+
+    def __init__(self, limit: int, limit_bytes: int) -> None:
+        self.limit, self.limit_bytes = limit, limit_bytes
+        self.entries: deque[tuple[Message, int]] = deque()
+        self.lock: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
+        # Two totals, so that each thread writes only its own.
+        self._put = self._taken = 0
+        self._keyed = 0
+
+    @property
+    def size(self) -> int:
+        return self._put - self._taken
+
+    def put(self, message: Message) -> bool:
+        """Add a message, and say whether the inbox is now full."""
+        body = message.payload
+        size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
+        self._put += size
+        self.entries.append((message, size))
+        if message.key is not None:
+            self._keyed += 1
+        return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
+
+    def take(self) -> Message:
+        """Raises `IndexError` if there is none."""
+        message, size = self.entries.popleft()
+        self._taken += size
+        return message
+
+    def below(self, share: float) -> bool:
+        return len(self.entries) <= self.limit * share and self.size <= self.limit_bytes * share
+
+    def shed(self) -> list[Message]:
+        """Remove and return the messages that a later one here makes obsolete."""
+        if not self._keyed:
+            return []
+        self._keyed = 0
+        seen: set[tuple[str | None, str]] = set()
+        obsolete, kept = [], []
+        with self.lock:
+            for message, size in reversed(self.entries):
+                if message.key is not None and (message.source, message.key) in seen:
+                    obsolete.append(message)
+                    self._put -= size
+                    continue
+                if message.key is not None:
+                    seen.add((message.source, message.key))
+                kept.append((message, size))
+            self.entries.clear()
+            self.entries.extend(reversed(kept))
+        return obsolete

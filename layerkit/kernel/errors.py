@@ -1,0 +1,62 @@
+"""The errors that layerkit raises on purpose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class LayerkitError(Exception):
+    """The base of every error that layerkit raises on purpose."""
+
+
+class ConfigError(LayerkitError, ValueError):
+    """A stack, setting or argument is wrong. `problems` holds one line for each mistake."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class ListenError(LayerkitError, OSError):
+    """The node cannot listen on the address that it was given."""
+
+
+class SendError(LayerkitError, ValueError):
+    """A message cannot be sent as given."""
+
+
+class PayloadError(SendError, TypeError):
+    """A payload, topic or key is of a kind that cannot cross the network, or is too large."""
+
+
+class ChannelClosed(LayerkitError):
+    """The channel was closed before or during the call."""
+
+
+class Malformed(LayerkitError):
+    """Input from the network is not what the protocol says.
+
+    Raised in a handler, it drops the event as `malformed` and is not counted as a failure.
+    """
+
+
+def nearest(name: str, valid: Iterable[str]) -> str:
+    """The end of an error message that names the closest valid name, or else all of them."""
+    names = {each.lower(): each for each in sorted(valid)}
+    if close := get_close_matches(name.lower(), names, n=1):
+        return f"; did you mean `{names[close[0]]}`?"
+    if 0 < len(names) <= 12:
+        return f" (there is: {', '.join(names.values())})"
+    return ""
+
+
+def missing_extra(purpose: str, package: str, extra: str) -> ConfigError:
+    """The error for an optional dependency that is not installed."""
+    return ConfigError(
+        f"{purpose} needs the {package} package: install layerkit's `{extra}` extra "
+        f'(`layerkit[{extra}]`; in a clone, `pip install ".[{extra}]"`)'
+    )

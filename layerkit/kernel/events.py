@@ -1,0 +1,114 @@
+"""The roots of the event hierarchy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, Self
+
+import attrs
+
+from .errors import Malformed
+from .shapes import reader
+
+#: Every `Sendable` class that this process has defined, by wire name and then by where it was
+#: defined. A received name is only ever looked up here, never imported.
+DEFINED: dict[str, dict[tuple[str, str], type[Sendable]]] = {}
+
+
+def wire_name(cls: type[Sendable]) -> str:
+    """The name by which events of this class cross the network."""
+    return str(vars(cls).get("wire_name", cls.__name__))
+
+
+@attrs.define
+class Event:
+    """Something that happens in a channel. It stays in the node."""
+
+
+@attrs.define
+class ChannelInit(Event):
+    """The channel opens. Every layer gets it, bottom first, before any other event."""
+
+
+@attrs.define
+class ChannelClose(Event):
+    """The channel ends. Every layer gets it, top first, while the layers below still work."""
+
+
+@attrs.define
+class Sendable(Event):
+    """An event that crosses the network with its fields and headers.
+
+    Fields travel by position, so a later version may append fields that have defaults. On
+    arrival each is checked against its annotation.
+    """
+
+    #: The name on the wire, where the class's own name will not do. It is not inherited.
+    wire_name: ClassVar[str]
+    #: True for a protocol's own upkeep: buffers send it first, and do not report it as lost.
+    is_control: ClassVar[bool] = False
+
+    #: The one peer to send to; None means every peer.
+    to: str | None = attrs.field(default=None, kw_only=True)
+    #: Set on the way up: the neighbour it came from, or above a relaying layer its first sender.
+    source: str | None = attrs.field(default=None, kw_only=True)
+    header_stack: list[Any] = attrs.field(factory=list, init=False, repr=False)
+    #: `(subject, version)`: a higher version of the subject makes this event obsolete. It
+    #: stays in the node, for the buffers below.
+    obsolescence: tuple[Hashable, int] | None = attrs.field(
+        default=None, init=False, repr=False, eq=False
+    )
+
+    @classmethod
+    def __attrs_init_subclass__(cls) -> None:
+        DEFINED.setdefault(wire_name(cls), {})[cls.__module__, cls.__qualname__] = cls
+
+    def push(self, header: Any) -> None:
+        """Add a header, which the same layer on the other side takes off with `pop`."""
+        self.header_stack.append(header)
+
+    def pop(self, shape: Any = None) -> Any:
+        """Take off the last header. With a `shape` such as `tuple[int, str]`, check it too."""
+        try:
+            header = self.header_stack.pop()
+        except IndexError:
+            raise Malformed("a header is missing") from None
+        if shape is None or type(header) is shape:
+            return header
+        return reader(shape)(header)
+
+    def copy(self) -> Self:
+        """An event with headers and a destination of its own. Field values are shared."""
+        try:
+            return _copiers[type(self)](self)  # type: ignore[no-any-return]
+        except KeyError:
+            _copiers[type(self)] = _copier(type(self))
+            return self.copy()
+
+    def copy_to(self, peer: str | None) -> Self:
+        """A `copy` addressed to `peer`."""
+        twin = self.copy()
+        twin.to = peer
+        return twin
+
+
+@attrs.define
+class Message(Sendable):
+    """What applications send and receive."""
+
+    payload: Any = None
+    topic: str | None = None
+    key: str | None = None
+
+
+_copiers: dict[type, Callable[[Any], Any]] = {}
+
+
+def _copier(cls: type) -> Callable[[Any], Any]:
+    # Written out per class, as attrs does for __init__: fan-out copies every message.
+    names = [field.name for field in attrs.fields(cls) if field.name != "header_stack"]
+    lines = [f"twin.{name} = event.{name}" for name in names]
+    body = "; ".join(["twin = new(cls)", "twin.header_stack = event.header_stack[:]", *lines])
+    scope: dict[str, Any] = {"new": object.__new__, "cls": cls}
+    exec(f"def copy(event): {body}; return twin", scope)
+    return scope["copy"]  # type: ignore[no-any-return]

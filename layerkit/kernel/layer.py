@@ -1,0 +1,140 @@
+"""The base class of layers, and how they declare handlers and parameters."""
+
+from __future__ import annotations
+
+import enum
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeVar
+
+import attrs
+
+from .events import Event
+from .shapes import per_class
+
+if TYPE_CHECKING:
+    from .context import Context
+
+#: Parameter types. Files give them as `50ms`, `64kB` and `10Mbit`; layers get seconds, bytes
+#: and bits per second.
+Duration = Annotated[float, "duration"]
+Size = Annotated[int, "size"]
+Rate = Annotated[float, "rate"]
+
+DOWN: Final = 0
+UP: Final = 1
+
+
+class Stop(enum.Enum):
+    """The type of `STOP`."""
+
+    STOP = "STOP"
+
+
+#: Returned by a handler whose event goes no further.
+STOP: Final = Stop.STOP
+
+T = TypeVar("T")
+Handler = TypeVar("Handler", bound=Callable[..., Any])
+
+
+def down(*kinds: type[Event]) -> Callable[[Handler], Handler]:
+    """Make a method the handler of these events, and their subclasses, on their way down."""
+    return _handles(DOWN, kinds)
+
+
+def up(*kinds: type[Event]) -> Callable[[Handler], Handler]:
+    """Make a method the handler of these events, and their subclasses, on their way up."""
+    return _handles(UP, kinds)
+
+
+def _handles(direction: int, kinds: tuple[type[Event], ...]) -> Callable[[Handler], Handler]:
+    if not kinds or not all(isinstance(each, type) and issubclass(each, Event) for each in kinds):
+        raise TypeError("@up and @down take event classes, as in @up(Message)")
+
+    def mark(method: Handler) -> Handler:
+        if inspect.iscoroutinefunction(method) or inspect.isgeneratorfunction(method):
+            raise TypeError(f"{method.__qualname__} must be a plain method: handlers cannot wait")
+        vars(method).setdefault("_handles", []).extend((direction, kind) for kind in kinds)
+        return method
+
+    return mark
+
+
+def param(
+    default: T,
+    help: str,
+    *,
+    least: float | None = None,
+    most: float | None = None,
+    secret: bool = False,
+) -> T:
+    """A parameter with one line of help and bounds. A `secret` one is never shown."""
+    metadata = {"help": help, "least": least, "most": most, "secret": secret}
+    return attrs.field(default=default, metadata=metadata, repr=not secret)
+
+
+class Layer:
+    """A protocol. The class is the layer, and each instance is a session.
+
+    Subclasses are `@attrs.define` classes whose `init` fields are their parameters.
+    """
+
+    #: The events that it creates, and those that another layer must create for it.
+    provides: ClassVar[tuple[type[Event], ...]] = ()
+    requires: ClassVar[tuple[type[Event], ...]] = ()
+    #: Link properties that it adds, that it must find below, and that do not hold above it.
+    gives: ClassVar[tuple[str, ...]] = ()
+    needs: ClassVar[tuple[str, ...]] = ()
+    spoils: ClassVar[tuple[str, ...]] = ()
+    #: False for a layer whose state makes sense for one channel only.
+    shareable: ClassVar[bool] = True
+
+    def link_gives(self) -> tuple[str, ...]:
+        """`gives`, for a layer in which it depends on the parameters."""
+        return self.gives
+
+    def link_needs(self) -> tuple[str, ...]:
+        """`needs`, for a layer in which it depends on the parameters."""
+        return self.needs
+
+    def payload_limit(self, below: int) -> int:
+        """The largest payload that this layer carries, given that of the layers below."""
+        return below
+
+    def on_open(self, ctx: Context) -> None:
+        """The session's first channel opens. Timers of this `ctx` last as long as the session."""
+
+    def on_close(self, ctx: Context) -> None:
+        """The session's last channel closes."""
+
+    def stats(self) -> dict[str, Any]:
+        """State worth showing, as plain data. It is listed beside the session's counters."""
+        return {}
+
+
+@per_class
+def handlers(layer: type[Layer]) -> dict[tuple[int, type[Event]], str]:
+    """The name of the method for each direction and event class that `layer` accepts."""
+    table: dict[tuple[int, type[Event]], str] = {}
+    for owner in reversed(layer.__mro__):
+        own: dict[tuple[int, type[Event]], str] = {}
+        for name, member in vars(owner).items():
+            for key in getattr(member, "_handles", ()) if callable(member) else ():
+                if own.setdefault(key, name) != name:
+                    raise TypeError(
+                        f"{owner.__name__}.{own[key]} and .{name} both handle "
+                        f"{key[1].__name__} in the same direction"
+                    )
+        table.update(own)
+    return table
+
+
+def handler_name(layer: type[Layer], kind: type[Event], *directions: int) -> str | None:
+    """The method for the most specific match of `kind`. Earlier directions win a tie."""
+    table = handlers(layer)
+    for base in kind.__mro__:
+        for direction in directions:
+            if (name := table.get((direction, base))) is not None:
+                return name
+    return None

@@ -1,0 +1,158 @@
+"""All that layers can ask of the world. Real sockets and the simulator both implement it.
+
+A runtime never calls back from inside one of these methods, except for `StreamHandler.stalled`.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from random import Random
+from typing import Protocol
+
+import attrs
+
+
+class Cancellable(Protocol):
+    def cancel(self) -> None: ...
+
+
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+@attrs.frozen
+class Tls:
+    """Paths of PEM files: this node's certificate and key, and who may sign its peers'."""
+
+    certificate: str
+    key: str
+    authority: str
+
+
+@attrs.frozen
+class StreamOptions:
+    #: Bytes that the operating system may buffer in each direction; None leaves it to choose.
+    buffer: int | None = None
+    tls: Tls | None = None
+
+
+class Stream(Protocol):
+    """One end of a reliable byte stream."""
+
+    #: The other end's numeric address, once connected.
+    remote: str
+
+    def write(self, data: bytes) -> None: ...
+
+    def close(self) -> None:
+        """Send what was written, then close. The handler hears nothing more."""
+
+    def abort(self) -> None:
+        """Close now, or give up connecting. The handler hears nothing more."""
+
+
+class StreamHandler(Protocol):
+    def connected(self, stream: Stream) -> None: ...
+
+    def received(self, data: bytes) -> None: ...
+
+    def stalled(self) -> None:
+        """The stream took the last write, but wants no more until `drained`."""
+
+    def drained(self) -> None: ...
+
+    def lost(self, reason: str) -> None:
+        """The stream ended, or could not be made."""
+
+
+class Listener(Closable, Protocol):
+    #: The numeric address that is bound, with the real port.
+    address: str
+
+
+@attrs.frozen
+class DatagramOptions:
+    #: An IP broadcast or multicast address to which `send(data, None)` goes.
+    group: str | None = None
+    #: Whether to report datagrams for others, on a medium where they can be heard.
+    overhear: bool = False
+
+
+class DatagramSocket(Listener, Protocol):
+    #: Whether the link retries and reports what it could not deliver, as a radio does.
+    reports_failure: bool
+    #: Whether `send(data, None)` reaches the neighbours: on a radio, or with a `group`.
+    broadcasts: bool
+
+    def is_literal(self, name: str) -> bool:
+        """Whether `send` takes this address as it is, with no need to `resolve` it."""
+
+    def send(self, data: bytes, to: str | None) -> None: ...
+
+
+class DatagramHandler(Protocol):
+    def received(self, data: bytes, source: str) -> None: ...
+
+    def overheard(self, data: bytes, source: str, to: str) -> None: ...
+
+    def failed(self, data: bytes, to: str | None, reason: str) -> None:
+        """The datagram was not sent, or the link gave up on it."""
+
+
+class Sink(Closable, Protocol):
+    def write(self, text: str) -> None: ...
+
+
+class Runtime(Protocol):
+    """One node's clock, timers, randomness, sockets, files and machine."""
+
+    random: Random
+    log: logging.Logger
+    #: Whether a failing handler should end the run, as it does in tests.
+    strict: bool
+
+    def now(self) -> float:
+        """Seconds on a clock that never steps."""
+
+    def wall_time(self) -> float:
+        """Seconds since 1970, on a clock that may step."""
+
+    def entropy(self, size: int) -> bytes:
+        """Bytes fit for keys and nonces."""
+
+    def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
+        """A delay of zero means once the input that is ready now has been handled."""
+
+    def listen(
+        self, address: str, accept: Callable[[], StreamHandler], options: StreamOptions
+    ) -> Listener:
+        """Raises `ListenError`."""
+
+    def connect(self, address: str, handler: StreamHandler, options: StreamOptions) -> Stream:
+        """Resolves the name afresh and tries each of its addresses."""
+
+    def bind(
+        self, address: str, handler: DatagramHandler, options: DatagramOptions
+    ) -> DatagramSocket:
+        """Raises `ListenError`."""
+
+    def resolve(self, address: str, done: Callable[[list[str]], object]) -> None:
+        """Calls `done` with the numeric addresses of a name; with none if it has none."""
+
+    def own_host(self, ipv6: bool) -> str:
+        """An address of this machine to announce in place of a wildcard."""
+
+    def exposed(self, address: str) -> bool:
+        """Whether other machines can reach this bound address."""
+
+    def read_file(self, path: str, limit: int) -> bytes:
+        """Raises `OSError`, also for a file of more than `limit` bytes."""
+
+    def append_file(self, path: str) -> Sink:
+        """Raises `OSError`. The path `-` is standard error."""
+
+    def environment(self, name: str) -> str | None: ...
+
+    def load(self) -> tuple[float, float]:
+        """The shares of this machine's processor and memory that are in use."""

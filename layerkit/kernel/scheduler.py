@@ -1,0 +1,106 @@
+"""Runs one node's handlers, one at a time, in an order that keeps events in sequence.
+
+Think of each event as waiting just past the session that let it go. Two rules decide which
+moves next:
+
+1. Within a direction, the event that is furthest along goes first, and the oldest among equals.
+   So nothing overtakes, whichever layers it skips and whether or not it has turned back.
+2. The direction changes when a handler emits against it, or when nothing else is left. So
+   feedback, such as a full link, arrives before the rest of a burst is sent.
+
+An event whose handlers emit nothing is never queued: it runs down its route in a plain loop.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from .layer import STOP
+
+if TYPE_CHECKING:
+    from .context import Context, Scope
+    from .events import Event
+
+Route = tuple[tuple[Callable[[Any, Any], Any], "Context"], ...]
+
+
+class Direction:
+    """The events that wait to move one way, in a queue for each rank of session."""
+
+    __slots__ = ("flag", "opposite", "queues", "waiting")
+
+    def __init__(self, flag: int) -> None:
+        self.flag = flag
+        self.opposite = self
+        self.queues: list[deque[tuple[Route, Event]]] = []
+        #: Bit n is set while queue n holds something. Higher queues are further along.
+        self.waiting = 0
+
+
+class Scheduler:
+    __slots__ = ("_later", "busy", "down", "emitted", "up")
+
+    def __init__(self) -> None:
+        self.down, self.up = Direction(1), Direction(2)
+        self.down.opposite, self.up.opposite = self.up, self.down
+        self.busy = False
+        #: The flags of the directions in which the running handler has emitted.
+        self.emitted = 0
+        self._later: deque[tuple[Scope, Callable[..., object], tuple[Any, ...]]] = deque()
+
+    def make_room(self, ranks: int) -> None:
+        for direction in (self.down, self.up):
+            direction.queues += [deque() for _ in range(ranks - len(direction.queues))]
+
+    def discard(self) -> None:
+        """Forget every waiting event."""
+        for direction in (self.down, self.up):
+            direction.waiting = 0
+            for queue in direction.queues:
+                queue.clear()
+
+    def call(self, scope: Scope, function: Callable[..., object], *arguments: Any) -> None:
+        """Run `function` as a handler is run, once no event is waiting."""
+        self._later.append((scope, function, arguments))
+        if not self.busy:
+            self.run(self.down, (), None)
+
+    def run(self, direction: Direction, route: Route, event: Any) -> None:
+        """Take `event` along `route`, then everything that follows from it."""
+        self.busy = True
+        self.emitted = 0
+        try:
+            while True:
+                try:
+                    for handler, ctx in route:
+                        if handler(event, ctx) is STOP:
+                            break
+                        if self.emitted:
+                            # Fall in behind what the handler emitted.
+                            (ctx.down if direction is self.down else ctx.up)(event)
+                            break
+                except Exception as error:
+                    ctx.failed(error, event)
+                if self.emitted & direction.opposite.flag or not direction.waiting:
+                    direction = direction.opposite
+                if waiting := direction.waiting:
+                    rank = waiting.bit_length() - 1
+                    queue = direction.queues[rank]
+                    route, event = queue.popleft()
+                    if not queue:
+                        direction.waiting = waiting ^ (1 << rank)
+                    self.emitted = 0
+                elif self._later:
+                    scope, function, arguments = self._later.popleft()
+                    route, direction, self.emitted = (), self.up, 0
+                    try:
+                        if not scope.closed:
+                            function(*arguments)
+                    except Exception as error:
+                        scope.failed(error, None)
+                else:
+                    return
+        finally:
+            self.busy = False

@@ -1,0 +1,47 @@
+"""Holds what is sent before a channel has anyone to send it to."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+from layerkit.kernel import Context, Sendable
+
+#: Bytes that are held before the sender is told to wait. What it sends after that is kept up
+#: to `OVERRUN` times as much.
+CAPACITY = 1024 * 1024
+OVERRUN = 4
+
+
+class EarlySends:
+    __slots__ = ("_ctx", "_events", "_size")
+
+    def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
+        self._events: deque[tuple[Sendable, int]] = deque()
+        self._size = 0
+
+    def __len__(self) -> int:
+        return len(self._events)
+
+    @property
+    def full(self) -> bool:
+        return self._size >= CAPACITY
+
+    def hold(self, event: Sendable) -> None:
+        if self._size >= CAPACITY * OVERRUN:
+            self._ctx.drop(event, "no_peer")
+            return
+        size = len(self._ctx.encode(event)) + 100
+        self._events.append((event, size))
+        self._size += size
+
+    def release(self, send: Callable[[Sendable], object], able: Callable[[], bool]) -> None:
+        """Pass the events to `send`, oldest first, for as long as `able()` says."""
+        while self._events and able():
+            event, size = self._events.popleft()
+            self._size -= size
+            send(event)
+
+    def discard(self) -> None:
+        self.release(lambda event: self._ctx.drop(event, "no_peer"), lambda: True)

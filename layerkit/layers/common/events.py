@@ -1,0 +1,204 @@
+"""The local events by which layers of any family work together."""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import Event, LayerkitError, Sendable
+
+from .filters import Filter
+
+# Joining, subscribing and leaving
+
+
+@attrs.define
+class Join(Event):
+    """Down, once, after `ChannelInit`: the application's contacts, as it gave them.
+
+    The highest layer that keeps a membership stops it, and answers with `Joined`.
+    """
+
+    contacts: tuple[str, ...]
+
+
+@attrs.define
+class Joined(Event):
+    """Up: what is sent from now on will reach this node."""
+
+
+@attrs.define
+class ViewChange(Event):
+    """Up, from a membership layer: the members that it knows have changed."""
+
+    added: tuple[str, ...] = ()
+    removed: tuple[str, ...] = ()
+
+
+@attrs.define
+class Subscribe(Event):
+    """Down: the node's whole filter is now `filter`.
+
+    A layer that gives `pubsub` answers with `Subscribed`.
+    """
+
+    filter: Filter
+    serial: int
+
+
+@attrs.define
+class Subscribed(Event):
+    """Up: the filter with this serial, or a later one, is in effect."""
+
+    serial: int
+
+
+@attrs.define
+class RefuseSends(Event):
+    """Up: `send` raises `error` from now on, or with None works again."""
+
+    error: LayerkitError | None
+
+
+@attrs.define
+class Ended(Event):
+    """Up: the channel cannot go on. `send`, `ready`, and `receive` once the inbox is empty, raise
+    `error`. If that is a `ChannelClosed`, iteration simply ends."""
+
+    error: LayerkitError
+
+
+@attrs.define
+class Flush(Event):
+    """Down, repeatedly, while a channel closes: hurry, and say how much is left.
+
+    A layer that can tell for itself whether the application's messages are safe stops it.
+    """
+
+    left: int = 0
+
+    def report(self, left: int) -> None:
+        # Layers hold copies of the same messages, so their counts do not add up.
+        self.left = max(self.left, left)
+
+
+# Links
+
+
+@attrs.define
+class Listen(Event):
+    """Down: also listen on this port. A node that was given no address moves there."""
+
+    port: int
+    host: str | None = None
+
+
+@attrs.define
+class Connect(Event):
+    """Down: keep a link to `peer`, making it again whenever it breaks, until `Disconnect`."""
+
+    peer: str
+
+
+@attrs.define
+class Disconnect(Event):
+    """Down: this channel has no more use for its link to `peer`."""
+
+    peer: str
+
+
+@attrs.define
+class LinkUp(Event):
+    """Up: this channel has a working link to `peer`."""
+
+    peer: str
+
+
+@attrs.define
+class LinkDown(Event):
+    """Up: the link to `peer` is gone, or could not be made. What was in it may be lost.
+
+    `failed` is false if it was closed in good order.
+    """
+
+    peer: str
+    reason: str
+    failed: bool = True
+
+
+@attrs.define
+class Suspect(Event):
+    """Up, from a failure detector: `peer` has been silent for too long."""
+
+    peer: str
+
+
+@attrs.define
+class Alive(Event):
+    """Up, from a failure detector: `peer` is heard from, for the first time or again."""
+
+    peer: str
+
+
+@attrs.define
+class Misfit(Event):
+    """Down: `peer` sent what this stack cannot use. A transport that can tells it so."""
+
+    peer: str
+    detail: str
+
+
+# Broadcast media
+
+
+@attrs.define
+class Medium(Event):
+    """Up, as a datagram channel opens: what its link can do."""
+
+    reports_failure: bool
+
+
+@attrs.define
+class Overheard(Event):
+    """Up: `event` went from its `source` to its `to`, and was heard here in passing."""
+
+    event: Sendable
+
+
+@attrs.define
+class SendFailed(Event):
+    """Up: the link gave up on `event`, which is as the transport was given it."""
+
+    event: Sendable
+    reason: str
+
+
+# Flow control
+
+
+@attrs.define
+class Blocked(Event):
+    """Up: send nothing more to `peer` until `Writable`. With no peer, send nothing at all.
+
+    What is already on its way is still taken. With `shed`, the application does not wait when
+    its own backlog is full, but gives up the oldest message in it.
+    """
+
+    peer: str | None
+    shed: bool = False
+
+
+@attrs.define
+class Writable(Event):
+    """Up: ends a `Blocked`. It also comes when the link is lost."""
+
+    peer: str | None
+
+
+@attrs.define
+class PauseReading(Event):
+    """Down: the application is not keeping up. Deliver no more until `ResumeReading`."""
+
+
+@attrs.define
+class ResumeReading(Event):
+    """Down: ends a `PauseReading`."""

@@ -1,0 +1,15 @@
+"""The filter language of `subscribe`: parsed, put in canonical form, and never run as Python."""
+
+from .parser import FilterError, parse, subscription
+from .tree import EVERYTHING, NOTHING, TOPIC, Filter, any_of
+
+__all__ = [
+    "EVERYTHING",
+    "NOTHING",
+    "TOPIC",
+    "Filter",
+    "FilterError",
+    "any_of",
+    "parse",
+    "subscription",
+]

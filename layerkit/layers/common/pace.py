@@ -1,0 +1,63 @@
+"""Back-pressure for a group: wait for the node as a whole, not for one slow peer."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from layerkit.kernel import Context, Timer
+
+from .events import Blocked, Writable
+
+#: Seconds after which a peer that is still blocked is taken to have stopped.
+STALL = 1.0
+
+
+class Pace:
+    """Turns `Blocked` for single peers into `Blocked` for the application.
+
+    The sender waits while every peer is blocked, or most of those that are still moving.
+    """
+
+    __slots__ = ("_ctx", "_peers", "_said", "_timer", "blocked")
+
+    def __init__(self, ctx: Context, peers: Collection[str]) -> None:
+        """`peers` is the layer's own collection, and `update` follows changes to it."""
+        self._ctx, self._peers = ctx, peers
+        #: Since when each peer has been blocked.
+        self.blocked: dict[str, float] = {}
+        self._said: tuple[bool, bool] = (False, False)
+        self._timer: Timer | None = None
+
+    def note(self, event: Blocked | Writable) -> None:
+        assert event.peer is not None
+        if isinstance(event, Blocked):
+            self.blocked.setdefault(event.peer, self._ctx.now)
+        else:
+            self.blocked.pop(event.peer, None)
+
+    @property
+    def congested(self) -> bool:
+        if not self.blocked:
+            return False
+        now = self._ctx.now
+        since = [time for peer, time in self.blocked.items() if peer in self._peers]
+        stalled = sum(now - time >= STALL for time in since)
+        moving = len(self._peers) - stalled
+        return bool(since) and (moving == 0 or 2 * (len(since) - stalled) > moving)
+
+    def say(self, blocked: bool, *, shed: bool = False) -> None:
+        """Tell the application, if it is news."""
+        if (state := (blocked, blocked and shed)) != self._said:
+            self._said = state
+            self._ctx.up(Blocked(None, shed) if blocked else Writable(None))
+
+    def update(self) -> None:
+        """Say whether the group is congested, and keep looking for as long as it is."""
+        self.say(congested := self.congested)
+        if congested and self._timer is None:
+            self._timer = self._ctx.after(STALL / 2, self._look_again)
+
+    def _look_again(self) -> None:
+        self._timer = None
+        if self._peers:
+            self.update()

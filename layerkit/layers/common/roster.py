@@ -1,0 +1,58 @@
+"""Joining, for a stack whose peers are simply its links."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sized
+
+from layerkit.kernel import Context, Sendable
+
+from .early import EarlySends
+from .events import Blocked, Joined, Writable
+
+#: Seconds for which a contact that neither answers nor refuses holds up the others.
+GRACE = 2.0
+
+
+class Roster:
+    """Says `Joined` once there is a link and each contact has been tried, and holds messages
+    for "every peer" until then, or whenever there is no peer."""
+
+    __slots__ = ("_blocked", "_ctx", "_joining", "_links", "_send", "_untried", "early")
+
+    def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
+        self._ctx, self._links, self._send = ctx, links, send
+        self._untried: set[str] = set()
+        self._joining = self._blocked = False
+        self.early = EarlySends(ctx)
+
+    @property
+    def reaching(self) -> bool:
+        """Whether a message for every peer can go now."""
+        return bool(self._links) and not self._untried
+
+    def join(self, contacts: tuple[str, ...]) -> None:
+        if not contacts:
+            self._ctx.up(Joined())
+            return
+        self._joining = True
+        self._untried = set(contacts)
+        self._ctx.after(GRACE, lambda: self.tried(contacts))
+
+    def tried(self, names: Iterable[str]) -> None:
+        """A link by these names has come up, or an attempt at it has failed."""
+        self._untried.difference_update(names)
+        if not self.reaching:
+            return
+        if self._joining:
+            self._joining = False
+            self._ctx.up(Joined())
+        self.early.release(self._send, lambda: self.reaching)
+        if self._blocked and not self.early.full:
+            self._blocked = False
+            self._ctx.up(Writable(None))
+
+    def hold(self, event: Sendable) -> None:
+        self.early.hold(event)
+        if self.early.full and not self._blocked:
+            self._blocked = True
+            self._ctx.up(Blocked(None))

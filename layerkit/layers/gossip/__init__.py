@@ -1,0 +1,1 @@
+LAYERS: dict[str, str] = {}

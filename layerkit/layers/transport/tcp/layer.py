@@ -1,0 +1,177 @@
+"""The events and parameters of `tcp`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    ChannelInit,
+    Context,
+    Duration,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.runtime import StreamOptions, Tls
+from layerkit.layers.common.events import (
+    Blocked,
+    Connect,
+    Disconnect,
+    Flush,
+    Join,
+    Joined,
+    LinkDown,
+    LinkUp,
+    Listen,
+    Misfit,
+    PauseReading,
+    ResumeReading,
+    Writable,
+)
+
+from . import records
+from .outlet import Outlet
+from .port import Port
+
+#: With `minimal_buffers`: the bytes that a socket buffers, and the largest window.
+MINIMAL_SOCKET_BUFFER = 4096
+MINIMAL_WINDOW = 8192
+
+
+@attrs.define
+class Tcp(Layer):
+    """Reliable, ordered links over TCP, with flow control for each destination.
+
+    It dials on demand, redials with back-off, joins small messages into one write and notices
+    dead links. All of a node's channels share one port and one connection to each peer. What a
+    broken link held is reported, never sent again. A message with no `to` goes to every peer
+    that has the channel open. With a certificate, links use TLS and both sides must show one.
+    """
+
+    provides = (Blocked, Writable, LinkUp, LinkDown, Joined)
+    gives = ("transport", "reliable", "ordered", "unique", "unicast", "flow-control")
+
+    max_frame: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
+    window: Size = param(2**20, "bytes under way to a peer before `Blocked`", least=1024)
+    minimal_buffers: bool = param(
+        False, "keep sockets and the window small, so that a backlog stays where it can be purged"
+    )
+    max_buffer: Size = param(64 * 2**20, "bytes kept for a peer when `Blocked` is ignored", least=1)
+    timeout: Duration = param(20.0, "silence after which a link is dead", least=0.1)
+    patience: Duration = param(10.0, "how long messages wait for a link to be made", least=0.01)
+    idle_timeout: Duration = param(0.0, "close a link unused for so long; 0 keeps it", least=0)
+    max_links: int = param(4096, "peers at a time", least=1)
+    certificate: Path | None = param(None, "TLS: this node's certificate, as a PEM file")
+    key: Path | None = param(None, "TLS: its private key, if not in the same file")
+    authority: Path | None = param(None, "TLS: the certificates that may sign peers'")
+
+    _outlets: dict[Context, Outlet] = attrs.field(factory=dict, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        if (self.certificate or self.key or self.authority) and not (
+            self.certificate and self.authority
+        ):
+            raise ValueError("TLS needs both `certificate` and `authority`")
+
+    @property
+    def lane_window(self) -> int:
+        return min(self.window, MINIMAL_WINDOW) if self.minimal_buffers else self.window
+
+    def link_gives(self) -> tuple[str, ...]:
+        return (*self.gives, "secure") if self.certificate else self.gives
+
+    def payload_limit(self, below: int) -> int:
+        return self.max_frame
+
+    @up(ChannelInit)
+    def attach(self, event: ChannelInit, ctx: Context) -> None:
+        tls = None
+        if self.certificate:
+            tls = Tls(str(self.certificate), str(self.key or self.certificate), str(self.authority))
+        options = StreamOptions(MINIMAL_SOCKET_BUFFER if self.minimal_buffers else None, tls)
+        port = Port.of(ctx.node, options, self.timeout, self.max_links)
+        self._outlets[ctx] = Outlet(port, ctx, self)
+        port.attach(self._outlets[ctx])
+
+    @down(ChannelClose)
+    def detach(self, event: ChannelClose, ctx: Context) -> None:
+        if ctx in self._outlets:
+            outlet = self._outlets.pop(ctx)
+            ctx.count("sent", outlet.sent)
+            ctx.count("received", outlet.received)
+            outlet.close()
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop:
+        self._outlets[ctx].send(event)
+        return STOP
+
+    @down(Join)
+    def join(self, event: Join, ctx: Context) -> None:
+        self._outlets[ctx].roster.join(event.contacts)
+        for contact in event.contacts:
+            self.connect(Connect(contact), ctx)
+
+    @down(Connect)
+    def connect(self, event: Connect, ctx: Context) -> None:
+        if (lane := self._outlets[ctx].lane(event.peer)) is not None:
+            lane.pinned, lane.released = True, False
+            if not lane.remote:
+                lane.wait(patiently=False)
+
+    @down(Disconnect)
+    def disconnect(self, event: Disconnect, ctx: Context) -> None:
+        if (lane := self._outlets[ctx].lanes.get(event.peer)) is not None:
+            lane.pinned, lane.released = False, True
+            if not lane.remote:
+                lane.end("no longer wanted", failed=False)
+
+    @down(Listen)
+    def listen(self, event: Listen, ctx: Context) -> None:
+        self._outlets[ctx].port.listen_also(event.host, event.port)
+
+    @down(PauseReading, ResumeReading)
+    def pause_or_resume(self, event: PauseReading | ResumeReading, ctx: Context) -> None:
+        outlet = self._outlets[ctx]
+        outlet.paused = isinstance(event, PauseReading)
+        ctx.soon(outlet.resume)
+
+    @down(Misfit)
+    def complain(self, event: Misfit, ctx: Context) -> None:
+        self._outlets[ctx].complain(event.peer, event.detail)
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> None:
+        outlet = self._outlets[ctx]
+        event.report(len(outlet.roster.early))
+        for lane in outlet.lanes.values():
+            unsent, unknown = lane.unconfirmed
+            event.report(unsent + unknown)
+            if lane.remote and (unsent or unknown):
+                lane.link.flush()
+                lane.link.say(records.Confirm())
+
+    def stats(self) -> dict[str, Any]:
+        outlets = list(self._outlets.values())
+        if not outlets:
+            return {}
+        shared, own = outlets[0].port.scope.counters, outlets[0].ctx.counters
+        lanes = {lane for outlet in outlets for lane in outlet.lanes.values()}
+        return {
+            **shared.counts,
+            "sent": own.counts.get("sent", 0) + sum(outlet.sent for outlet in outlets),
+            "received": own.counts.get("received", 0) + sum(each.received for each in outlets),
+            "links": sorted(link.peer for link in outlets[0].port.links.values() if link.up),
+            "buffered_bytes": sum(lane.pending_bytes for lane in lanes),
+            "dropped": dict(Counter(shared.dropped) + Counter(own.dropped)),
+        }

@@ -1,0 +1,297 @@
+"""All that a node has to do with one peer: dialling it, writing to it and watching it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+from layerkit.kernel import Malformed, Sendable, Timer
+from layerkit.kernel.notices import Mismatch
+from layerkit.wire.frames import frame
+
+from . import records
+from .connection import Connection
+from .lane import FRAME_ALLOWANCE, Lane
+
+if TYPE_CHECKING:
+    from .outlet import Outlet
+    from .port import Port
+
+#: Seconds before the first redial, and the most that doubling makes of them.
+FIRST_BACKOFF, MAX_BACKOFF = 0.05, 4.0
+#: Checks within one timeout. A side that has written nothing since the last sends a ping.
+CHECKS = 4
+#: Bytes of the link's own records that may wait for a stalled stream.
+MAX_UNSAID = 256 * 1024
+
+_PING = frame(0, 0)
+
+
+class Link:
+    __slots__ = (
+        "_backoff",
+        "_by_number",
+        "_connection",
+        "_period",
+        "_port",
+        "_route",
+        "_settled",
+        "_timer",
+        "_unsaid",
+        "_wrote",
+        "lanes",
+        "leaving",
+        "life",
+        "peer",
+        "silence",
+        "stalled",
+        "up",
+    )
+
+    def __init__(self, port: Port, peer: str) -> None:
+        self._port = port
+        self.peer = peer
+        #: The name that is dialled, which may differ from the one that the peer announces.
+        self._route = peer
+        self.life: int | None = None
+        self.lanes: dict[Outlet, Lane] = {}
+        self._by_number: dict[int, Lane] = {}
+        self._connection: Connection | None = None
+        self._timer: Timer | None = None
+        self._backoff = FIRST_BACKOFF
+        self._period = self.silence = 0.0
+        self._settled = 0
+        self._unsaid = b""
+        self.up = self.stalled = self.leaving = self._wrote = False
+
+    # Lanes
+
+    def lane(self, outlet: Outlet) -> Lane:
+        if outlet not in self.lanes:
+            self.lanes[outlet] = self._by_number[outlet.number] = Lane(self, outlet)
+        return self.lanes[outlet]
+
+    def remove(self, lane: Lane) -> None:
+        del self.lanes[lane.outlet], self._by_number[lane.outlet.number]
+        if not self.lanes and not self.up:
+            self.close()
+
+    def offer(self, outlets: Iterable[Outlet], answers: int = 0) -> None:
+        for each in outlets if self.up else ():
+            self.say(records.Offer(each.channel, each.number, each.window, each.max_frame, answers))
+
+    def withdraw(self, outlet: Outlet) -> None:
+        if (lane := self.lanes.get(outlet)) is not None:
+            self._write(lane.last_frames())
+            lane.pinned = False
+            lane.end("the channel closed", failed=False, quiet=True)
+        if self.up:
+            self.say(records.Withdraw(outlet.channel, outlet.number))
+
+    def absorb(self, other: Link) -> None:
+        """Take over what waited in `other`, which has turned out to lead to the same node."""
+        for outlet, lane in other.lanes.items():
+            self.lane(outlet).absorb(lane)
+        other.lanes = {}
+        other.close()
+        self.flush_soon()
+
+    def rename_lanes(self) -> None:
+        for lane in self.lanes.values():
+            lane.also_called(self.peer)
+
+    # Making and losing the connection
+
+    def dial(self) -> None:
+        if self._connection is None and self._timer is None:
+            connection = self._connection = Connection(self._port, self)
+            self._port.scope.count("dials")
+            runtime = self._port.scope.runtime
+            connection.stream = runtime.connect(self._route, connection, self._port.options)
+
+    def redial(self) -> None:
+        self._disconnect()
+        if not self.lanes:
+            self.close()
+            return
+        delay = self._backoff * self._port.scope.random.uniform(0.5, 1)
+        self._backoff = min(2 * self._backoff, MAX_BACKOFF)
+        self._timer = self._port.scope.after(delay, self._dial_again)
+
+    def crosses(self, hello: records.Hello) -> bool:
+        """Whether `hello` came on the losing one of two connections that were dialled at once."""
+        if self.up:
+            return hello.life == self.life and hello.dial <= self._settled
+        greeted = self._connection is not None and self._connection.wanted == self.peer
+        return greeted and self._port.node.address < self.peer
+
+    def establish(self, connection: Connection, life: int, dials: int, timeout: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        connection.established(self)
+        self._connection, self.life, self._settled = connection, life, dials
+        self.up, self.silence = True, 0
+        self._period = min(self._port.timeout, max(timeout, 0.1)) / CHECKS
+        self._timer = self._port.scope.every(self._period, self._check)
+
+    def lost(self, reason: str) -> None:
+        if self.up:
+            self.hang_up(reason)
+        else:
+            for lane in list(self.lanes.values()):
+                lane.dial_failed(reason)
+        self.redial()
+
+    def hang_up(self, reason: str, *, failed: bool = True) -> None:
+        """End the connection, and with it every lane that was open."""
+        was_up = self.up
+        self._disconnect(gracefully=not failed)
+        for lane in list(self.lanes.values()) if was_up else ():
+            if lane.remote:
+                lane.end(reason, failed=failed)
+
+    def abandon(self, reason: str) -> None:
+        for lane in list(self.lanes.values()):
+            lane.pinned = False
+            lane.end(reason, quiet=not lane.patient)
+        self.close()
+
+    def close(self) -> None:
+        self._write([])
+        self._disconnect(gracefully=self.up)
+        if self._port.links.get(self.peer) is self:
+            del self._port.links[self.peer]
+
+    def _disconnect(self, *, gracefully: bool = False) -> None:
+        if self._connection is not None:
+            self._connection.close(gracefully=gracefully)
+        if self._timer is not None:
+            self._timer.cancel()
+        self._connection = self._timer = None
+        self.up = self.stalled = self.leaving = False
+        self._unsaid = b""
+
+    def _dial_again(self) -> None:
+        self._timer = None
+        self.dial()
+
+    # Writing
+
+    def say(self, record: Sendable) -> None:
+        assert self._connection is not None
+        if len(self._unsaid) > MAX_UNSAID:
+            self._port.scope.drop(record, "buffer_full")
+            return
+        self._unsaid += self._connection.framed(record)
+        self.flush_soon()
+
+    def flush_soon(self) -> None:
+        self._port.flush_soon(self)
+
+    def flush(self) -> None:
+        if self.up and not self.stalled:
+            frames: list[bytes] = []
+            for lane in self.lanes.values():
+                lane.take_frames(frames)
+            self._write(frames)
+        for lane in self.lanes.values():
+            lane.signal()
+
+    def drained(self) -> None:
+        self.stalled = False
+        self.flush()
+
+    def _write(self, frames: list[bytes]) -> None:
+        if self._connection is not None and (frames or self._unsaid):
+            data = b"".join([self._unsaid, *frames])
+            self._unsaid, self._wrote = b"", True
+            self._connection.write(data)
+
+    # Reading
+
+    def receive(self, number: int, taken: int, body: bytes) -> None:
+        lane = self._by_number.get(number)
+        if lane is not None and lane.remote:
+            lane.receive(taken, body)
+        elif body:
+            self._port.scope.drop(None, "channel_closed")
+
+    def control(self, record: Sendable) -> None:
+        self._backoff = FIRST_BACKOFF
+        match record:
+            case records.Offer():
+                self._offered(record)
+            case records.Withdraw():
+                outlet = self._port.outlets.get(record.channel)
+                lane = self.lanes.get(outlet) if outlet else None
+                if lane is not None and lane.remote == record.lane:
+                    lane.end("it closed the channel", failed=False)
+            case records.Confirm():
+                self._acknowledge()
+            case records.Complaint() if record.channel in self._port.outlets:
+                detail = f"it says: {record.detail[:200]!r}"
+                self._port.outlets[record.channel].ctx.notify(Mismatch(self.peer, detail))
+            case records.Idle():
+                self._asked_to_close()
+            case records.Verdict(close=True):
+                self._retire()
+            case records.Verdict():
+                self.leaving = False
+                self.flush()
+            case records.Hello() | records.Welcome() | records.Identity() | records.Crossed():
+                raise Malformed("it repeated its handshake")
+
+    def _offered(self, offer: records.Offer) -> None:
+        outlet = self._port.outlets.get(offer.channel)
+        if outlet is None or offer.answers not in (0, outlet.number):
+            return
+        if not 0 < offer.lane < 2**32 or offer.window < 1:
+            raise Malformed("its offer makes no sense")
+        if self.lane(outlet).remote:
+            return
+        assert self._connection is not None
+        reader = self._connection.reader
+        reader.limit = max(reader.limit, outlet.max_frame + FRAME_ALLOWANCE)
+        if not offer.answers:
+            self.offer([outlet], answers=offer.lane)
+        self.lane(outlet).open(offer)
+
+    def _acknowledge(self) -> None:
+        for lane in self.lanes.values():
+            lane.owes_ack = lane.unacknowledged > 0
+        self.flush()
+
+    # Watching
+
+    def _check(self) -> None:
+        # Silence is counted in checks, not read off the clock, so that a node that was itself
+        # frozen does not blame its peers.
+        self.silence += self._period
+        if self.silence > self._port.timeout:
+            self.lost(f"silent for {self._port.timeout:g} s")
+            return
+        idle = [lane.age(self._period) for lane in self.lanes.values()]
+        if all(idle) and not self.leaving:
+            self.leaving = True
+            self.say(records.Idle())
+        if not self._wrote:
+            self._acknowledge()
+        if not self._wrote and not self.stalled:
+            self._write([_PING])
+        elif any(lane.overdue for lane in self.lanes.values()):
+            self._acknowledge()
+        self._wrote = False
+
+    def _asked_to_close(self) -> None:
+        willing = not any(lane.in_use for lane in self.lanes.values())
+        self._acknowledge()
+        self.say(records.Verdict(willing))
+        if willing:
+            self._write([])
+            self._retire()
+
+    def _retire(self) -> None:
+        self._disconnect(gracefully=True)
+        for lane in list(self.lanes.values()):
+            lane.retire()
+        self.redial()

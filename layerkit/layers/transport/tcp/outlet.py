@@ -1,0 +1,140 @@
+"""One channel's place on the node's port."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.kernel.notices import Undelivered
+from layerkit.layers.common.events import LinkDown
+from layerkit.layers.common.roster import Roster
+from layerkit.wire import address
+from layerkit.wire.codec import unpack
+
+from ..intake import reject
+from . import records
+from .lane import ControlRecord, Lane
+from .port import Port
+
+if TYPE_CHECKING:
+    from .layer import Tcp
+
+#: Seconds between complaints to peers whose stacks do not fit.
+COMPLAINT_PERIOD = 1.0
+
+
+class Outlet:
+    def __init__(self, port: Port, ctx: Context, settings: Tcp) -> None:
+        self.port, self.ctx, self.channel = port, ctx, ctx.channel
+        self.number = next(port.lane_numbers)
+        self.window = settings.lane_window
+        self.max_frame, self.max_buffer = settings.max_frame, settings.max_buffer
+        self.patience, self.idle_timeout = settings.patience, settings.idle_timeout
+        #: Every lane, under each of its names; and the open ones, by the peer's own address.
+        self.lanes: dict[str, Lane] = {}
+        self.peers: dict[str, Lane] = {}
+        self.roster = Roster(ctx, self.peers, self.transmit)
+        self.paused = False
+        self.sent = self.received = 0
+        #: Frames that wait for the application: the peer, its lane while that lives, the body.
+        self._held: deque[tuple[str, Lane | None, bytes]] = deque()
+        self._complained = -COMPLAINT_PERIOD
+
+    def lane(self, peer: str) -> Lane | None:
+        """The lane to `peer`, made if need be. If it cannot be, the layers above are told."""
+        if peer in self.lanes:
+            return self.lanes[peer]
+        valid = address.is_address(peer)
+        if valid and (link := self.port.link(peer)) is not None:
+            return link.lane(self)
+        self.ctx.up(LinkDown(peer, "too many links" if valid else "not an address"))
+        return None
+
+    def send(self, event: Sendable) -> None:
+        if (self.roster.early or event.to is None) and not self.roster.reaching:
+            if event.is_control:
+                self.transmit(event)
+                return
+            # A message for one peer also queues here, so as not to overtake those for all.
+            self.roster.hold(event)
+            if event.to is not None and (lane := self.lane(event.to)) and not lane.remote:
+                lane.wait(patiently=True)
+        else:
+            self.transmit(event)
+
+    def transmit(self, event: Sendable) -> None:
+        record = self.ctx.encode(event)
+        if event.is_control:
+            record = ControlRecord(record)
+        self.sent += 1
+        if event.to is None:
+            for each in self.peers.values():
+                each.put(record)
+        elif (lane := self.lanes.get(event.to) or self.lane(event.to)) is not None:
+            lane.put(record)
+        else:
+            self.ctx.drop(event, "no_link")
+            if not event.is_control:
+                self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
+
+    def receive(self, lane: Lane, body: bytes) -> None:
+        if self.paused or self._held:
+            lane.held += len(body)
+            self._held.append((lane.link.peer, lane, body))
+        else:
+            self._deliver(lane.link.peer, body)
+            lane.took(len(body))
+
+    def resume(self) -> None:
+        if self._held and not self.paused:
+            peer, lane, body = self._held.popleft()
+            try:
+                self._deliver(peer, body)
+            except Malformed:
+                self.ctx.drop(None, "garbage")
+            if lane is not None:
+                lane.held -= len(body)
+                lane.took(len(body))
+            self.ctx.soon(self.resume)
+
+    def orphan(self, lane: Lane) -> None:
+        """What has arrived over a lane is still delivered after it ends, if there is room."""
+        if not lane.held:
+            return
+        room = sum(len(body) for _, owner, body in self._held if owner is None) < self.max_buffer
+        kept: deque[tuple[str, Lane | None, bytes]] = deque()
+        for peer, owner, body in self._held:
+            if owner is not lane or room:
+                kept.append((peer, None if owner is lane else owner, body))
+            else:
+                self.ctx.drop(None, "unread_frame")
+        self._held = kept
+
+    def complain(self, peer: str, detail: str) -> None:
+        lane = self.peers.get(peer)
+        if lane is not None and self.ctx.now - self._complained >= COMPLAINT_PERIOD:
+            self._complained = self.ctx.now
+            lane.link.say(records.Complaint(self.channel, detail))
+
+    def close(self) -> None:
+        self.roster.early.discard()
+        self.port.detach(self)
+        if self._held:
+            self.ctx.drop(None, "unread_frame", len(self._held))
+
+    def _deliver(self, peer: str, body: bytes) -> None:
+        batch = unpack(body)
+        if type(batch) is not list:
+            raise Malformed("a frame does not hold events")
+        build, up = self.ctx.bound.codec.build, self.ctx.up
+        self.received += len(batch)
+        for record in batch:
+            try:
+                event = build(record)
+            except Malformed as error:
+                reject(self.ctx, peer, error)
+                self.complain(peer, str(error))
+            else:
+                event.source = peer
+                up(event)

@@ -1,0 +1,257 @@
+"""The `udp` layer. A datagram is `MAGIC`, then msgpack `[sender, channel, event]`."""
+
+from __future__ import annotations
+
+import functools
+from collections import Counter
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    ChannelInit,
+    ConfigError,
+    Context,
+    Layer,
+    Malformed,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.node import Kernel
+from layerkit.kernel.notices import Undelivered, Unreachable
+from layerkit.kernel.runtime import DatagramOptions
+from layerkit.layers.common.events import (
+    Join,
+    Joined,
+    Medium,
+    Overheard,
+    SendFailed,
+    ViewChange,
+)
+from layerkit.wire import address
+from layerkit.wire.codec import pack, unpack
+
+from . import identity
+from .intake import reject
+
+MAGIC = b"L\x01"
+#: Room in a datagram for headers, a topic and a key, on top of the largest payload.
+HEADROOM = 4096
+#: Names whose numeric address is remembered; seconds for which it is; datagrams that may wait
+#: for one name to be looked up.
+MAX_NAMES, NAME_LIFE, MAX_WAITING = 4096, 10.0, 256
+
+
+class DatagramPort:
+    """A node's one datagram socket, which serves all of its `udp` sessions."""
+
+    def __init__(self, node: Kernel, options: DatagramOptions) -> None:
+        self.options = options
+        self.socket = node.runtime.bind(identity.place(node), self, options)
+        identity.settle(node, self.socket.address)
+        self.scope = node.scope("udp")
+        self.channels: dict[str, tuple[Udp, Context]] = {}
+        self._names: dict[str, tuple[list[str], float]] = {}
+        self._waiting: dict[str, list[bytes]] = {}
+
+    def send(self, data: bytes, to: str | None) -> None:
+        known = self._names.get(to) if to is not None else None
+        if to is None:
+            self.socket.send(data, None)
+        elif known is not None and (known[1] == 0 or self.scope.now < known[1]):
+            for each in known[0]:
+                self.socket.send(data, each)
+        elif not address.is_address(to):
+            self.failed(data, to, "not an address")
+        elif self.socket.is_literal(to):
+            self._remember(to, [to], 0)
+            self.socket.send(data, to)
+        elif len(self._waiting.get(to, ())) >= MAX_WAITING or len(self._waiting) >= MAX_NAMES:
+            self.failed(data, to, "too much waits for names to be looked up")
+        elif to in self._waiting:
+            self._waiting[to].append(data)
+        else:
+            self._waiting[to] = [data]
+            done = functools.partial(self.scope.soon, self._resolved, to)
+            self.scope.runtime.resolve(to, done)
+
+    def received(self, data: bytes, source: str) -> None:
+        self.scope.soon(self._arrived, data, None)
+
+    def overheard(self, data: bytes, source: str, to: str) -> None:
+        self.scope.soon(self._arrived, data, to)
+
+    def failed(self, data: bytes, to: str | None, reason: str) -> None:
+        self.scope.soon(self._failed, data, to, reason)
+
+    def _remember(self, name: str, found: list[str], until: float) -> None:
+        if len(self._names) >= MAX_NAMES:
+            del self._names[next(iter(self._names))]
+        self._names[name] = found, until
+
+    def _resolved(self, name: str, found: list[str]) -> None:
+        ipv6 = self.socket.address.startswith("[")
+        usable = [each for each in found if each.startswith("[") == ipv6]
+        if usable:
+            self._remember(name, usable, self.scope.now + NAME_LIFE)
+        for data in self._waiting.pop(name):
+            if usable:
+                self.send(data, name)
+            else:
+                self._failed(data, name, "the name has no address")
+
+    def _open(self, data: bytes) -> tuple[Udp, Context, Sendable] | None:
+        try:
+            parts = unpack(data[len(MAGIC) :]) if data.startswith(MAGIC) else None
+        except Malformed:
+            parts = None
+        match parts:
+            case [str(sender), str(channel), record] if len(sender) <= 300:
+                pass
+            case _:
+                self.scope.drop(None, "garbage")
+                return None
+        if channel not in self.channels:
+            self.scope.drop(None, "unknown_channel")
+            return None
+        layer, ctx = self.channels[channel]
+        try:
+            event = ctx.bound.codec.build(record)
+        except Malformed as error:
+            reject(ctx, sender, error)
+            return None
+        event.source = sender
+        return layer, ctx, event
+
+    def _arrived(self, data: bytes, meant_for: str | None) -> None:
+        if (opened := self._open(data)) is None:
+            return
+        layer, ctx, event = opened
+        if meant_for is not None:
+            event.to = meant_for
+            ctx.up(Overheard(event))
+        elif event.source != ctx.address:  # A broadcast comes back to its sender.
+            layer.arrived(event, ctx)
+
+    def _failed(self, data: bytes, to: str | None, reason: str) -> None:
+        if (opened := self._open(data)) is not None:
+            _, ctx, event = opened
+            event.to, event.source = to, None
+            ctx.drop(event, "send_failed")
+            ctx.up(SendFailed(event, reason))
+            if to is not None and not self.socket.reports_failure:
+                ctx.notify(Unreachable(to, reason))
+
+
+@attrs.define
+class Udp(Layer):
+    """Datagrams, which may be lost, repeated or reordered.
+
+    A message with no `to` is a one-hop broadcast: to `neighbours` if there are any, else to
+    `group`, else over the radio. Failing those, it goes to the contacts and to whoever has been
+    heard from.
+    """
+
+    provides = (Medium, Overheard, SendFailed, Joined)
+    gives = ("transport", "unicast", "broadcast")
+
+    neighbours: tuple[str, ...] = param((), "the only peers that are heard and broadcast to")
+    group: str | None = param(None, "an IP broadcast or multicast address, as host:port")
+    overhear: bool = param(False, "pass up what others send to each other, where it can be heard")
+    max_datagram: Size = param(65000, "the largest datagram", least=2 * HEADROOM, most=65507)
+    max_heard: int = param(256, "senders remembered as peers when nothing else names any", least=1)
+
+    _port: DatagramPort | None = attrs.field(default=None, init=False)
+    _prefixes: dict[Context, bytes] = attrs.field(factory=dict, init=False)
+    #: The peers of each channel in which no layer above keeps a membership.
+    _heard: dict[Context, dict[str, None]] = attrs.field(factory=dict, init=False)
+    _in_range: set[str] = attrs.field(factory=set, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.neighbours = tuple(map(address.normal, self.neighbours))
+        self._in_range.update(self.neighbours)
+        if self.group is not None:
+            self.group = address.normal(self.group)
+            if not address.is_numeric(self.group):
+                raise ValueError("`group` must be a numeric address")
+
+    def payload_limit(self, below: int) -> int:
+        return self.max_datagram - HEADROOM
+
+    def on_open(self, ctx: Context) -> None:
+        for name in self.neighbours:
+            ctx.runtime.resolve(name, self._in_range.update)
+
+    @up(ChannelInit)
+    def attach(self, event: ChannelInit, ctx: Context) -> None:
+        options = DatagramOptions(self.group, self.overhear)
+        if "udp" not in ctx.node.services:
+            ctx.node.services["udp"] = DatagramPort(ctx.node, options)
+        port = self._port = ctx.node.services["udp"]
+        if self.group not in (None, port.options.group):
+            raise ConfigError("a node's channels share one socket, so their `group` must agree")
+        port.channels[ctx.channel] = self, ctx
+        self._prefixes[ctx] = MAGIC + b"\x93" + pack(ctx.address) + pack(ctx.channel)
+        ctx.up(Medium(port.socket.reports_failure))
+
+    @down(ChannelClose)
+    def detach(self, event: ChannelClose, ctx: Context) -> None:
+        self._heard.pop(ctx, None)
+        self._prefixes.pop(ctx, None)
+        if (port := self._port) is None:
+            return
+        port.channels.pop(ctx.channel, None)
+        if not port.channels:
+            port.socket.close()
+            port.scope.close()
+            del ctx.node.services["udp"]
+
+    @down(Join)
+    def join(self, event: Join, ctx: Context) -> None:
+        peers = self._heard[ctx] = dict.fromkeys(self.neighbours or event.contacts)
+        ctx.up(ViewChange(added=tuple(peers)))
+        ctx.up(Joined())
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop:
+        assert self._port is not None
+        data = self._prefixes[ctx] + ctx.encode(event)
+        if len(data) > self.max_datagram:
+            ctx.drop(event, "too_large")
+            ctx.notify(Undelivered(event.to, 1, 0, "too large for a datagram: add `frag`"))
+            return STOP
+        if event.to is not None or (self._port.socket.broadcasts and not self.neighbours):
+            destinations: tuple[str | None, ...] = (event.to,)
+        elif not (destinations := self.neighbours or tuple(self._heard.get(ctx, ()))):
+            ctx.drop(event, "no_peer")
+        for destination in destinations:
+            self._port.send(data, destination)
+        ctx.count("sent")
+        return STOP
+
+    def arrived(self, event: Sendable, ctx: Context) -> None:
+        assert event.source is not None
+        if self.neighbours and event.source not in self._in_range:
+            ctx.drop(event, "not_a_neighbour")
+            return
+        heard = self._heard.get(ctx)
+        if heard is not None and event.source not in heard and not self.neighbours:
+            oldest = (next(iter(heard)),) if len(heard) >= self.max_heard else ()
+            for each in oldest:
+                del heard[each]
+            heard[event.source] = None
+            ctx.up(ViewChange((event.source,), oldest))
+        ctx.count("received")
+        ctx.up(event)
+
+    def stats(self) -> dict[str, Any]:
+        if self._port is None or not self._prefixes:
+            return {}
+        own = next(iter(self._prefixes)).counters.dropped
+        return {"dropped": dict(Counter(self._port.scope.counters.dropped) + Counter(own))}

@@ -1,0 +1,1 @@
+"""The real runtime, on Twisted, and the three front doors over it."""

@@ -1,0 +1,313 @@
+"""The blocking door: the node runs on a thread of its own, and every method is thread-safe."""
+
+from __future__ import annotations
+
+import atexit
+import concurrent.futures
+import contextlib
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from typing import Any, Self, TypeVar, Unpack
+
+from layerkit.config.loading import StackSource
+from layerkit.core.channel import CLOSE_TIMEOUT, ChannelCore
+from layerkit.core.facade import ChannelFacade
+from layerkit.core.node import NodeOptions, StackOptions
+from layerkit.kernel import ChannelClosed, LayerkitError, Message
+from layerkit.wire import payload as payloads
+
+from .loops import AsyncioLoop, LoopThread
+from .node import NetNode
+
+T = TypeVar("T")
+OnMessage = Callable[[Message], object]
+
+#: Messages, and their bytes, that may be on their way to the node's thread.
+HANDOFF, HANDOFF_BYTES = 1024, 2**20
+
+
+class Channel(ChannelFacade):
+    """What `layerkit.open` returns."""
+
+    def __init__(
+        self, node: Node, core: ChannelCore, on_message: OnMessage | None, *, owns_node: bool
+    ) -> None:
+        super().__init__(core)
+        self._node, self._owns_node = node, owns_node
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
+        self._handoff: deque[Message] = deque()
+        self._handoff_bytes = 0
+        self._posted = self._resuming = False
+        self._app.incoming.lock = self._lock
+        self._app.on_change = self._wake
+        self._caller: threading.Thread | None = None
+        if on_message is not None:
+            self._caller = threading.Thread(
+                target=self._call_back, args=[on_message], name="layerkit-on-message", daemon=True
+            )
+            self._caller.start()
+
+    def send(
+        self,
+        payload: Any,
+        to: str | None = None,
+        topic: str | None = None,
+        key: str | None = None,
+        *,
+        timeout: float | None = None,
+    ) -> None:
+        """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
+
+        A later message with the same `key` makes this one obsolete. A send that times out is
+        not sent.
+        """
+        message = self._core.prepare(payload, to, topic, key)
+        size = len(payload) if type(payload) is bytes else payloads.size(message.payload)
+        with self._lock:
+            if not self._has_room(message.to):
+                self._until(lambda: self._has_room(message.to), timeout, "send")
+            if self._core.closing:
+                raise self._core.closed_error()
+            self._handoff.append(message)
+            self._handoff_bytes += size
+            if self._posted:
+                return
+            self._posted = True
+        self._node._post(self._hand_over)
+
+    def receive(self, timeout: float | None = None) -> Message:
+        """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
+        if self._caller is not None:
+            raise LayerkitError("this channel's messages go to its `on_message`")
+        return self._take(timeout)
+
+    def ready(self, timeout: float | None = None) -> None:
+        """Wait until the channel has joined and its subscriptions are in effect."""
+        self._core.check_alive()
+        with self._lock:
+            self._until(lambda: self._app.ready, timeout, "ready")
+
+    def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
+        """Flush for up to `timeout` seconds, close, and return how many messages were left."""
+        if self._owns_node:
+            return self._node.close(timeout)
+        self._stop_sending()
+        node = self._node
+        left = node._finish(lambda done: node._node.close_channel(self._core, timeout, done))
+        self._await_callbacks(timeout)
+        return left
+
+    def __iter__(self) -> Iterator[Message]:
+        with contextlib.suppress(ChannelClosed):
+            while True:
+                yield self.receive()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _call(self, function: Callable[[], T]) -> T:
+        return self._node._call(function)
+
+    def _stop_sending(self) -> None:
+        with self._lock:
+            self._core.closing = True
+        self._call(self._hand_over)
+
+    def _await_callbacks(self, timeout: float) -> None:
+        if self._caller is not None and self._caller is not threading.current_thread():
+            self._caller.join(timeout)
+
+    def _has_room(self, to: str | None) -> bool:
+        if len(self._handoff) >= HANDOFF or self._handoff_bytes >= HANDOFF_BYTES:
+            return False
+        return not self._app.outgoing.count or self._app.has_room(to)
+
+    def _hand_over(self) -> None:
+        with self._lock:
+            messages, self._handoff = self._handoff, deque()
+            self._handoff_bytes, self._posted = 0, False
+        submit = self._app.submit
+        for message in messages:
+            submit(message)
+        self._wake()
+
+    def _take(self, timeout: float | None) -> Message:
+        app = self._app
+        with self._lock:
+            if not app.incoming.entries:
+                self._until(self._has_message, timeout, "receive")
+            message = app.incoming.take()
+        if app.paused and not self._resuming and app.incoming.below(0.5):
+            self._resuming = True
+            self._node._post(self._resume)
+        return message
+
+    def _resume(self) -> None:
+        self._resuming = False
+        self._app.resume()
+
+    def _has_message(self) -> bool:
+        self._app.on_arrival = self._wake  # Before looking, or an arrival could slip between.
+        return bool(self._app.incoming.entries)
+
+    def _wake(self) -> None:
+        with self._lock:
+            self._changed.notify_all()
+
+    def _until(self, condition: Callable[[], bool], timeout: float | None, what: str) -> None:
+        deadline = None if timeout is None else time.monotonic() + timeout
+        while not condition():
+            self._core.check_alive()
+            left = None if deadline is None else deadline - time.monotonic()
+            if left is not None and left <= 0:
+                raise TimeoutError(f"`{what}` timed out after {timeout:g} s")
+            self._changed.wait(None if left is None else min(left, threading.TIMEOUT_MAX))
+
+    def _call_back(self, on_message: OnMessage) -> None:
+        while True:
+            try:
+                message = self._take(None)
+            except LayerkitError:
+                return
+            try:
+                on_message(message)
+            except Exception as error:
+                self._report(error, message)
+
+    def _report(self, error: Exception, message: Message) -> None:
+        self._call(lambda: self._core.callback_failed(error, message))
+
+
+class Node:
+    """One address with several channels: those that `stack` declares, and any opened later."""
+
+    def __init__(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> None:
+        self._thread = LoopThread()
+        self._loop = AsyncioLoop(self._thread.loop)
+        self._channels: dict[str, Channel] = {}
+        #: Held to post a call or to stop, so that no call is left on a loop that has stopped.
+        self._gate = threading.Lock()
+        self._stopped = False
+        try:
+            self._node = NetNode(self._loop, options)
+        except BaseException:
+            self._thread.stop()
+            raise
+        atexit.register(self.close)
+        self._or_close(lambda: self._node.open_all(stack))
+
+    @property
+    def address(self) -> str:
+        """The address by which peers know this node."""
+        return self._node.kernel.address
+
+    def channel(self, name: str, *, on_message: OnMessage | None = None) -> Channel:
+        """A channel by its name. One that the file does not initialize is opened now."""
+
+        def find() -> Channel:
+            core, known = self._node.channel(name), self._channels.get(name)
+            if known is None or known._core is not core:
+                return self._wrap(core, on_message)
+            if on_message is not None:
+                raise LayerkitError(
+                    "`on_message` can only be given when a channel is first asked for"
+                )
+            return known
+
+        return self._call(find)
+
+    def open(
+        self,
+        stack: StackSource,
+        *,
+        name: str | None = None,
+        on_message: OnMessage | None = None,
+        **options: Unpack[StackOptions],
+    ) -> Channel:
+        """Open one more channel. It joins through the node's contacts unless it has its own."""
+        return self._call(lambda: self._wrap(self._node.open(stack, name, options), on_message))
+
+    def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
+        """Close every channel, and return how many messages were left in all."""
+        channels = self._call(lambda: list(self._channels.values()))
+        for channel in channels:
+            channel._stop_sending()
+        left = self._finish(lambda done: self._node.close(timeout, done))
+        with self._gate:
+            self._stopped = True
+        self._thread.stop()
+        atexit.unregister(self.close)
+        for channel in channels:
+            channel._await_callbacks(timeout)
+        return left
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def _wrap(
+        self, core: ChannelCore, on_message: OnMessage | None, *, owns_node: bool = False
+    ) -> Channel:
+        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
+        self._channels[core.name] = Channel(self, core, on_message, owns_node=owns_node)
+        return self._channels[core.name]
+
+    def _or_close(self, function: Callable[[], T]) -> T:
+        try:
+            return self._call(function)
+        except BaseException:
+            self.close(0)
+            raise
+
+    def _post(self, function: Callable[[], object]) -> None:
+        self._loop.call_from_thread(function)
+
+    def _call(self, function: Callable[[], T]) -> T:
+        if threading.current_thread() is self._thread.thread:
+            return function()
+        outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(function())
+            except BaseException as error:
+                outcome.set_exception(error)
+
+        with self._gate:
+            if not (stopped := self._stopped):
+                self._post(run)
+        return function() if stopped else outcome.result()
+
+    def _finish(self, start: Callable[[Callable[[int], object]], object]) -> int:
+        if threading.current_thread() is self._thread.thread:
+            raise LayerkitError("a layer cannot close its own node or channel")
+        outcome: concurrent.futures.Future[int] = concurrent.futures.Future()
+        self._call(lambda: start(outcome.set_result))
+        return outcome.result()
+
+
+def open(
+    stack: StackSource,
+    *,
+    name: str | None = None,
+    on_message: OnMessage | None = None,
+    **options: Unpack[NodeOptions],
+) -> Channel:
+    """Open a channel on a node of its own.
+
+    `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
+    nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
+    The other arguments are `listen`, `join`, `advertise`, `settings` and `layers`.
+    """
+    node = Node(None, **options)
+    return node._or_close(
+        lambda: node._wrap(node._node.open_first(stack, name), on_message, owns_node=True)
+    )

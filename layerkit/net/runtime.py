@@ -1,0 +1,194 @@
+"""The runtime interface on real clocks, sockets and files."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+import sys
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from random import Random
+from typing import Any
+
+from layerkit.kernel.errors import missing_extra
+from layerkit.kernel.runtime import (
+    Cancellable,
+    DatagramHandler,
+    DatagramOptions,
+    Sink,
+    StreamHandler,
+    StreamOptions,
+    Tls,
+)
+from layerkit.wire import address as addresses
+
+from . import names
+from .datagrams import UdpSocket
+from .loops import Loop
+from .streams import TcpListener, TcpStream
+
+#: Threads that look up names at one time, and names that may wait for one of them.
+MAX_LOOKUPS, MAX_WAITING_LOOKUPS = 8, 4096
+
+
+class NetRuntime:
+    strict = False
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self.reactor = loop.reactor
+        self.random = Random()
+        self.log = logging.getLogger("layerkit")
+        self._streams: set[TcpStream] = set()
+        self._closing: set[object] = set()
+        self._when_quiet: list[Callable[[], object]] = []
+        self._tls: dict[Tls, Any] = {}
+        self._lookups = 0
+        self._waiting_lookups: deque[tuple[str, Callable[[list[str]], object]]] = deque()
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def wall_time(self) -> float:
+        return time.time()
+
+    def entropy(self, size: int) -> bytes:
+        return os.urandom(size)
+
+    def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
+        return self.loop.call_later(delay, function)
+
+    def listen(
+        self, address: str, accept: Callable[[], StreamHandler], options: StreamOptions
+    ) -> TcpListener:
+        return TcpListener(self, address, accept, options)
+
+    def connect(self, address: str, handler: StreamHandler, options: StreamOptions) -> TcpStream:
+        stream = TcpStream(self, handler, options)
+        self.resolve(address, stream.dial)
+        return stream
+
+    def bind(self, address: str, handler: DatagramHandler, options: DatagramOptions) -> UdpSocket:
+        return UdpSocket(self, address, handler, options)
+
+    def resolve(self, address: str, done: Callable[[list[str]], object]) -> None:
+        if addresses.is_numeric(address):
+            self.call_later(0, lambda: done([address]))
+        elif len(self._waiting_lookups) >= MAX_WAITING_LOOKUPS:
+            self.call_later(0, lambda: done([]))
+        else:
+            self._waiting_lookups.append((address, done))
+            self._look_up()
+
+    def own_host(self, ipv6: bool) -> str:
+        return names.own_host(ipv6)
+
+    def exposed(self, address: str) -> bool:
+        return not addresses.is_loopback(address)
+
+    def read_file(self, path: str, limit: int) -> bytes:
+        with open(path, "rb") as file:
+            data = file.read(limit + 1)
+        if len(data) > limit:
+            raise OSError(errno.EFBIG, f"larger than {limit} bytes", path)
+        return data
+
+    def append_file(self, path: str) -> Sink:
+        if path == "-":
+            return _StandardError()
+        return _File(open(path, "a", encoding="utf-8", buffering=1))
+
+    def environment(self, name: str) -> str | None:
+        return os.environ.get(name)
+
+    def load(self) -> tuple[float, float]:
+        try:
+            import psutil
+        except ImportError:
+            raise missing_extra("measuring the machine's load", "psutil", "load") from None
+        return psutil.cpu_percent() / 100, psutil.virtual_memory().percent / 100
+
+    # For the sockets
+
+    def secured(self, factory: Any, options: StreamOptions, *, client: bool) -> Any:
+        if options.tls is None:
+            return factory
+        try:
+            from . import tls
+        except ImportError:
+            raise missing_extra("TLS", "pyOpenSSL", "secure") from None
+        if options.tls not in self._tls:
+            self._tls[options.tls] = tls.context(options.tls)
+        return tls.wrap(factory, self._tls[options.tls], client, self.reactor)
+
+    def tls_reason(self, failure: Any, options: StreamOptions) -> str | None:
+        if options.tls is None:
+            return None
+        from . import tls
+
+        return tls.reason(failure)
+
+    def opened(self, stream: TcpStream) -> None:
+        self._streams.add(stream)
+
+    def closing(self, thing: object) -> None:
+        self._closing.add(thing)
+
+    def gone(self, thing: Any) -> None:
+        self._streams.discard(thing)
+        self._closing.discard(thing)
+        if not self._closing:
+            waiting, self._when_quiet = self._when_quiet, []
+            for done in waiting:
+                self.call_later(0, done)
+
+    def stop_listening(self, port: Any) -> None:
+        if (stopped := port.stopListening()) is not None:
+            self.closing(port)
+            stopped.addBoth(lambda _: self.gone(port))
+
+    # For the doors
+
+    def when_quiet(self, done: Callable[[], object]) -> None:
+        """Call `done` once every socket that is closing has closed."""
+        self._when_quiet.append(done)
+        self.gone(None)
+
+    def abort_streams(self) -> None:
+        """End the streams that layers left open."""
+        for stream in self._streams - self._closing:
+            stream.abort()
+
+    def _look_up(self) -> None:
+        if not self._waiting_lookups or self._lookups >= MAX_LOOKUPS:
+            return
+        name, done = self._waiting_lookups.popleft()
+        self._lookups += 1
+
+        def finish(found: list[str]) -> None:
+            self._lookups -= 1
+            self._look_up()
+            done(found)
+
+        def work() -> None:
+            found = names.look_up(name)
+            self.loop.call_from_thread(lambda: finish(found))
+
+        # A daemon, unlike a pool's thread, lets the process end while a resolver hangs.
+        threading.Thread(target=work, name="layerkit-lookup", daemon=True).start()
+
+
+class _File:
+    def __init__(self, file: Any) -> None:
+        self.write, self.close = file.write, file.close
+
+
+class _StandardError:
+    def write(self, text: str) -> None:
+        sys.stderr.write(text)
+
+    def close(self) -> None:
+        sys.stderr.flush()

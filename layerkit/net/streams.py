@@ -1,0 +1,207 @@
+"""TCP streams and listeners on Twisted."""
+
+from __future__ import annotations
+
+import contextlib
+import socket
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet import error, interfaces, protocol
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from layerkit.kernel.runtime import Cancellable, StreamHandler, StreamOptions
+from layerkit.wire import address
+
+from . import names
+
+if TYPE_CHECKING:
+    from .runtime import NetRuntime
+
+#: Seconds that a closing stream waits for the other side to close too. Closing at once would
+#: reset the connection if anything more arrived, and could destroy what was written last.
+LINGER = 1.0
+#: Seconds that one address of a name gets, when there are others to try.
+ATTEMPT_TIMEOUT = 2.0
+
+
+@implementer(interfaces.IPushProducer)
+class TcpStream(protocol.Protocol):
+    def __init__(self, runtime: NetRuntime, handler: StreamHandler, options: StreamOptions) -> None:
+        self._runtime, self._options = runtime, options
+        self._handler: StreamHandler | None = handler
+        self.remote = ""
+        self._wire: Any = None
+        self._connector: Any = None
+        self._timer: Cancellable | None = None
+        self._stalled = False
+
+    # Dialling
+
+    def dial(self, candidates: list[str], reason: str = "the name has no address") -> None:
+        if self._handler is None:
+            return
+        if not candidates:
+            self._end(reason)
+            return
+
+        def failed(why: str) -> None:
+            self._connector = None
+            self._stop_timer()
+            self.dial(candidates[1:], why)
+
+        host, port = address.split(candidates[0])
+        factory = self._runtime.secured(_Dialler(self, failed), self._options, client=True)
+        self._connector = self._runtime.reactor.connectTCP(host, port, factory, timeout=None)
+        if len(candidates) > 1:
+            self._timer = self._runtime.call_later(ATTEMPT_TIMEOUT, self._connector.disconnect)
+
+    # Twisted's side
+
+    def connectionMade(self) -> None:
+        self._connector = None
+        self._stop_timer()
+        wire: Any = self.transport
+        self._wire, tcp = wire, wire.transport if self._options.tls else wire
+        self._runtime.opened(self)
+        if self._handler is None:
+            self.abort()
+            return
+        peer = wire.getPeer()
+        self.remote = address.join(peer.host, peer.port)
+        with contextlib.suppress(OSError):  # It may be dead already, which reading will show.
+            tcp.setTcpNoDelay(True)
+            limit_buffers(tcp.getHandle(), self._options)
+        # Without TLS, whatever Twisted has to keep is a stall, and a pull producer is told each
+        # time that it has none left.
+        wire.registerProducer(self, streaming=self._options.tls is not None)
+        self._handler.connected(self)
+
+    def dataReceived(self, data: bytes) -> None:
+        if self._handler is not None:
+            self._handler.received(data)
+
+    def connectionLost(self, reason: Failure = protocol.connectionDone) -> None:
+        self._wire = None
+        self._stop_timer()
+        self._end(self._runtime.tls_reason(reason, self._options) or _plainly(reason))
+        self._runtime.gone(self)
+
+    def pauseProducing(self) -> None:
+        if not self._stalled and self._handler is not None:
+            self._stalled = True
+            self._handler.stalled()
+
+    def resumeProducing(self) -> None:
+        if self._stalled and self._handler is not None:
+            self._stalled = False
+            self._handler.drained()
+
+    def stopProducing(self) -> None:
+        """`connectionLost` follows."""
+
+    # The handler's side
+
+    def write(self, data: bytes) -> None:
+        if (wire := self._wire) is None:
+            return
+        if not self._stalled and not self._options.tls:
+            # Straight to the socket: Twisted would first wait a turn to hear that it can write.
+            sent = wire.writeSomeData(data)
+            if sent == len(data):
+                return
+            if isinstance(sent, int):
+                data = data[sent:]
+        wire.write(data)
+        if not self._options.tls:
+            self.pauseProducing()
+
+    def close(self) -> None:
+        if self._wire is None:
+            self.abort()
+        elif self._handler is not None:
+            self._handler = None
+            self._runtime.closing(self)
+            self._wire.unregisterProducer()
+            if self._options.tls:
+                self._wire.loseConnection()
+            else:
+                self._wire.loseWriteConnection()
+            self._timer = self._runtime.call_later(LINGER, self.abort)
+
+    def abort(self) -> None:
+        self._handler = None
+        self._stop_timer()
+        if self._connector is not None:
+            self._connector.disconnect()
+        elif self._wire is not None:
+            self._runtime.closing(self)
+            self._wire.abortConnection()
+
+    def _stop_timer(self) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+
+    def _end(self, reason: str) -> None:
+        handler, self._handler = self._handler, None
+        if handler is not None:
+            handler.lost(reason)
+
+
+class _Dialler(protocol.ClientFactory):
+    noisy = False
+
+    def __init__(self, stream: TcpStream, failed: Callable[[str], None]) -> None:
+        self._stream, self._failed = stream, failed
+
+    def buildProtocol(self, addr: Any) -> TcpStream:
+        return self._stream
+
+    def clientConnectionFailed(self, connector: Any, reason: Failure) -> None:
+        self._failed(_plainly(reason))
+
+
+class TcpListener(protocol.ServerFactory):
+    noisy = False
+
+    def __init__(
+        self,
+        runtime: NetRuntime,
+        name: str,
+        accept: Callable[[], StreamHandler],
+        options: StreamOptions,
+    ) -> None:
+        self._runtime, self._accept, self._options = runtime, accept, options
+        host, port = names.bind_address(name)
+        factory = runtime.secured(self, options, client=False)
+        try:
+            self._port = runtime.reactor.listenTCP(port, factory, backlog=1024, interface=host)
+        except error.CannotListenError as failure:
+            raise names.listen_error(name, failure.socketError) from None
+        limit_buffers(self._port.socket, options)
+        self.address = address.join(host, self._port.getHost().port)
+
+    def buildProtocol(self, addr: Any) -> TcpStream:
+        return TcpStream(self._runtime, self._accept(), self._options)
+
+    def close(self) -> None:
+        self._runtime.stop_listening(self._port)
+
+
+def limit_buffers(handle: socket.socket, options: StreamOptions) -> None:
+    if options.buffer is not None:
+        handle.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, options.buffer)
+        handle.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, options.buffer)
+
+
+def _plainly(reason: Any) -> str:
+    causes: dict[type, str] = {
+        error.ConnectionRefusedError: "connection refused (nothing listens there)",
+        error.ConnectionDone: "it closed the connection",
+        error.ConnectionLost: "the connection was reset",
+        error.NoRouteError: "no route to it",
+        error.UserError: "no answer",
+    }
+    return causes.get(reason.type) or str(reason.getErrorMessage())

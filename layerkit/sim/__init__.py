@@ -1,0 +1,8 @@
+"""A deterministic simulator, on which every layer runs unchanged."""
+
+from .channel import SimChannel, SimNode
+from .graph import Graph
+from .simulation import Simulation
+from .wired import Wired
+
+__all__ = ["Graph", "SimChannel", "SimNode", "Simulation", "Wired"]

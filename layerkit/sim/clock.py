@@ -1,0 +1,50 @@
+"""Simulated time."""
+
+from __future__ import annotations
+
+import heapq
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+
+class Call(list[Any]):
+    """`[time, serial, function, arguments]`. Being a list, it is compared at C speed."""
+
+    __slots__ = ()
+
+    def cancel(self) -> None:
+        self[2] = self[3] = None
+
+
+class Clock:
+    """Calls run in order of time, and of asking among equals."""
+
+    def __init__(self) -> None:
+        self.now = 0.0
+        self._later: list[Call] = []
+        self._next: deque[Call] = deque()
+        self._serial = 0
+
+    def at(self, time: float, function: Callable[..., object], *arguments: Any) -> Call:
+        self._serial += 1
+        call = Call((time, self._serial, function, arguments))
+        if time > self.now:
+            heapq.heappush(self._later, call)
+        else:
+            self._next.append(call)
+        return call
+
+    def run_until(self, end: float) -> None:
+        later, following, pop = self._later, self._next, heapq.heappop
+        while True:
+            # What fell due at this instant was asked for before what is in `following`.
+            if later and later[0][0] <= (self.now if following else end):
+                self.now, _, function, arguments = pop(later)
+            elif following:
+                _, _, function, arguments = following.popleft()
+            else:
+                break
+            if function is not None:
+                function(*arguments)
+        self.now = max(self.now, end)

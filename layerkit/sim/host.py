@@ -1,0 +1,172 @@
+"""One life of one simulated machine: the runtime that its node runs on."""
+
+from __future__ import annotations
+
+import errno
+import logging
+import os
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from layerkit.kernel import ConfigError
+from layerkit.kernel.errors import ListenError
+from layerkit.kernel.runtime import (
+    DatagramHandler,
+    DatagramOptions,
+    Sink,
+    StreamHandler,
+    StreamOptions,
+)
+from layerkit.wire import address as addresses
+
+from .clock import Call
+from .datagrams import SimSocket
+from .network import Packet
+from .streams import SimListener, SimStream
+from .world import World
+
+#: The wall clock at the start of every simulation: 2020-01-01.
+EPOCH = 1_577_836_800.0
+
+_LOG = logging.getLogger("layerkit.sim")
+_LOG.addHandler(logging.NullHandler())  # A thousand nodes' notices are for those who ask.
+
+
+class Host:
+    log = _LOG
+
+    def __init__(self, world: World, listen: str | None, advertise: str | None) -> None:
+        self.world, self.clock, self.network = world, world.clock, world.network
+        self.strict = world.strict
+        self.random = world.random(f"host/{next(world.lives)}")
+        self._advertise = advertise
+        self.address = advertise or listen or ""
+        self.alive = True
+        self.listeners: dict[str, SimListener] = {}
+        self.sockets: dict[str, SimSocket] = {}
+        #: The network's own bookkeeping: when each of the machine's parts is next free.
+        self.sending_until = self.receiving_until = self.busy_until = 0.0
+        self.clock_offset = 0.0
+        self.machine_load = (0.0, 0.0)
+        before = world.hosts.get(self.address)
+        self.index: int = next(world.indexes) if before is None else before.index
+        #: Bit/s, in place of the network's own bandwidth.
+        self.throttle: float | None = None if before is None else before.throttle
+        self.bytes_sent: int = 0 if before is None else before.bytes_sent
+        self.packets_sent: int = 0 if before is None else before.packets_sent
+
+    # For the network
+
+    def count_sent(self, packet: Packet) -> None:
+        self.bytes_sent += packet.size
+        self.packets_sent += packet.count
+
+    def reaches(self, other: Host) -> bool:
+        """Whether no partition lies between them."""
+        if not (sides := self.world.sides):
+            return True
+        rest = self.world.other_side
+        one, two = sides.get(self.index, rest), sides.get(other.index, rest)
+        return one is None or two is None or one == two
+
+    def successor(self) -> Host:
+        """The machine that now has this one's address."""
+        return self.world.hosts.get(self.address, self)
+
+    def claim(
+        self, name: str, table: Callable[[Host], Mapping[str, object]]
+    ) -> tuple[str, list[str]]:
+        """The address that binding `name` gives, and all those at which it can be reached."""
+        host, port = addresses.split(self.world.look_up(name)[0])
+        bound = addresses.join(host, port := port or next(self.world.free_ports))
+        names = [bound]
+        if addresses.is_wildcard(bound):
+            names = [addresses.join(self.own_host(False), port)]
+        if self._advertise is not None:  # As if a port were forwarded.
+            host, advertised_port = addresses.split(self._advertise)
+            names.insert(0, addresses.join(host, advertised_port or port))
+        for each in names:
+            other = self.world.hosts.get(each)
+            mine = other is self and each in table(self)
+            theirs = other is not None and other is not self and other.alive
+            if mine or (theirs and other and (each in other.listeners or each in other.sockets)):
+                raise ListenError(f"cannot listen on {name}: the port is already in use")
+        self.world.hosts.update(dict.fromkeys(names, self))
+        if not self.listeners and not self.sockets:
+            self.address = names[0]
+        return bound, names
+
+    # The runtime interface
+
+    def now(self) -> float:
+        return self.clock.now
+
+    def wall_time(self) -> float:
+        return EPOCH + self.clock.now + self.clock_offset
+
+    def entropy(self, size: int) -> bytes:
+        return self.world.entropy.randbytes(size)
+
+    def call_later(self, delay: float, function: Callable[[], object]) -> Call:
+        return self.clock.at(self.clock.now + delay, self._if_alive, function)
+
+    def listen(
+        self, address: str, accept: Callable[[], StreamHandler], options: StreamOptions
+    ) -> SimListener:
+        if options.tls is not None:
+            raise ConfigError("TLS works on real sockets only: in the simulator, use `secure`")
+        return SimListener(self, address, accept, options)
+
+    def connect(self, address: str, handler: StreamHandler, options: StreamOptions) -> SimStream:
+        stream = SimStream(self, handler, options)
+        self.resolve(address, stream.dial)
+        return stream
+
+    def bind(self, address: str, handler: DatagramHandler, options: DatagramOptions) -> SimSocket:
+        return SimSocket(self, address, handler, options)
+
+    def resolve(self, address: str, done: Callable[[list[str]], object]) -> None:
+        self.call_later(0, lambda: done(self.world.look_up(address)))
+
+    def own_host(self, ipv6: bool) -> str:
+        return f"host{self.index}"
+
+    def exposed(self, address: str) -> bool:
+        return False
+
+    def read_file(self, path: str, limit: int) -> bytes:
+        if Path(path).stat().st_size > limit:
+            raise OSError(errno.EFBIG, f"larger than {limit} bytes", path)
+        return Path(path).read_bytes()
+
+    def append_file(self, path: str) -> Sink:
+        return _Appender(path)
+
+    def environment(self, name: str) -> str | None:
+        return os.environ.get(name)
+
+    def load(self) -> tuple[float, float]:
+        return self.machine_load
+
+    def _if_alive(self, function: Callable[[], object]) -> None:
+        if self.alive:
+            function()
+
+
+class _Appender:
+    """Holds no descriptor, since there may be thousands of nodes and a crash closes nothing."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self.write("")
+
+    def write(self, text: str) -> None:
+        if self._path == "-":
+            sys.stderr.write(text)
+            return
+        with open(self._path, "a", encoding="utf-8") as file:
+            file.write(text)
+
+    def close(self) -> None:
+        pass

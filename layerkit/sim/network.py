@@ -1,0 +1,79 @@
+"""What a model of a network must do."""
+
+from __future__ import annotations
+
+from random import Random
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import attrs
+
+from .clock import Clock
+
+if TYPE_CHECKING:
+    from .host import Host
+
+#: Bytes in an IP packet, with its headers.
+MTU = 1500
+
+
+class Packet:
+    """One or more IP packets that travel together."""
+
+    __slots__ = ("count", "size", "source", "target")
+
+    #: Whether its sender limits how much is under way, so that it never overflows a queue.
+    windowed: ClassVar[bool] = False
+
+    source: Host
+    #: None for a broadcast, and for an address at which there has never been a node.
+    target: Host | None
+    #: Bytes on the wire, with IP and transport headers, and the number of IP packets.
+    size: int
+    count: int
+
+    def arrive(self, host: Host) -> None:
+        """It has reached `host`: its target, or on a shared medium anyone who hears it."""
+        raise NotImplementedError
+
+    def lose(self, reason: str) -> None:
+        """The network has given up on it."""
+
+
+@attrs.define
+class Network:
+    """Subclasses are attrs classes whose `init` fields are their parameters. Each simulation
+    works on a copy of its own."""
+
+    #: Whether a datagram can go to whoever is in range, and whether its loss is reported.
+    broadcasts: ClassVar[bool] = False
+    reports_failure: ClassVar[bool] = False
+
+    clock: Clock = attrs.field(init=False, repr=False)
+    random: Random = attrs.field(init=False, repr=False)
+    #: Packets that were lost, by reason.
+    lost: dict[str, int] = attrs.field(factory=dict, init=False, repr=False)
+
+    def start(self, clock: Clock, random: Random) -> None:
+        self.clock, self.random = clock, random
+
+    def attach(self, host: Host) -> None:
+        """A node starts. `host.index` counts nodes from zero; a restarted one keeps its index."""
+
+    def send(self, packet: Packet) -> None:
+        raise NotImplementedError
+
+    def delay(self, source: Host, target: Host) -> float:
+        """Seconds that an empty packet takes."""
+        raise NotImplementedError
+
+    @property
+    def burst(self) -> int:
+        """How many of a stream's packets may be simulated as one."""
+        return 1
+
+    def stats(self) -> dict[str, Any]:
+        return {"lost": dict(self.lost)}
+
+    def drop(self, packet: Packet, reason: str) -> None:
+        self.lost[reason] = self.lost.get(reason, 0) + 1
+        packet.lose(reason)

@@ -1,0 +1,86 @@
+"""A switched network: each node has a link of its own, and all are equally far apart."""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import ConfigError, Duration, Rate, Size, param
+
+from .host import Host
+from .network import Network, Packet
+
+
+@attrs.define
+class Wired(Network):
+    """A packet queues for its sender's link, travels, queues for its receiver's link, and then
+    for its receiver's processor."""
+
+    latency: Duration = param(0.02, "one way", least=0)
+    loss: float = param(0.0, "the share of packets that are lost", least=0, most=1)
+    bandwidth: Rate = param(10e6, "of each node's link, in each direction", least=1)
+    jitter: Duration = param(0.0, "added to the latency, uniformly from zero", least=0)
+    processing: Duration = param(0.0, "what a received packet costs its node", least=0)
+    duplication: float = param(0.0, "the share of datagrams that arrive twice", least=0, most=1)
+    queue: Size = param(256_000, "bytes that may wait at a link before datagrams drop", least=1)
+
+    def __attrs_post_init__(self) -> None:
+        times, shares = (self.latency, self.jitter, self.processing), (self.loss, self.duplication)
+        if min(*times, *shares) < 0 or max(shares) > 1 or self.bandwidth <= 0:
+            raise ConfigError("times are not negative, shares are 0 to 1, and bandwidth is above 0")
+
+    @property
+    def burst(self) -> int:
+        return 1 if self.loss else 8
+
+    def delay(self, source: Host, target: Host) -> float:
+        return self.latency
+
+    def send(self, packet: Packet) -> None:
+        source, target = packet.source, packet.target
+        now, rate = self.clock.now, (source.throttle or self.bandwidth) / 8
+        start = source.sending_until if source.sending_until > now else now
+        if not packet.windowed and (start - now) * rate > self.queue:
+            self.drop(packet, "queue_full")
+            return
+        source.sending_until = start + packet.size / rate
+        source.count_sent(packet)
+        if target is None:
+            self.drop(packet, "no_such_node")
+        elif self.loss and self.random.random() >= (1 - self.loss) ** packet.count:
+            self.drop(packet, "loss")
+        else:
+            arrival = self.travel(packet, source, target, source.sending_until)
+            self._schedule(packet, target, arrival, rate)
+            if self.duplication and not packet.windowed and self.random.random() < self.duplication:
+                self._schedule(packet, target, arrival, rate)
+
+    def travel(self, packet: Packet, source: Host, target: Host, departure: float) -> float:
+        """When a packet that has wholly left its sender reaches its receiver's link."""
+        return departure + self.latency
+
+    def _schedule(self, packet: Packet, target: Host, arrival: float, rate: float) -> None:
+        if self.jitter:
+            arrival += self.random.random() * self.jitter
+        self.clock.at(arrival, self._reach, packet, target, rate)
+
+    def _reach(self, packet: Packet, target: Host, sent_at_rate: float) -> None:
+        if not packet.source.reaches(target):
+            self.drop(packet, "partition")
+            return
+        now, rate = self.clock.now, (target.throttle or self.bandwidth) / 8
+        # The receiver's link could start on it as soon as its first byte came.
+        start = max(now - packet.size / sent_at_rate, target.receiving_until)
+        unprocessed = (target.busy_until - now) / self.processing if self.processing else 0
+        if (
+            not packet.windowed
+            and max((start - now) * rate, unprocessed * packet.size) > self.queue
+        ):
+            self.drop(packet, "queue_full")
+            return
+        done = target.receiving_until = max(now, start + packet.size / rate)
+        if self.processing:
+            done = target.busy_until = max(done, target.busy_until) + self.processing * packet.count
+        if done > now + 1e-9:
+            self.clock.at(done, packet.arrive, target)
+        else:
+            packet.arrive(target)

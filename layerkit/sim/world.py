@@ -1,0 +1,44 @@
+"""What the simulated machines have in common: time, the network, and who is where."""
+
+from __future__ import annotations
+
+import itertools
+from random import Random
+from typing import TYPE_CHECKING
+
+from layerkit.wire import address
+
+from .clock import Clock
+from .network import Network
+
+if TYPE_CHECKING:
+    from .host import Host
+
+
+class World:
+    def __init__(self, seed: int, network: Network, strict: bool) -> None:
+        self.seed, self.network, self.strict = seed, network, strict
+        self.clock = Clock()
+        self.entropy = self.random("entropy")
+        #: The latest machine at each address, running or not.
+        self.hosts: dict[str, Host] = {}
+        self.groups: dict[str, dict[str, Host]] = {}
+        self.aliases: dict[str, list[str]] = {}
+        #: The side of the partition that each machine, by index, is on; and that of the rest.
+        self.sides: dict[int, int] = {}
+        self.other_side: int | None = None
+        self.indexes = itertools.count()
+        self.lives = itertools.count()
+        self.free_ports = itertools.count(49152)
+        network.start(self.clock, self.random("network"))
+
+    def random(self, purpose: str) -> Random:
+        """Each purpose has its own generator, so that one's draws do not shift another's."""
+        return Random(f"{self.seed}/{purpose}")
+
+    def look_up(self, name: str) -> list[str]:
+        if name in self.aliases:
+            return list(self.aliases[name])
+        if name.startswith("localhost:") and name not in self.hosts:
+            return [address.join("127.0.0.1", address.split(name)[1])]
+        return [name]

@@ -1,0 +1,1 @@
+"""Addresses, payloads, the event codec and framing. Nothing here does I/O."""

@@ -1,0 +1,60 @@
+"""Addresses are strings: `host:port`, or `[v6]:port`."""
+
+from __future__ import annotations
+
+import functools
+import ipaddress
+import re
+
+from layerkit.kernel import ConfigError
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]{1,253})):([0-9]{1,5})")
+
+
+def split(address: str) -> tuple[str, int]:
+    """The host and the port. Raises `ConfigError`."""
+    match = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
+    if match is None or int(match[3]) > 65535 or (match[1] and _ip(match[1]) is None):
+        raise ConfigError(
+            f"{str(address)[:80]!r} is not an address: write host:port or [v6]:port, "
+            "with a port up to 65535"
+        )
+    return match[1] or match[2], int(match[3])
+
+
+def join(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def normal(address: str) -> str:
+    """The one spelling of `address`. Raises `ConfigError`."""
+    host, port = split(address.strip() if isinstance(address, str) else address)
+    return join(str(_ip(host) or host.lower()), port)
+
+
+def is_address(text: str) -> bool:
+    """Whether `text` could name a peer."""
+    try:
+        return split(text)[1] != 0 and not is_wildcard(text)
+    except ConfigError:
+        return False
+
+
+def is_numeric(address: str) -> bool:
+    return _ip(split(address)[0]) is not None
+
+
+def is_wildcard(address: str) -> bool:
+    return (ip := _ip(split(address)[0])) is not None and ip.is_unspecified
+
+
+def is_loopback(address: str) -> bool:
+    return (ip := _ip(split(address)[0])) is not None and ip.is_loopback
+
+
+@functools.lru_cache(maxsize=16384)
+def _ip(host: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(host)
+    except ValueError:
+        return None

@@ -1,0 +1,157 @@
+"""Events as msgpack records: `[name, headers, field, field, ...]`."""
+
+from __future__ import annotations
+
+import enum
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import attrs
+import msgpack
+
+from layerkit.kernel import Event, Malformed, Message, Sendable
+from layerkit.kernel.events import DEFINED, wire_name
+from layerkit.kernel.shapes import field_types, per_class, reader
+
+#: From this size on, input is walked once before anything is built from it, because an array
+#: that only claims to be long makes msgpack allocate for the claim.
+_WALK_FIRST = 1024
+
+_LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
+
+
+class UnknownEvent(Malformed):
+    """A record names an event that this stack does not have."""
+
+
+def pack(value: Any) -> bytes:
+    return msgpack.packb(value, default=_plain)  # type: ignore[no-any-return]
+
+
+def unpack(data: bytes) -> Any:
+    """One msgpack value from the network. Raises `Malformed`."""
+    try:
+        if len(data) >= _WALK_FIRST:
+            walker = msgpack.Unpacker(max_buffer_size=len(data))
+            walker.feed(data)
+            walker.skip()
+        return msgpack.unpackb(data, strict_map_key=False, max_ext_len=0, ext_hook=_no_extension)
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise Malformed(f"not msgpack ({type(error).__name__})") from None
+
+
+def unpack_as(shape: Any, data: bytes) -> Any:
+    """`unpack`, checked against a type annotation."""
+    return reader(shape)(unpack(data))
+
+
+class Codec:
+    """Encodes any `Sendable`, and decodes those that a stack declares or the process defines."""
+
+    def __init__(self, declared: Iterable[type[Event]] = ()) -> None:
+        kinds: list[Any] = [Message, *(kind for kind in declared if issubclass(kind, Sendable))]
+        self._builders = {wire_name(kind): _builder(kind) for kind in kinds}
+        self._records: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+        self._pack = msgpack.Packer(default=_plain, buf_size=1024).pack
+
+    def encode(self, event: Sendable) -> bytes:
+        try:
+            record = self._records[type(event)]
+        except KeyError:
+            record = self._records[type(event)] = _recorder(type(event))
+        data: bytes = self._pack(record(event))
+        if len(data) > 65536:  # A packer never gives back the room that it once needed.
+            self._pack = msgpack.Packer(default=_plain, buf_size=1024).pack
+        return data
+
+    def decode(self, data: bytes) -> Sendable:
+        return self.build(unpack(data))
+
+    def build(self, record: Any) -> Sendable:
+        try:
+            builder = self._builders[record[0]]
+        except (LookupError, TypeError):
+            builder = self._undeclared(record)
+        return builder(record)
+
+    def _undeclared(self, record: Any) -> Callable[[Any], Sendable]:
+        if type(record) is not list or not record or type(record[0]) is not str:
+            raise Malformed("not an event")
+        candidates = list(DEFINED.get(record[0], {}).values())
+        if len(candidates) != 1:
+            raise UnknownEvent(f"no layer here knows its event {record[0][:60]!r}")
+        builder = self._builders[record[0]] = _builder(candidates[0])
+        return builder
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, enum.Enum):
+        return value.value
+    if isinstance(value, (set, frozenset)):
+        return sorted(value)
+    if attrs.has(type(value)) and not isinstance(value, Event):
+        return [getattr(value, field.name) for field in attrs.fields(type(value)) if field.init]
+    raise TypeError(f"a {type(value).__name__} cannot cross the network")
+
+
+def _no_extension(code: int, data: bytes) -> None:
+    raise ValueError("extension types are not used")
+
+
+def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
+    return [field for field in attrs.fields(kind) if field.name not in _LOCAL]
+
+
+# Both directions are written out per class, as attrs does for __init__: they run per message.
+
+
+@per_class
+def _recorder(kind: type[Sendable]) -> Callable[[Any], tuple[Any, ...]]:
+    values = "".join(f"event.{field.name}, " for field in _fields(kind))
+    return eval(f"lambda event: ({wire_name(kind)!r}, event.header_stack, {values})")  # type: ignore[no-any-return]
+
+
+@per_class
+def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
+    fields, hints = _fields(kind), field_types(kind)
+    scope: dict[str, Any] = {"new": object.__new__, "kind": kind, "Malformed": Malformed}
+    scope["fit"] = functools.partial(_fit, kind, fields)
+    lines = [
+        f"if type(record) is not list or len(record) != {len(fields) + 2}: record = fit(record)",
+        f"_, headers, {''.join(f'v{n}, ' for n in range(len(fields)))} = record",
+        "if type(headers) is not list: raise Malformed('its headers are not a list')",
+        "event = new(kind)",
+        "event.header_stack = headers",
+        "event.to = event.source = event.obsolescence = None",
+    ]
+    for n, field in enumerate(fields):
+        hint = hints[field.name]
+        scope[f"read{n}"], scope[f"hint{n}"] = reader(hint), hint
+        if hint is Any:
+            value = f"v{n}"
+        elif hint in (int, str, bytes, bool):
+            value = f"v{n} if type(v{n}) is hint{n} else read{n}(v{n})"
+        elif field.default is None:
+            value = f"None if v{n} is None else read{n}(v{n})"
+        else:
+            value = f"read{n}(v{n})"
+        lines.append(f"event.{field.name} = {value}")
+    if any(field.validator or field.converter for field in fields):
+        lines = ["try:", *(f"    {line}" for line in lines)]
+        lines += ["except (TypeError, ValueError) as error: raise Malformed(str(error)) from None"]
+    exec("\n    ".join(["def build(record):", *lines, "return event"]), scope)
+    return scope["build"]  # type: ignore[no-any-return]
+
+
+def _fit(kind: type, fields: list[attrs.Attribute[Any]], record: Any) -> list[Any]:
+    """A record from an earlier or later version of its class, as this version has it."""
+    if type(record) is not list or len(record) < 2:
+        raise Malformed("not an event")
+    fitted: list[Any] = record[: len(fields) + 2]
+    for field in fields[len(record) - 2 :]:
+        default: Any = field.default
+        if default is attrs.NOTHING or getattr(default, "takes_self", False):
+            raise Malformed(f"{kind.__name__} lacks its field `{field.name}`")
+        fitted.append(default.factory() if hasattr(default, "factory") else default)
+    return fitted

@@ -1,0 +1,90 @@
+"""The framing of a stream.
+
+Each side starts with `PREAMBLE`. Frames follow: three big-endian 32-bit numbers (the body's
+length, the lane, and how many of the other side's frames on that lane have been taken) and a
+msgpack body. Lane 0 carries the link's own records; a body on any other is an array of events.
+"""
+
+from __future__ import annotations
+
+import struct
+
+from layerkit.kernel import Malformed
+
+MAGIC = b"LKIT"
+VERSION = 1
+PREAMBLE = MAGIC + bytes([VERSION])
+#: The largest body that is read before the handshake is over, and on lane 0 afterwards.
+MAX_CONTROL = 256 * 1024
+
+_HEADER = struct.Struct("!III")
+_ARRAY = struct.Struct("!BI")
+
+Frame = tuple[int, int, bytes]
+
+
+class WrongVersion(Malformed):
+    """The other side is layerkit, but speaks another version of the protocol."""
+
+
+def frame(lane: int, taken: int, body: bytes = b"") -> bytes:
+    return _HEADER.pack(len(body), lane, taken & 0xFFFFFFFF) + body
+
+
+def batch(records: list[bytes]) -> bytes:
+    """Encoded records as one msgpack array."""
+    count = len(records)
+    return b"".join([bytes([0x90 | count]) if count < 16 else _ARRAY.pack(0xDD, count), *records])
+
+
+class FrameReader:
+    """Cuts a stream into frames, and refuses a bad one as soon as its header shows it."""
+
+    __slots__ = ("_buffer", "_greeted", "_start", "limit")
+
+    def __init__(self) -> None:
+        #: The largest body to accept.
+        self.limit = MAX_CONTROL
+        self._buffer: bytes | bytearray = b""
+        self._start = 0
+        self._greeted = False
+
+    def feed(self, data: bytes) -> None:
+        if self._start == len(self._buffer):
+            self._buffer = data
+        elif self._start == 0 and isinstance(self._buffer, bytearray):
+            self._buffer += data
+        else:
+            self._buffer = bytearray(memoryview(self._buffer)[self._start :]) + data
+        self._start = 0
+
+    def next(self) -> Frame | None:
+        """The next whole frame, if it has arrived. Raises `Malformed`."""
+        if not self._greeted and not self._greet():
+            return None
+        buffer, start = self._buffer, self._start + _HEADER.size
+        if start > len(buffer):
+            return None
+        length, lane, taken = _HEADER.unpack_from(buffer, self._start)
+        if length > (self.limit if lane else MAX_CONTROL):
+            raise Malformed(f"a frame of {length} bytes is over the limit")
+        end = start + length
+        if end > len(buffer):
+            return None
+        if end == len(buffer):
+            self._buffer, self._start = b"", 0
+        else:
+            self._start = end
+        return lane, taken, bytes(buffer[start:end])
+
+    def _greet(self) -> bool:
+        seen = bytes(self._buffer[: len(PREAMBLE)])
+        if not MAGIC.startswith(seen[: len(MAGIC)]):
+            hint = " (it may be using TLS)" if seen[:1] in (b"\x15", b"\x16") else ""
+            raise Malformed(f"it does not speak layerkit{hint}")
+        if len(seen) < len(PREAMBLE):
+            return False
+        if seen != PREAMBLE:
+            raise WrongVersion(f"it speaks version {seen[-1]} of the protocol, not {VERSION}")
+        self._greeted, self._start = True, len(PREAMBLE)
+        return True
