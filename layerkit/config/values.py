@@ -17,7 +17,7 @@ from layerkit.kernel import LayerkitError
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.shapes import field_types, per_class
 
-from . import units
+from . import catalogue, units
 from .problems import Problems, Where
 from .tree import Item, Text
 
@@ -151,6 +151,8 @@ def convert(item: Item, hint: Any, *, any_unit: bool = False) -> Any:
         return convert(item, arguments[0], any_unit=any_unit)
     if origin in (typing.Union, types.UnionType):
         return _either(item, arguments, any_unit)
+    if origin is type:
+        return _class(item, arguments[0])
     if origin is typing.Literal:
         return _choice(value, {str(each): each for each in arguments})
     if isinstance(hint, type) and issubclass(hint, enum.Enum):
@@ -217,6 +219,21 @@ def _text(item: Item, kind: type) -> Any:
         beside = Path(item.where.source).parent if item.where.line else Path()
         return Path("-") if value == "-" else beside / Path(str(value)).expanduser()
     return str(value).encode() if kind is bytes else str(value)
+
+
+def _class(item: Item, base: type) -> type:
+    found, expected = item.value, f"a subclass of {base.__name__}"
+    if isinstance(found, str):
+        if ":" not in found:
+            raise Unfit(f"{expected}, written as module:Class or file.py:Class")
+        beside = Path(item.where.source).parent if item.where.line else Path()
+        try:
+            found = catalogue.load(found, beside)
+        except catalogue.NotFound as error:
+            raise Unfit(f"{expected} ({error})") from None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise Unfit(expected)
+    return found
 
 
 def _choice(value: Any, choices: dict[str, Any]) -> Any:

@@ -7,9 +7,10 @@ import functools
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from layerkit.kernel import ChannelClosed, ConfigError, Message, SendError, validation
+from layerkit.kernel import ChannelClosed, ConfigError, Event, Message, SendError, validation
 from layerkit.kernel.channel import BoundChannel
 from layerkit.kernel.errors import PayloadError
+from layerkit.kernel.layer import DOWN
 from layerkit.layers.common import filters
 from layerkit.wire import address, payload
 
@@ -90,6 +91,14 @@ class ChannelCore:
                 self.app.subscribe(filters.any_of(self._subscriptions.values()))
 
         return cancel
+
+    def signal(self, event: Event) -> None:
+        if self.closing:
+            raise self.closed_error()
+        top = self.bound.contexts[0]
+        if not self.bound.route(top, DOWN, type(event)):
+            raise ConfigError(f"no layer of the channel `{self.name}` takes {type(event).__name__}")
+        self.node.attempt(lambda: top.down(event))
 
     def notices(self) -> list[Any]:
         drained = list(self.bound.notices)

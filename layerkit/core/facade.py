@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from layerkit.kernel import Event
+
 from .channel import ChannelCore, Subscription
 
 T = TypeVar("T")
@@ -34,6 +36,11 @@ class ChannelFacade:
         """Receive messages on `topic` whose payload matches `where`; with neither, all of them."""
         cancel = self._call(lambda: self._core.subscribe(topic, where))
         return Subscription(lambda: self._call(cancel))
+
+    def signal(self, event: Event) -> None:
+        """Send a local event down the stack, and raise the `LayerkitError` of a layer that
+        refuses it. The layers have handled it by the time this returns."""
+        self._call(lambda: self._core.signal(event))
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """The counters and state of each session, by its name."""

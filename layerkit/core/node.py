@@ -12,6 +12,7 @@ from layerkit.config.loading import StackSource
 from layerkit.config.plan import ChannelPlan, Planner
 from layerkit.config.problems import Problems, Where
 from layerkit.kernel import ChannelClosed, ConfigError, validation
+from layerkit.kernel.channel import BoundChannel, Session
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.node import Kernel
 from layerkit.kernel.runtime import Runtime
@@ -54,6 +55,7 @@ class NodeCore:
         if advertise is not None and address.is_wildcard(advertise):
             raise ConfigError(f"advertise: peers cannot reach the wildcard {advertise}")
         self.kernel = Kernel(runtime, listen, advertise)
+        self.kernel.open_like = self._open_like
         self.channels: dict[str, ChannelCore] = {}
         self.closing = False
         self._options = StackOptions(
@@ -115,11 +117,7 @@ class NodeCore:
         options: StackOptions,
         problems: Problems,
     ) -> list[ChannelCore]:
-        if self.closing:
-            raise ChannelClosed("the node is closed")
-        self.channels = {name: self.channels[name] for name in self.kernel.channels}
-        if len(self.channels) + len(specs) > MAX_CHANNELS:
-            raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
+        self._make_room(len(specs))
         contacts = _contacts(options.get("join"))
         plans = plan(document, specs, options, problems, self.kernel.shared)
         problems.check()
@@ -140,6 +138,23 @@ class NodeCore:
                 self.kernel.close(channel.bound)
             raise
         return opened
+
+    def _open_like(self, model: BoundChannel, name: str) -> BoundChannel:
+        self._make_room(1)
+        sessions = [
+            each
+            if each.share is not None
+            else Session(each.name, type(each.layer)(**each.arguments), None, each.arguments)
+            for each in (ctx.session for ctx in model.contexts)
+        ]
+        return self._start(ChannelPlan(name, sessions)).bound
+
+    def _make_room(self, count: int) -> None:
+        if self.closing:
+            raise ChannelClosed("the node is closed")
+        self.channels = {name: self.channels[name] for name in self.kernel.channels}
+        if len(self.channels) + count > MAX_CHANNELS:
+            raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
 
     def _start(self, plan: ChannelPlan) -> ChannelCore:
         declared = (validation.declared_events(type(each.layer)) for each in plan.sessions)

@@ -39,6 +39,9 @@ class Kernel:
         #: What belongs to the whole node, whichever sessions use it: above all, its ports.
         self.services: dict[str, Any] = {}
         self.observer: Observer | None = None
+        #: Opens one more channel, with the stack and settings of an open one and under the
+        #: given name, for a layer that serves others. Not to be called from a handler.
+        self.open_like: Callable[[BoundChannel, str], BoundChannel]
         self._refusals: list[LayerkitError] | None = None
 
     def scope(self, name: str) -> Scope:

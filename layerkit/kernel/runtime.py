@@ -140,6 +140,9 @@ class Runtime(Protocol):
     def resolve(self, address: str, done: Callable[[list[str]], object]) -> None:
         """Calls `done` with the numeric addresses of a name; with none if it has none."""
 
+    def hops(self, address: str, done: Callable[[int | None], object]) -> None:
+        """Calls `done` with the network links on the way to a listener, or None if unknown."""
+
     def own_host(self, ipv6: bool) -> str:
         """An address of this machine to announce in place of a wildcard."""
 

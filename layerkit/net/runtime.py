@@ -25,7 +25,7 @@ from layerkit.kernel.runtime import (
 )
 from layerkit.wire import address as addresses
 
-from . import names
+from . import hops, names
 from .datagrams import UdpSocket
 from .loops import Loop
 from .streams import TcpListener, TcpStream
@@ -47,7 +47,7 @@ class NetRuntime:
         self._when_quiet: list[Callable[[], object]] = []
         self._tls: dict[Tls, Any] = {}
         self._lookups = 0
-        self._waiting_lookups: deque[tuple[str, Callable[[list[str]], object]]] = deque()
+        self._waiting_lookups: deque[tuple[Callable[[], Any], Callable[[Any], object]]] = deque()
 
     def now(self) -> float:
         return time.monotonic()
@@ -80,7 +80,14 @@ class NetRuntime:
         elif len(self._waiting_lookups) >= MAX_WAITING_LOOKUPS:
             self.call_later(0, lambda: done([]))
         else:
-            self._waiting_lookups.append((address, done))
+            self._waiting_lookups.append((lambda: names.look_up(address), done))
+            self._look_up()
+
+    def hops(self, address: str, done: Callable[[int | None], object]) -> None:
+        if len(self._waiting_lookups) >= MAX_WAITING_LOOKUPS:
+            self.call_later(0, lambda: done(None))
+        else:
+            self._waiting_lookups.append((lambda: hops.count(address), done))
             self._look_up()
 
     def own_host(self, ipv6: bool) -> str:
@@ -165,16 +172,16 @@ class NetRuntime:
     def _look_up(self) -> None:
         if not self._waiting_lookups or self._lookups >= MAX_LOOKUPS:
             return
-        name, done = self._waiting_lookups.popleft()
+        find, done = self._waiting_lookups.popleft()
         self._lookups += 1
 
-        def finish(found: list[str]) -> None:
+        def finish(found: Any) -> None:
             self._lookups -= 1
             self._look_up()
             done(found)
 
         def work() -> None:
-            found = names.look_up(name)
+            found = find()
             self.loop.call_from_thread(lambda: finish(found))
 
         # A daemon, unlike a pool's thread, lets the process end while a resolver hangs.

@@ -129,6 +129,14 @@ class Host:
     def resolve(self, address: str, done: Callable[[list[str]], object]) -> None:
         self.call_later(0, lambda: done(self.world.look_up(address)))
 
+    def hops(self, address: str, done: Callable[[int | None], object]) -> None:
+        target = self.world.hosts.get(self.world.look_up(address)[0])
+        if target is None or not target.alive or not self.reaches(target):
+            self.call_later(0, lambda: done(None))
+        else:
+            count = self.network.hops(self, target)
+            self.call_later(2 * self.network.delay(self, target), lambda: done(count))
+
     def own_host(self, ipv6: bool) -> str:
         return f"host{self.index}"
 

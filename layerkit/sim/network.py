@@ -66,6 +66,10 @@ class Network:
         """Seconds that an empty packet takes."""
         raise NotImplementedError
 
+    def hops(self, source: Host, target: Host) -> int:
+        """The links that a packet crosses."""
+        return 1
+
     @property
     def burst(self) -> int:
         """How many of a stream's packets may be simulated as one."""

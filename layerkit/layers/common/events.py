@@ -117,12 +117,14 @@ class LinkUp(Event):
 class LinkDown(Event):
     """Up: the link to `peer` is gone, or could not be made. What was in it may be lost.
 
-    `failed` is false if it was closed in good order.
+    `failed` is false if it was closed in good order. `absent` is true if the peer's node is
+    there, but the channel is not.
     """
 
     peer: str
     reason: str
     failed: bool = True
+    absent: bool = False
 
 
 @attrs.define

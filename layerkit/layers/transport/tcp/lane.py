@@ -48,9 +48,11 @@ class Lane:
         "link",
         "max_record",
         "names",
+        "number",
         "outlet",
         "overdue",
         "owes_ack",
+        "partner",
         "patient",
         "pending_bytes",
         "pinned",
@@ -59,8 +61,10 @@ class Lane:
         "unacknowledged",
     )
 
-    def __init__(self, link: Link, outlet: Outlet) -> None:
-        self.link, self.outlet = link, outlet
+    def __init__(self, link: Link, outlet: Outlet, partner: str, number: int) -> None:
+        self.link, self.outlet, self.number = link, outlet, number
+        #: The name of the peer's channel, if it differs from this one's.
+        self.partner = partner
         #: Every name by which layers above have addressed the peer.
         self.names: list[str] = []
         #: Whether to redial for good, and whether the layers above are done with it.
@@ -75,7 +79,11 @@ class Lane:
         #: Why the peer is out of reach, once the layers above have been told.
         self._reason: str | None = None
         self._reset()
-        self.also_called(link.peer)
+        self.also_called(self.peer)
+
+    @property
+    def peer(self) -> str:
+        return f"{self.link.peer}/{self.partner}" if self.partner else self.link.peer
 
     def _reset(self) -> None:
         #: The number under which the peer takes this channel's frames; zero until it is open.
@@ -182,7 +190,7 @@ class Lane:
     def _refuse(self, record: bytes, counter: str, reason: str) -> None:
         self.outlet.ctx.drop(None, counter)
         if type(record) is bytes:
-            self.outlet.ctx.notify(Undelivered(self.link.peer, 1, 0, reason))
+            self.outlet.ctx.notify(Undelivered(self.peer, 1, 0, reason))
 
     # Receiving
 
@@ -214,8 +222,10 @@ class Lane:
         """See that the peer is dialled, and give up if the lane does not open in time."""
         self.patient |= patiently
         if self._deadline is None:
-            self._deadline = self.outlet.ctx.after(self.outlet.patience, self._give_up)
+            self._deadline = self.outlet.ctx.after(self.outlet.patience, self.give_up)
             self.link.dial()
+            if self.partner:
+                self.link.propose(self)
 
     def open(self, offer: Offer) -> None:
         self.remote = offer.lane
@@ -228,8 +238,9 @@ class Lane:
             for record in waiting:
                 self.put(record)
         self.link.flush_soon()
-        self.outlet.peers[self.link.peer] = self
-        self.outlet.ctx.up(LinkUp(self.link.peer))
+        if not self.partner:
+            self.outlet.peers[self.peer] = self
+        self.outlet.ctx.up(LinkUp(self.peer))
         self.outlet.roster.tried(self.names)
 
     def absorb(self, other: Lane) -> None:
@@ -271,7 +282,9 @@ class Lane:
         self._close("idle", failed=False, quiet=True)
         self.wait(patiently=self._messages(self._pending) > 0)
 
-    def end(self, reason: str, *, failed: bool = True, quiet: bool = False) -> None:
+    def end(
+        self, reason: str, *, failed: bool = True, quiet: bool = False, absent: bool = False
+    ) -> None:
         """Report what was in the lane. A pinned lane stays, empty, for the next connection."""
         ctx = self.outlet.ctx
         unsent, unknown = self.unconfirmed
@@ -280,30 +293,30 @@ class Lane:
         if unknown:
             ctx.drop(None, "unknown_fate", unknown)
         self._pending, self.pending_bytes = [], 0
-        self._close(reason, failed=failed, quiet=quiet)
+        self._close(reason, failed=failed, quiet=quiet, absent=absent)
         if unsent or unknown:
-            ctx.notify(Undelivered(self.link.peer, unsent, unknown, reason))
+            ctx.notify(Undelivered(self.peer, unsent, unknown, reason))
         self._set_blocked(False)
         if not self.pinned:
             for name in self.names:
                 del self.outlet.lanes[name]
             self.link.remove(self)
 
-    def _close(self, reason: str, *, failed: bool, quiet: bool) -> None:
+    def _close(self, reason: str, *, failed: bool, quiet: bool, absent: bool = False) -> None:
         if self.remote:
-            del self.outlet.peers[self.link.peer]
+            self.outlet.peers.pop(self.peer, None)
             self.outlet.orphan(self)
         self._reset()
         self._stop_waiting()
         if self._reason is None:
-            self._tell_down(reason, failed=failed, quiet=quiet or not failed)
+            self._tell_down(reason, failed=failed, quiet=quiet or not failed, absent=absent)
 
-    def _tell_down(self, reason: str, *, failed: bool, quiet: bool) -> None:
+    def _tell_down(self, reason: str, *, failed: bool, quiet: bool, absent: bool = False) -> None:
         self._reason = reason
         if not quiet:
-            self.outlet.ctx.notify(Unreachable(self.link.peer, reason))
+            self.outlet.ctx.notify(Unreachable(self.peer, reason))
         for name in self.names:
-            self.outlet.ctx.up(LinkDown(name, reason, failed))
+            self.outlet.ctx.up(LinkDown(name, reason, failed, absent))
         self.outlet.roster.tried(self.names)
 
     def _stop_waiting(self) -> None:
@@ -311,7 +324,7 @@ class Lane:
             self._deadline.cancel()
         self._deadline, self.patient = None, False
 
-    def _give_up(self) -> None:
-        absent = f"it has no channel named `{self.outlet.channel}`"
+    def give_up(self) -> None:
+        absent = f"it has no channel named `{self.partner or self.outlet.channel}`"
         reason = absent if self.link.up else self._reason or "no answer"
-        self.end(reason, quiet=not self.patient and not self.pinned)
+        self.end(reason, quiet=not self.patient and not self.pinned, absent=self.link.up)

@@ -55,7 +55,8 @@ class Tcp(Layer):
     It dials on demand, redials with back-off, joins small messages into one write and notices
     dead links. All of a node's channels share one port and one connection to each peer. What a
     broken link held is reported, never sent again. A message with no `to` goes to every peer
-    that has the channel open. With a certificate, links use TLS and both sides must show one.
+    that has the channel open. A layer reaches a channel of another name as `host:port/name`.
+    With a certificate, links use TLS and both sides must show one.
     """
 
     provides = (Blocked, Writable, LinkUp, LinkDown, Joined)

@@ -23,6 +23,8 @@ FIRST_BACKOFF, MAX_BACKOFF = 0.05, 4.0
 CHECKS = 4
 #: Bytes of the link's own records that may wait for a stalled stream.
 MAX_UNSAID = 256 * 1024
+#: Lanes on one link, beyond which the peer's offers to channels of other names are ignored.
+MAX_LANES = 4096
 
 _PING = frame(0, 0)
 
@@ -54,7 +56,7 @@ class Link:
         #: The name that is dialled, which may differ from the one that the peer announces.
         self._route = peer
         self.life: int | None = None
-        self.lanes: dict[Outlet, Lane] = {}
+        self.lanes: dict[tuple[Outlet, str], Lane] = {}
         self._by_number: dict[int, Lane] = {}
         self._connection: Connection | None = None
         self._timer: Timer | None = None
@@ -66,13 +68,16 @@ class Link:
 
     # Lanes
 
-    def lane(self, outlet: Outlet) -> Lane:
-        if outlet not in self.lanes:
-            self.lanes[outlet] = self._by_number[outlet.number] = Lane(self, outlet)
-        return self.lanes[outlet]
+    def lane(self, outlet: Outlet, partner: str = "") -> Lane:
+        """The lane to the peer's channel of the same name, or else to the one named `partner`."""
+        if (outlet, partner) not in self.lanes:
+            number = next(self._port.lane_numbers) if partner else outlet.number
+            lane = Lane(self, outlet, partner, number)
+            self.lanes[outlet, partner] = self._by_number[number] = lane
+        return self.lanes[outlet, partner]
 
     def remove(self, lane: Lane) -> None:
-        del self.lanes[lane.outlet], self._by_number[lane.outlet.number]
+        del self.lanes[lane.outlet, lane.partner], self._by_number[lane.number]
         if not self.lanes and not self.up:
             self.close()
 
@@ -80,25 +85,34 @@ class Link:
         for each in outlets if self.up else ():
             self.say(records.Offer(each.channel, each.number, each.window, each.max_frame, answers))
 
+    def propose(self, lane: Lane, answers: int = 0) -> None:
+        """`offer`, for a lane between channels of different names."""
+        if self.up:
+            ours = lane.outlet
+            terms = ours.channel, lane.number, ours.window, ours.max_frame
+            self.say(records.Offer(*terms, answers, lane.partner))
+
     def withdraw(self, outlet: Outlet) -> None:
-        if (lane := self.lanes.get(outlet)) is not None:
+        for lane in [each for each in self.lanes.values() if each.outlet is outlet]:
             self._write(lane.last_frames())
             lane.pinned = False
             lane.end("the channel closed", failed=False, quiet=True)
+            if self.up and lane.partner:
+                self.say(records.Withdraw(outlet.channel, lane.number))
         if self.up:
             self.say(records.Withdraw(outlet.channel, outlet.number))
 
     def absorb(self, other: Link) -> None:
         """Take over what waited in `other`, which has turned out to lead to the same node."""
-        for outlet, lane in other.lanes.items():
-            self.lane(outlet).absorb(lane)
+        for ends, lane in other.lanes.items():
+            self.lane(*ends).absorb(lane)
         other.lanes = {}
         other.close()
         self.flush_soon()
 
     def rename_lanes(self) -> None:
         for lane in self.lanes.values():
-            lane.also_called(self.peer)
+            lane.also_called(lane.peer)
 
     # Making and losing the connection
 
@@ -133,6 +147,13 @@ class Link:
         self.up, self.silence = True, 0
         self._period = min(self._port.timeout, max(timeout, 0.1)) / CHECKS
         self._timer = self._port.scope.every(self._period, self._check)
+
+    def greet(self) -> None:
+        """Offer every channel, and every lane that waits for a channel of another name."""
+        self.offer(self._port.outlets.values())
+        for lane in self.lanes.values():
+            if lane.partner:
+                self.propose(lane)
 
     def lost(self, reason: str) -> None:
         if self.up:
@@ -222,10 +243,11 @@ class Link:
             case records.Offer():
                 self._offered(record)
             case records.Withdraw():
-                outlet = self._port.outlets.get(record.channel)
-                lane = self.lanes.get(outlet) if outlet else None
-                if lane is not None and lane.remote == record.lane:
-                    lane.end("it closed the channel", failed=False)
+                for lane in [each for each in self.lanes.values() if each.remote == record.lane]:
+                    lane.end("it closed the channel", failed=False, absent=True)
+            case records.Absent():
+                if (waiting := self._by_number.get(record.lane)) and not waiting.remote:
+                    waiting.give_up()
             case records.Confirm():
                 self._acknowledge()
             case records.Complaint() if record.channel in self._port.outlets:
@@ -242,19 +264,32 @@ class Link:
                 raise Malformed("it repeated its handshake")
 
     def _offered(self, offer: records.Offer) -> None:
-        outlet = self._port.outlets.get(offer.channel)
-        if outlet is None or offer.answers not in (0, outlet.number):
-            return
-        if not 0 < offer.lane < 2**32 or offer.window < 1:
+        if not 0 < offer.lane < 2**32 or offer.window < 1 or offer.wants == offer.channel:
             raise Malformed("its offer makes no sense")
-        if self.lane(outlet).remote:
+        for waiting in () if offer.wants else self.lanes.values():
+            if waiting.partner == offer.channel and waiting.pinned and not waiting.remote:
+                self.propose(waiting)
+        outlet = self._port.outlets.get(offer.wants or offer.channel)
+        if outlet is None and offer.wants:
+            self.say(records.Absent(offer.lane))
+        partner = offer.channel if offer.wants else ""
+        if outlet is None or (partner and len(self.lanes) >= MAX_LANES):
+            return
+        known = self.lanes.get((outlet, partner))
+        if offer.answers not in (0, known.number if known else outlet.number):
+            return
+        if partner and known and known.remote not in (0, offer.lane):
+            known.end("it opened the lane anew", failed=False)
+        if (lane := self.lane(outlet, partner)).remote:
             return
         assert self._connection is not None
         reader = self._connection.reader
         reader.limit = max(reader.limit, outlet.max_frame + FRAME_ALLOWANCE)
-        if not offer.answers:
+        if not offer.answers and partner:
+            self.propose(lane, answers=offer.lane)
+        elif not offer.answers:
             self.offer([outlet], answers=offer.lane)
-        self.lane(outlet).open(offer)
+        lane.open(offer)
 
     def _acknowledge(self) -> None:
         for lane in self.lanes.values():

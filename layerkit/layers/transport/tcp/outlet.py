@@ -45,9 +45,12 @@ class Outlet:
         """The lane to `peer`, made if need be. If it cannot be, the layers above are told."""
         if peer in self.lanes:
             return self.lanes[peer]
-        valid = address.is_address(peer)
-        if valid and (link := self.port.link(peer)) is not None:
-            return link.lane(self)
+        place, _, partner = peer.partition("/")
+        valid = address.is_address(place)
+        if valid and (link := self.port.link(place)) is not None:
+            lane = link.lane(self, "" if partner == self.channel else partner)
+            lane.also_called(peer)
+            return lane
         self.ctx.up(LinkDown(peer, "too many links" if valid else "not an address"))
         return None
 
@@ -81,9 +84,9 @@ class Outlet:
     def receive(self, lane: Lane, body: bytes) -> None:
         if self.paused or self._held:
             lane.held += len(body)
-            self._held.append((lane.link.peer, lane, body))
+            self._held.append((lane.peer, lane, body))
         else:
-            self._deliver(lane.link.peer, body)
+            self._deliver(lane.peer, body)
             lane.took(len(body))
 
     def resume(self) -> None:

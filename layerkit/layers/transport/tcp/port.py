@@ -117,7 +117,7 @@ class Port:
             self._greet(connection, record)
         elif link is not None and isinstance(record, records.Welcome):
             link.establish(connection, record.life, record.dials, record.timeout)
-            link.offer(self.outlets.values())
+            link.greet()
         elif link is not None and isinstance(record, records.Identity):
             self._identify(connection, link, record)
         elif link is not None and isinstance(record, records.Crossed):
@@ -146,7 +146,7 @@ class Port:
             return
         link.establish(connection, hello.life, hello.dial, hello.timeout)
         link.say(records.Welcome(self.life, self._dials, self.timeout))
-        link.offer(self.outlets.values())
+        link.greet()
 
     def _identify(self, connection: Connection, link: Link, answer: records.Identity) -> None:
         """The name that was dialled turns out to be another name for a node."""

@@ -49,7 +49,8 @@ class Crossed(Sendable):
 @attrs.define
 class Offer(Sendable):
     """This side has `channel` and takes its frames on `lane`. `answers` is the lane of the
-    offer that this one replies to, or zero."""
+    offer that this one replies to, or zero. `wants` is the other side's channel, if that has
+    another name."""
 
     wire_name = "tcp.offer"
     channel: str
@@ -57,6 +58,15 @@ class Offer(Sendable):
     window: int
     max_frame: int
     answers: int
+    wants: str = ""
+
+
+@attrs.define
+class Absent(Sendable):
+    """There is no channel here by the name that the offer of `lane` wants."""
+
+    wire_name = "tcp.absent"
+    lane: int
 
 
 @attrs.define
@@ -98,6 +108,5 @@ class Verdict(Sendable):
 
 
 def codec() -> Codec:
-    return Codec(
-        [Hello, Identity, Welcome, Crossed, Offer, Withdraw, Confirm, Complaint, Idle, Verdict]
-    )
+    handshake = [Hello, Identity, Welcome, Crossed]
+    return Codec([*handshake, Offer, Absent, Withdraw, Confirm, Complaint, Idle, Verdict])
