@@ -104,6 +104,7 @@ class App(Layer):
         self._serial += 1
         if not self._routes_by_filter:
             self._in_effect = self._serial
+        self.on_change()
         self._ctx.down(events.Subscribe(whole, self._serial))
 
     def submit(self, message: Message) -> Entry | None:

@@ -31,6 +31,10 @@ class SimChannel(ChannelFacade):
         self._delay = 0.0
         self._reading = False
         self._app.on_arrival = self._read_soon
+        #: Since when it has been ready.
+        self.ready_since: float | None = None
+        self._app.on_change = self._changed
+        self._changed()
 
     @property
     def is_ready(self) -> bool:
@@ -69,6 +73,12 @@ class SimChannel(ChannelFacade):
         if self._core.left is None and self._host.alive:
             return self._app.unsent()
         return self._core.left or 0
+
+    def _changed(self) -> None:
+        if not self._app.ready:
+            self.ready_since = None
+        elif self.ready_since is None:
+            self.ready_since = self._host.clock.now
 
     def _slow(self, seconds: float) -> None:
         self._delay = seconds

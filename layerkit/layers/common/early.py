@@ -39,9 +39,12 @@ class EarlySends:
     def release(self, send: Callable[[Sendable], object], able: Callable[[], bool]) -> None:
         """Pass the events to `send`, oldest first, for as long as `able()` says."""
         while self._events and able():
-            event, size = self._events.popleft()
-            self._size -= size
-            send(event)
+            send(self.take())
+
+    def take(self) -> Sendable:
+        event, size = self._events.popleft()
+        self._size -= size
+        return event
 
     def discard(self) -> None:
         self.release(lambda event: self._ctx.drop(event, "no_peer"), lambda: True)

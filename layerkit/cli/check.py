@@ -1,0 +1,80 @@
+"""`layerkit check`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import click
+
+from layerkit.config import loading, model
+from layerkit.config.plan import ChannelPlan
+from layerkit.config.problems import Problems
+from layerkit.config.values import parameters
+from layerkit.core import node
+from layerkit.kernel import Event, Sendable, validation
+from layerkit.kernel.channel import Session
+from layerkit.kernel.layer import DOWN, UP, handler_name
+
+from . import options
+
+
+@click.command("check")
+@click.argument("file")
+@options.settings
+@options.layers
+def command(file: str, settings: dict[str, Any], layers: dict[str, str]) -> None:
+    """Validate FILE, and draw each channel with its shared sessions and event routes."""
+    problems = Problems()
+    document = loading.load(file, problems)
+    running = [each for each in document.channels if each.initialized]
+    used = {each.stack for each in document.channels}
+    idle = [each for each in document.channels if not each.initialized]
+    idle += [model.ChannelSpec(name, name) for name in document.stacks if name not in used]
+    plans = node.plan(document, running, {"settings": settings, "layers": layers}, problems)
+    given: node.StackOptions = {"settings": None if running else settings, "layers": layers}
+    others = [plan for each in idle for plan in node.plan(document, [each], given, problems)]
+    for warning in problems.warnings:
+        click.echo(warning, err=True)
+    problems.check()
+    for plan in plans:
+        click.echo("\n".join(_draw(plan, f"channel {plan.name}", plans)))
+    for plan in others:
+        click.echo("\n".join(_draw(plan, f"{plan.name} (not opened at the start)", [])))
+    click.echo(f"{file}: ok", err=True)
+
+
+def _draw(plan: ChannelPlan, title: str, neighbours: list[ChannelPlan]) -> Iterator[str]:
+    yield title
+    width = max(len(session.name) for session in plan.sessions)
+    border = f"  +{'-' * (width + 2)}+"
+    yield border
+    for session in plan.sessions:
+        sharers = [
+            each.name for each in neighbours if each is not plan and session in each.sessions
+        ]
+        yield f"  | {session.name:{width}} | {_describe(session, sharers)}".rstrip()
+    yield border
+    yield f"  links: {', '.join(sorted(validation.properties(plan.stack))) or 'none'}"
+    yield "  routes:"
+    kinds = {k for each in plan.sessions for k in validation.declared_events(type(each.layer))}
+    kinds -= {Event, Sendable}
+    width = max(len(kind.__name__) for kind in kinds)
+    for kind in sorted(kinds, key=lambda kind: kind.__name__):
+        for word, direction, order in (("down", DOWN, 1), ("up", UP, -1)):
+            hops = [s.name for s in plan.sessions if handler_name(type(s.layer), kind, direction)]
+            if hops:
+                yield f"    {kind.__name__:{width}}  {word:4}  {' > '.join(hops[::order])}"
+    yield ""
+
+
+def _describe(session: Session, sharers: list[str]) -> str:
+    known = parameters(type(session.layer))
+    notes = [
+        f"{name}={'(hidden)' if known[name].secret else known[name].show(value)}"
+        for name, value in session.arguments.items()
+    ]
+    if isinstance(session.share, tuple):
+        scope = " ".join(session.share[:-1])
+        notes.append(f"[{scope}, shared with {', '.join(sharers)}]" if sharers else f"[{scope}]")
+    return " ".join(notes)

@@ -1,0 +1,22 @@
+"""`layerkit convert`."""
+
+from __future__ import annotations
+
+import click
+
+from layerkit.config import loading, xml_form, yaml_form
+from layerkit.config.problems import Problems
+
+
+@click.command("convert")
+@click.argument("file")
+@click.option(
+    "--to", "form", type=click.Choice(["yaml", "xml"], case_sensitive=False), required=True
+)
+def command(file: str, form: str) -> None:
+    """Print FILE in the other form. Its layers need not exist, and comments are not kept."""
+    problems = Problems()
+    document = loading.load(file, problems)
+    problems.check()
+    text = yaml_form.write(document) if form == "yaml" else xml_form.write(document)
+    click.echo(text.encode(), nl=False)

@@ -1,0 +1,159 @@
+"""Faults that scenarios can name."""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import ClassVar
+
+import attrs
+
+from layerkit.kernel import Duration, Rate, param
+
+from .plugins import Workload
+from .run import Member, Run
+
+
+@attrs.define
+class _Fault(Workload):
+    """Strikes nodes that are drawn at random from those running."""
+
+    at: Duration = param(0.0, "when it strikes", least=0)
+    until: Duration | None = param(None, "when it is undone; by default, never")
+    group: str | None = param(None, "whose nodes it strikes; by default, any")
+    count: int | None = param(None, "how many of them", least=0)
+    share: float = param(1.0, "or else what share of them", least=0, most=1)
+    spare: int = param(0, "how many of the oldest to leave alone", least=0)
+
+    name: ClassVar[str]
+
+    def __attrs_post_init__(self) -> None:
+        if self.until is not None and self.until <= self.at:
+            raise ValueError("`until` must be later than `at`")
+
+    def start(self, run: Run) -> None:
+        run.sim.at(self.at, functools.partial(self._begin, run))
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        raise NotImplementedError
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        raise NotImplementedError
+
+    def _begin(self, run: Run) -> None:
+        running = run.alive(self.group)
+        candidates = running[self.spare :]
+        count = round(self.share * len(running)) if self.count is None else self.count
+        victims = run.random.sample(candidates, min(count, len(candidates)))
+        run.mark(f"{self.name} of {len(victims)}")
+        self.strike(run, victims)
+        if self.until is not None:
+            run.sim.at(self.until, functools.partial(self._end, run, victims))
+
+    def _end(self, run: Run, victims: list[Member]) -> None:
+        run.mark(f"end of {self.name}")
+        self.undo(run, victims)
+
+
+@attrs.define
+class Crash(_Fault):
+    """Nodes stop in silence, and at `until` restart at their addresses."""
+
+    name = "crash"
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.stop(victim, silently=type(self) is Crash)
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.crash(victim.channel)  # One that leaves may still be flushing.
+            run.start(victim.group, victim.number)
+
+
+@attrs.define
+class Leave(Crash):
+    """Nodes close their channels, and at `until` restart at their addresses."""
+
+    name = "leave"
+
+
+@attrs.define
+class Partition(_Fault):
+    """Nodes are cut off from the rest. One partition stands at a time."""
+
+    name = "partition"
+    share: float = param(0.5, "or else what share of them", least=0, most=1)
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        run.sim.partition([victim.channel for victim in victims])
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        run.sim.heal()
+
+
+@attrs.define
+class Throttle(_Fault):
+    """Nodes' links slow down."""
+
+    name = "throttle"
+    bandwidth: Rate = param(64e3, "of their links", least=1)
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.throttle(victim.channel, self.bandwidth)
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.throttle(victim.channel, None)
+
+
+@attrs.define
+class Slow(_Fault):
+    """Nodes' applications slow down, or stop reading."""
+
+    name = "slowdown"
+    each: Duration | None = param(None, "that a message takes; by default they stop", least=0)
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.slow(victim.channel, math.inf if self.each is None else self.each)
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.slow(victim.channel, 0)
+
+
+@attrs.define
+class Churn(Workload):
+    """New nodes of a group arrive at random, and each of its nodes stays for a random time.
+    Both are exponentially distributed."""
+
+    group: str
+    rate: float = param(1.0, "arrivals a second", least=1e-6, most=1e4)
+    stay: Duration = param(60.0, "on average", least=1e-3)
+    at: Duration = param(0.0, "when it begins", least=0)
+    until: Duration | None = param(None, "when it ends; by default, never")
+    spare: int = param(0, "how many of the oldest nodes stay for good", least=0)
+    silent: bool = param(True, "whether nodes crash, or else leave")
+
+    def start(self, run: Run) -> None:
+        run.sim.at(self.at, functools.partial(self._begin, run))
+
+    def _begin(self, run: Run) -> None:
+        run.mark("churn")
+        for member in run.alive(self.group)[self.spare :]:
+            self._after(run, self.stay, member)
+        self._after(run, 1 / self.rate, None)
+
+    def _after(self, run: Run, mean: float, leaver: Member | None) -> None:
+        time = run.sim.now + run.random.expovariate(1 / mean)
+        if self.until is None or time < self.until:
+            run.sim.at(time, functools.partial(self._act, run, leaver))
+
+    def _act(self, run: Run, leaver: Member | None) -> None:
+        if leaver is None:
+            self._after(run, self.stay, run.start(self.group))
+            self._after(run, 1 / self.rate, None)
+        elif leaver.alive:
+            run.stop(leaver, silently=self.silent)

@@ -1,0 +1,83 @@
+"""The parts that a scenario names. Each is an attrs class whose fields are its parameters."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from layerkit.config import catalogue, values
+from layerkit.config.problems import Problems
+from layerkit.config.tree import Item
+from layerkit.kernel.errors import nearest
+
+if TYPE_CHECKING:
+    from .run import Run
+
+T = TypeVar("T")
+
+NETWORKS = {
+    "wired": "layerkit.sim:Wired",
+    "graph": "layerkit.sim:Graph",
+}
+WORKLOADS = {
+    "publish": "layerkit.lab.workloads:Publish",
+}
+FAULTS = {
+    "crash": "layerkit.lab.faults:Crash",
+    "leave": "layerkit.lab.faults:Leave",
+    "partition": "layerkit.lab.faults:Partition",
+    "throttle": "layerkit.lab.faults:Throttle",
+    "slow": "layerkit.lab.faults:Slow",
+    "churn": "layerkit.lab.faults:Churn",
+}
+METRICS = {
+    "links": "layerkit.lab.metrics:Links",
+    "counters": "layerkit.lab.metrics:Counters",
+}
+
+
+class Workload:
+    """Something that happens in a run: traffic, or a fault."""
+
+    def start(self, run: Run) -> None:
+        """Called at time zero, before any node starts. Use `run.sim.at` to act later."""
+        raise NotImplementedError
+
+
+class Metric:
+    """Figures that are measured from outside the layers."""
+
+    def start(self, run: Run) -> None:
+        """Called at time zero, before any node starts."""
+
+    def result(self, run: Run) -> Mapping[str, float | None]:
+        """Called at the end. None stands for a figure that the run does not define."""
+        raise NotImplementedError
+
+
+def build(
+    entry: Item, base: type[T], shipped: Mapping[str, str], problems: Problems
+) -> tuple[str, T] | None:
+    """`name`, or `{name: {parameter: value}}`, as its name and an instance of `base`."""
+    name, given = entry.value, Item(None, entry.where)
+    if isinstance(name, dict) and len(name) == 1:
+        ((name, given),) = name.items()
+    if not isinstance(name, str):
+        example = next(iter(shipped))
+        problems.error(entry.where, f"expected one name and its settings, as in `{example}: {{}}`")
+        return None
+    if ":" not in name and name not in shipped:
+        problems.error(entry.where, f"there is no `{name}`{nearest(name, shipped)}")
+        return None
+    try:
+        beside = Path(entry.where.source).parent if entry.where.line else Path()
+        found: Any = catalogue.load(shipped.get(name, name), beside)
+    except catalogue.NotFound as error:
+        problems.error(entry.where, str(error))
+        return None
+    if not (isinstance(found, type) and issubclass(found, base)):
+        problems.error(entry.where, f"`{name}` is not a subclass of {base.__name__}")
+        return None
+    made = values.build(found, given, f"`{name}`", problems)
+    return None if made is None else (name, made)
