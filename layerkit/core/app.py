@@ -136,7 +136,7 @@ class App(Layer):
         """Hurry the stack, and count the messages that are not yet safe."""
         flush = events.Flush()
         self._ctx.down(flush)
-        return self.outgoing.count + flush.left
+        return self.outgoing.count + flush.held_above + flush.left
 
     # What the stack sends up
 

@@ -75,9 +75,11 @@ class Flush(Event):
     """
 
     left: int = 0
+    #: Messages that layers hold and have never passed down, which no lower layer can count.
+    held_above: int = 0
 
     def report(self, left: int) -> None:
-        # Layers hold copies of the same messages, so their counts do not add up.
+        """Count messages of which other layers may hold copies, so that counts do not add up."""
         self.left = max(self.left, left)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 from layerkit.kernel import Context, Timer
 
@@ -51,13 +51,14 @@ class Pace:
             self._said = state
             self._ctx.up(Blocked(None, shed) if blocked else Writable(None))
 
-    def update(self) -> None:
-        """Say whether the group is congested, and keep looking for as long as it is."""
+    def update(self, again: Callable[[], object] | None = None) -> None:
+        """Say whether the group is congested. For as long as it is, look again now and then,
+        by calling `again` if there is more to do than that."""
         self.say(congested := self.congested)
         if congested and self._timer is None:
-            self._timer = self._ctx.after(STALL / 2, self._look_again)
+            self._timer = self._ctx.after(STALL / 2, lambda: self._look_again(again))
 
-    def _look_again(self) -> None:
+    def _look_again(self, again: Callable[[], object] | None) -> None:
         self._timer = None
         if self._peers:
-            self.update()
+            (again or self.update)()

@@ -1,1 +1,8 @@
-LAYERS: dict[str, str] = {}
+"""Semantic gossip: probabilistic broadcast that sheds obsolete messages under congestion."""
+
+LAYERS = {
+    "gossip": "gossip:Gossip",
+    "repair": "repair:Repair",
+    "lpbcast": "lpbcast:Lpbcast",
+    "semantic": "semantic:Semantic",
+}

@@ -1,0 +1,81 @@
+"""What a member knows of those who are not its neighbours."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+from layerkit.wire import address
+
+from .membership_events import News
+
+MAX_KNOWN, MAX_LOST, MAX_NEWS = 32, 32, 8
+#: Seconds before a lost member is first tried again, and the most that doubling makes of them.
+FIRST_PROBE, LAST_PROBE = 1.0, 60.0
+
+
+class Acquaintances:
+    __slots__ = ("_draw", "_heard", "_lost", "_news", "known", "serial")
+
+    def __init__(self, draw: Callable[[int], int]) -> None:
+        self._draw = draw
+        #: Members that could fill a place in the view. A random one makes way for a new one.
+        self.known: list[str] = []
+        #: Members that vanished without a goodbye, and contacts that have not answered: when to
+        #: try each next, and the pause after that. Trying them is what heals a partition.
+        self._lost: dict[str, tuple[float, float]] = {}
+        self._news: deque[News] = deque(maxlen=MAX_NEWS)
+        self._heard: deque[tuple[str, int, bool]] = deque(maxlen=4 * MAX_NEWS)
+        #: Counts the news, so that each neighbour hears each piece once.
+        self.serial = 0
+
+    @property
+    def lost(self) -> list[str]:
+        return list(self._lost)
+
+    def learn(self, member: str) -> bool:
+        """Returns whether it is new."""
+        if member in self.known or not address.is_address(member):
+            return False
+        if len(self.known) >= MAX_KNOWN:
+            self.draw()
+        self.known.append(member)
+        return True
+
+    def draw(self) -> str:
+        return self.known.pop(self._draw(len(self.known)))
+
+    def forget(self, member: str) -> None:
+        if member in self.known:
+            self.known.remove(member)
+
+    def lose(self, member: str, now: float) -> None:
+        if len(self._lost) >= MAX_LOST and member not in self._lost:
+            del self._lost[next(iter(self._lost))]
+        self._lost.setdefault(member, (now + FIRST_PROBE, FIRST_PROBE))
+
+    def find(self, member: str | None) -> bool:
+        """Returns whether it had been lost."""
+        return self._lost.pop(member or "", None) is not None
+
+    def due(self, now: float) -> list[str]:
+        """The lost members to try now."""
+        due = [member for member, (time, _) in self._lost.items() if time <= now]
+        for member in due:
+            pause = min(2 * self._lost[member][1], LAST_PROBE)
+            self._lost[member] = now + pause, pause
+        return due
+
+    def report(self, news: News) -> bool:
+        """Note a join or a leave, to pass on if it may go further. Returns whether it is new."""
+        member, life, joined, links = news
+        if (member, life, joined) in self._heard:
+            return False
+        self._heard.append((member, life, joined))
+        if links > 0:
+            self._news.append((member, life, joined, min(links - 1, 1)))
+            self.serial += 1
+        return True
+
+    def news_since(self, serial: int) -> list[News]:
+        return list(self._news)[-min(self.serial - serial, MAX_NEWS) :]

@@ -1,0 +1,101 @@
+"""What `gossip` and `repair` send."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import attrs
+
+from layerkit.kernel import Malformed, Sendable
+from layerkit.layers.common.ledger import Origin
+from layerkit.layers.common.ranges import Ranges
+
+#: Messages by number: a sender, its life, and the edges of `Ranges`.
+Listing = list[tuple[str, int, list[int]]]
+
+#: Senders in one listing, and ranges of each.
+MAX_LISTED, MAX_RANGES = 64, 128
+
+
+def to_listing(numbers: Mapping[Origin, Ranges]) -> Listing:
+    return [(*origin, each.edges[: 2 * MAX_RANGES]) for origin, each in numbers.items() if each]
+
+
+def from_listing(listing: Listing) -> Iterator[tuple[Origin, Ranges]]:
+    if len(listing) > MAX_LISTED:
+        raise Malformed("it lists too many senders")
+    return (((name, life), Ranges.from_wire(edges, MAX_RANGES)) for name, life, edges in listing)
+
+
+@attrs.define
+class Rumor(Sendable):
+    """The `number`th event from one life of `sender`, as opaque bytes, after `hops` links."""
+
+    wire_name = "gossip.rumor"
+    sender: str
+    life: int
+    number: int
+    hops: int
+    key: str | None
+    body: bytes
+
+    def onward(self, peer: str, hops: int) -> Rumor:
+        """The same message for another peer. The body is shared, not copied."""
+        rumor = Rumor(self.sender, self.life, self.number, hops, self.key, self.body, to=peer)
+        if self.key is not None:
+            rumor.obsolescence = (self.sender, self.life, self.key), self.number
+        return rumor
+
+
+@attrs.define
+class Have(Sendable):
+    """These can be asked for here. With a `cursor` it is a digest, to be answered with `Got`."""
+
+    wire_name = "gossip.have"
+    is_control = True
+    listing: Listing
+    cursor: int = 0
+
+
+@attrs.define
+class Want(Sendable):
+    """Send these, except what came more than `age` seconds ago, before the asker's time.
+    Obsolete ones are wanted only if they were just announced, and so are `fresh`."""
+
+    wire_name = "repair.want"
+    is_control = True
+    listing: Listing
+    serial: int
+    age: float
+    fresh: bool
+
+
+@attrs.define
+class Served(Sendable):
+    """Follows the rumors that answer a `Want`, and names those that will not come because they
+    are `obsolete`, too `early` for the asker, or no longer `kept`."""
+
+    wire_name = "repair.served"
+    serial: int
+    obsolete: Listing
+    early: Listing
+    not_kept: Listing
+
+
+@attrs.define
+class Got(Sendable):
+    """Nothing in the digest with this cursor is missing here."""
+
+    wire_name = "repair.got"
+    is_control = True
+    cursor: int
+
+
+@attrs.define
+class Receipt(Sendable):
+    """From a node that is leaving: it got the messages of your `life` up to, not with, `end`."""
+
+    wire_name = "repair.receipt"
+    is_control = True
+    life: int
+    end: int

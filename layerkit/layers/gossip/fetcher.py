@@ -1,0 +1,144 @@
+"""Decides what to ask of whom, so that each missing message is asked of one peer at a time."""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import Context, Timer
+from layerkit.layers.common.ledger import Origin, Seen
+from layerkit.layers.common.ranges import Ranges
+
+from .events import MAX_LISTED, MAX_RANGES, Got, Want, to_listing
+
+#: Peers whose offers are remembered, senders in each one's, and messages in one `Want`.
+MAX_PEERS, MAX_OFFERED, MAX_ASKED = 256, 1024, 2048
+#: Seconds between looks at what is still missing.
+LOOK = 0.05
+#: Seconds for which a sender that pushes here is expected to bring its next messages itself.
+PUSH_GRACE = 0.25
+
+
+@attrs.define
+class _Source:
+    """A peer that has offered something that is missing here."""
+
+    offers: dict[Origin, Ranges] = attrs.Factory(dict)
+    #: Whether its last offer was an announcement, and the cursor of a digest to be answered.
+    fresh: bool = False
+    cursor: int = 0
+    #: The request that it is working on, and when it was last heard from.
+    asked: dict[Origin, Ranges] = attrs.Factory(dict)
+    serial: int = 0
+    heard: float = 0.0
+
+
+class Fetcher:
+    def __init__(self, ctx: Context, seen: Seen, timeout: float) -> None:
+        self._ctx, self._seen, self._timeout = ctx, seen, timeout
+        self._born = ctx.now
+        self.sources: dict[str, _Source] = {}
+        #: For each sender that pushes here: when it last did, and that message's number.
+        self._pushed: dict[str, tuple[float, int]] = {}
+        self._serial = 0
+        self._timer: Timer | None = None
+        self.paused = False
+
+    def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
+        missing = {o: rest for o, numbers in offers.items() if (rest := self._missing(o, numbers))}
+        if (source := self.sources.get(peer)) is None:
+            if not missing:
+                if cursor:
+                    self._ctx.down(Got(cursor, to=peer))
+                return
+            if len(self.sources) >= MAX_PEERS:
+                self._ctx.drop(None, "too_many_offers")
+                return
+            source = self.sources[peer] = _Source()
+        source.fresh, source.cursor = not cursor, cursor or source.cursor
+        for origin, numbers in missing.items():
+            held = source.offers.get(origin)
+            if len(source.offers) >= MAX_OFFERED or (held and len(held.edges) > 64 * MAX_RANGES):
+                self._ctx.drop(None, "too_many_offers")
+                source.cursor = 0
+            elif held is None:
+                source.offers[origin] = numbers
+            else:
+                held.update(numbers)
+        self._ask(peer, source)
+
+    def arrived(self, peer: str, sender: str, number: int) -> None:
+        """A message has come from `peer`, whether or not it was asked for."""
+        now, source = self._ctx.now, self.sources.get(peer)
+        if source is not None:
+            source.heard = now
+        if peer == sender and (source is None or not source.asked):
+            if len(self._pushed) >= MAX_PEERS and peer not in self._pushed:
+                self._pushed.clear()
+            self._pushed[peer] = now, number
+
+    def request(self, peer: str, serial: int) -> dict[Origin, Ranges]:
+        """What was asked of `peer` under this serial, if it is still awaited."""
+        source = self.sources.get(peer)
+        return source.asked if source is not None and source.serial == serial else {}
+
+    def served(self, peer: str, not_kept: dict[Origin, Ranges]) -> None:
+        source = self.sources[peer]
+        source.asked = {}
+        for origin in source.offers.keys() & not_kept.keys():
+            source.offers[origin] -= not_kept[origin]
+        self._ask(peer, source)
+
+    def forget(self, peer: str) -> None:
+        self.sources.pop(peer, None)
+        self._pushed.pop(peer, None)
+
+    def _missing(self, origin: Origin, numbers: Ranges) -> Ranges:
+        window = self._seen.windows.get(origin)
+        return numbers if window is None else numbers - window
+
+    def _ask(self, peer: str, source: _Source) -> None:
+        if not source.asked:
+            offers = source.offers.items()
+            source.offers = {o: rest for o, each in offers if (rest := self._missing(o, each))}
+            if not source.offers:
+                del self.sources[peer]
+                if source.cursor:
+                    self._ctx.down(Got(source.cursor, to=peer))
+                return
+            if not self.paused and (wanted := self._choose(source)):
+                self._serial += 1
+                source.asked, source.serial, source.heard = wanted, self._serial, self._ctx.now
+                age = self._ctx.now - self._born
+                self._ctx.down(Want(to_listing(wanted), self._serial, age, source.fresh, to=peer))
+                self._ctx.count("requests")
+        if self._timer is None:
+            self._timer = self._ctx.after(self._timeout if self.paused else LOOK, self._look)
+
+    def _choose(self, source: _Source) -> dict[Origin, Ranges]:
+        wanted: dict[Origin, Ranges] = {}
+        room = MAX_ASKED
+        for origin, numbers in source.offers.items():
+            for other in self.sources.values():
+                if origin in other.asked:
+                    numbers -= other.asked[origin]
+            time, pushed = self._pushed.get(origin[0], (-PUSH_GRACE, 0))
+            if self._ctx.now - time < PUSH_GRACE:
+                numbers &= Ranges((0, pushed + 1))
+            if numbers:
+                wanted[origin] = Ranges(numbers.first(room).edges[: 2 * MAX_RANGES])
+                room -= wanted[origin].count
+            if room <= 0 or len(wanted) == MAX_LISTED:
+                break
+        return wanted
+
+    def _look(self) -> None:
+        self._timer = None
+        for peer, source in list(self.sources.items()):
+            if self.paused:
+                source.heard = self._ctx.now
+            if source.asked and self._ctx.now - source.heard > self._timeout:
+                # Let the others have a turn. Its next digest brings its offers back.
+                self._ctx.count("timeouts")
+                del self.sources[peer]
+        for peer, source in list(self.sources.items()):
+            self._ask(peer, source)

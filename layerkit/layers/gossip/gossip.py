@@ -1,0 +1,213 @@
+"""The `gossip` layer."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Duration,
+    Layer,
+    Sendable,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.layers.common.early import EarlySends
+from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
+from layerkit.layers.common.ledger import Origin, Seen, Versions, new_life
+from layerkit.layers.common.pace import Pace
+from layerkit.layers.common.ranges import Ranges
+
+from .events import MAX_LISTED, MAX_RANGES, Have, Rumor, to_listing
+
+
+@attrs.define
+class Gossip(Layer):
+    """Epidemic broadcast to a group, over any membership layer.
+
+    A node that gets a message for the first time passes it to `fanout` members, until it has
+    crossed `rounds` links. With `push: ids` only the first sender pushes the payload; the others
+    announce its number, and `repair` fetches it for whoever lacks it, so that a payload crosses
+    about one link per node. Nothing is delivered twice, and no older value of a key after a
+    newer one. Order is not kept.
+    """
+
+    provides = (Rumor, Have, Blocked, Writable)
+    requires = (ViewChange,)
+    gives = ("unique",)
+    needs = ("unicast",)
+    spoils = ("ordered", "reliable", "unicast", "broadcast")
+    shareable = False
+
+    fanout: int = param(5, "members to which each node passes a message", least=1)
+    rounds: int = param(32, "links that a message may cross", least=1)
+    push: Literal["payloads", "ids"] = param("payloads", "what relays push: payloads or ids")
+    announce_delay: Duration = param(0.005, "for which ids gather before they are pushed", least=0)
+    wait: bool = param(True, "whether `send` waits while most members cannot keep up")
+
+    _ctx: Context = attrs.field(init=False)
+    _life: int = attrs.field(default=0, init=False)
+    _sent: int = attrs.field(default=0, init=False)
+    _relayed: int = attrs.field(default=0, init=False)
+    _joined: bool = attrs.field(default=False, init=False)
+    _members: dict[str, None] = attrs.field(factory=dict, init=False)
+    _listed: list[str] = attrs.field(factory=list, init=False)
+    #: With `push: ids`, the members in use. They change seldom, so that ids come in long runs.
+    _targets: list[str] = attrs.field(factory=list, init=False)
+    #: Numbers to announce, and the member that each sender's came from, if all came from one.
+    _news: dict[Origin, tuple[Ranges, str | None]] = attrs.field(factory=dict, init=False)
+    _seen: Seen = attrs.field(factory=Seen, init=False)
+    _versions: Versions = attrs.field(factory=Versions, init=False)
+    _early: EarlySends = attrs.field(init=False)
+    _pace: Pace = attrs.field(init=False)
+
+    def link_needs(self) -> tuple[str, ...]:
+        return (*self.needs, "repaired") if self.push == "ids" else self.needs
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx, self._life = ctx, new_life(ctx)
+        self._early, self._pace = EarlySends(ctx), Pace(ctx, self._members)
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is not None:
+            return None
+        if self._members and not self._early:
+            self._spread(event, ctx)
+        else:
+            self._early.hold(event)
+            self._regulate()
+        return STOP
+
+    @up(Rumor)
+    def receive(self, event: Rumor, ctx: Context) -> Stop:
+        origin = event.sender, event.life
+        if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
+            ctx.drop(event, "duplicate")
+            return STOP
+        if event.hops < self.rounds:
+            self._relay(event, origin, ctx)
+        if event.key is not None and not self._versions.admit(origin, event.key, event.number):
+            ctx.drop(event, "obsolete")
+            return STOP
+        inner = ctx.decode(event.body)
+        inner.source = event.sender
+        ctx.up(inner)
+        return STOP
+
+    @up(ViewChange)
+    def view_changed(self, event: ViewChange, ctx: Context) -> None:
+        for member in event.removed:
+            self._members.pop(member, None)
+        self._members.update(dict.fromkeys(event.added))
+        self._listed = list(self._members)
+        self._targets = self._choose(self._listed)
+        ctx.soon(self._release)
+
+    @up(Joined)
+    def joined(self, event: Joined, ctx: Context) -> None:
+        self._joined = True
+        self._regulate()
+
+    @up(Blocked, Writable)
+    def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop:
+        if event.peer is not None:
+            self._pace.note(event)
+            blocked = self._pace.blocked
+            if any(target in blocked for target in self._targets):
+                self._replace_blocked_targets()
+            ctx.soon(self._release) if self._early else self._regulate()
+        return STOP
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> None:
+        event.held_above += len(self._early)
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._early.discard()
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "sent": self._sent,
+            "relayed": self._relayed,
+            "held": len(self._early),
+            "senders": len(self._seen.windows),
+            "keys": len(self._versions),
+        }
+
+    def _spread(self, event: Sendable, ctx: Context) -> None:
+        body, number = ctx.encode(event), self._sent
+        self._sent += 1
+        sender, key = ctx.node.address, getattr(event, "key", None)
+        key = key if type(key) is str else None
+        for target in self._targets if self.push == "ids" else self._choose(self._listed):
+            rumor = Rumor(sender, self._life, number, 1, key, body, to=target)
+            if key is not None:
+                rumor.obsolescence = (sender, self._life, key), number
+            ctx.down(rumor)
+
+    def _relay(self, rumor: Rumor, origin: Origin, ctx: Context) -> None:
+        self._relayed += 1
+        if self.push == "payloads":
+            informed = rumor.source, rumor.sender
+            for target in self._choose([each for each in self._listed if each not in informed]):
+                ctx.down(rumor.onward(target, rumor.hops + 1))
+            return
+        if (news := self._news.get(origin)) is None:
+            if not self._news:
+                ctx.after(self.announce_delay, self._announce)
+            news = self._news[origin] = Ranges(), rumor.source
+        elif news[1] != rumor.source:
+            self._news[origin] = news[0], None
+        news[0].add(rumor.number)
+        if len(self._news) >= MAX_LISTED or len(news[0].edges) >= 2 * MAX_RANGES:
+            self._announce()
+
+    def _announce(self) -> None:
+        news, self._news = self._news, {}
+        for target in self._targets:
+            unknown = {
+                origin: numbers
+                for origin, (numbers, source) in news.items()
+                if target != source and target != origin[0]
+            }
+            if unknown and target not in self._pace.blocked:
+                self._ctx.down(Have(to_listing(unknown), to=target))
+
+    def _choose(self, members: list[str]) -> list[str]:
+        if len(members) <= self.fanout:
+            return list(members)
+        return self._ctx.random.sample(members, self.fanout)
+
+    def _replace_blocked_targets(self) -> None:
+        blocked = self._pace.blocked
+        spare = [each for each in self._listed if each not in blocked and each not in self._targets]
+        replacements = self._choose(spare)
+        self._targets = [
+            replacements.pop() if each in blocked and replacements else each
+            for each in self._targets
+        ]
+
+    def _release(self) -> None:
+        """Send what was held, one at a time so as to notice congestion."""
+        if self._early and self._members and not (self.wait and self._pace.congested):
+            self._spread(self._early.take(), self._ctx)
+            self._ctx.soon(self._release)
+        else:
+            self._regulate()
+
+    def _regulate(self) -> None:
+        if not self._members:
+            # A node that is still joining waits. One that is merely alone must not hang.
+            self._pace.say(self._early.full, shed=self._joined or not self.wait)
+        elif self.wait:
+            self._pace.update(self._release)
+        else:
+            self._pace.say(False)

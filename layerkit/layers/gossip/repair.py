@@ -1,0 +1,285 @@
+"""The `repair` layer."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Duration,
+    Layer,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.notices import Gap
+from layerkit.layers.common.events import (
+    Blocked,
+    Flush,
+    PauseReading,
+    ResumeReading,
+    ViewChange,
+    Writable,
+)
+from layerkit.layers.common.history import History, Kept
+from layerkit.layers.common.ledger import Origin, Seen
+from layerkit.layers.common.ranges import Ranges
+
+from .events import (
+    MAX_LISTED,
+    MAX_RANGES,
+    Got,
+    Have,
+    Receipt,
+    Rumor,
+    Served,
+    Want,
+    from_listing,
+    to_listing,
+)
+from .fetcher import MAX_ASKED, Fetcher
+
+#: Seconds for which an obsolete message is still given to a peer that was just told of it.
+OBSOLETE_GRACE = 2.0
+#: Members that get a digest as they appear, and whose answers a closing channel waits for.
+MAX_AT_ONCE = 16
+#: Seconds between digests while a channel closes.
+HURRY = 0.1
+
+
+@attrs.define
+class _Member:
+    heard: float
+    #: The history's cursor up to which it has everything, and how many of our own messages
+    #: that covers; then the same for the digest that it has yet to answer.
+    cursor: int = 0
+    confirmed: int = 0
+    awaited: tuple[int, int] = (0, 0)
+    told: float = -HURRY
+    blocked: bool = False
+
+
+@attrs.define
+class Repair(Layer):
+    """Recovers the messages that `gossip` missed, from the histories of other members.
+
+    Members take turns to get a digest of what has changed here, and ask for what they lack.
+    Obsolete messages are not brought back, nor those from before the asker started. A message
+    that no member offers for `patience` is reported as a gap.
+    """
+
+    provides = (Have, Want, Served, Got, Receipt)
+    requires = (Rumor, ViewChange)
+    gives = ("repaired",)
+    needs = ("unicast",)
+    shareable = False
+
+    history: Size = param(32 * 2**20, "bytes of messages that are kept", least=1)
+    keep: Duration = param(300.0, "for how long at most", least=0.1)
+    period: Duration = param(1.0, "between digests", least=0.01)
+    burst: Size = param(128 * 1024, "bytes sent in answer to one request", least=1)
+    timeout: Duration = param(2.0, "silence after which another member is asked", least=0.01)
+    patience: Duration = param(60.0, "after which a gap is given up on", least=1)
+
+    _ctx: Context = attrs.field(init=False)
+    _history: History[Rumor] = attrs.field(init=False)
+    _seen: Seen = attrs.field(factory=Seen, init=False)
+    _fetcher: Fetcher = attrs.field(init=False)
+    _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
+    #: The gaps in each sender's numbers, at the last look.
+    _gaps: dict[Origin, list[int]] = attrs.field(factory=dict, init=False)
+    #: This node's own life, its messages so far, and how many of them someone else has.
+    _life: int = attrs.field(default=0, init=False)
+    _own: int = attrs.field(default=0, init=False)
+    _safe: int = attrs.field(default=0, init=False)
+    _closing: bool = attrs.field(default=False, init=False)
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx, self._history = ctx, History(self.history)
+        self._fetcher = Fetcher(ctx, self._seen, self.timeout)
+        ctx.after(self.period * ctx.random.random(), lambda: ctx.every(self.period, self._tick))
+        ctx.every(self.patience, self._give_up_gaps)
+
+    @down(Rumor)
+    def record_own(self, event: Rumor, ctx: Context) -> None:
+        if event.number >= self._own and event.sender == ctx.node.address:
+            self._life, self._own = event.life, event.number + 1
+            self._keep(event.onward(event.sender, 0), (event.sender, event.life))
+
+    @up(Rumor)
+    def record(self, event: Rumor, ctx: Context) -> Stop | None:
+        origin = event.sender, event.life
+        if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
+            ctx.drop(event, "duplicate")
+            return STOP
+        self._fetcher.arrived(event.source or "", event.sender, event.number)
+        self._keep(event, origin)
+
+    @up(Have)
+    def offered(self, event: Have, ctx: Context) -> Stop:
+        offers = {o: each for o, each in from_listing(event.listing) if o[0] != ctx.node.address}
+        self._fetcher.offered(event.source or "", offers, event.cursor)
+        return STOP
+
+    @up(Want)
+    def serve(self, event: Want, ctx: Context) -> Stop:
+        peer = event.source or ""
+        if (member := self._members.get(peer)) is not None:
+            member.heard = ctx.now
+            if member.blocked:
+                ctx.drop(event, "congested")
+                return STOP
+        obsolete: dict[Origin, Ranges] = {}
+        early: dict[Origin, Ranges] = {}
+        not_kept: dict[Origin, Ranges] = {}
+        room, looks, born = self.burst, MAX_ASKED, ctx.now - event.age
+        for origin, wanted in from_listing(event.listing):
+            known = self._history.known.get(origin, Ranges())
+            not_kept[origin] = wanted - known
+            for number in itertools.islice(wanted & known, looks):
+                looks -= 1
+                kept = self._history.get(origin, number)
+                if kept is None or (not event.fresh and self._history.is_obsolete(origin, number)):
+                    obsolete.setdefault(origin, Ranges()).add(number)
+                elif kept.time < born:
+                    early.setdefault(origin, Ranges()).add(number)
+                elif room > 0:
+                    room -= kept.size + 64
+                    ctx.count("served")
+                    ctx.down(kept.item.onward(peer, kept.item.hops + 1))
+        listings = map(to_listing, (obsolete, early, not_kept))
+        ctx.down(Served(event.serial, *listings, to=peer))
+        return STOP
+
+    @up(Served)
+    def served(self, event: Served, ctx: Context) -> Stop:
+        peer = event.source or ""
+        if asked := self._fetcher.request(peer, event.serial):
+            for listing in (event.obsolete, event.early):
+                for origin, numbers in from_listing(listing):
+                    numbers &= asked.get(origin, Ranges())
+                    self._seen.of(origin).update(numbers)
+                    if listing is event.obsolete:
+                        self._history.settle(origin, numbers)
+                        ctx.drop(None, "obsolete", numbers.count)
+            self._fetcher.served(peer, dict(from_listing(event.not_kept)))
+        return STOP
+
+    @up(Got)
+    def confirmed(self, event: Got, ctx: Context) -> Stop:
+        peer = event.source or ""
+        if (member := self._members.get(peer)) is None or event.cursor > member.awaited[0]:
+            return STOP
+        member.heard, member.cursor = ctx.now, max(member.cursor, event.cursor)
+        if event.cursor == member.awaited[0]:
+            member.confirmed = max(member.confirmed, member.awaited[1])
+            self._safe = max(self._safe, member.confirmed)
+        return STOP
+
+    @up(Receipt)
+    def receipt(self, event: Receipt, ctx: Context) -> Stop:
+        if event.life == self._life:
+            self._safe = max(self._safe, min(event.end, self._own))
+        return STOP
+
+    @up(ViewChange)
+    def view_changed(self, event: ViewChange, ctx: Context) -> None:
+        for peer in event.removed:
+            self._members.pop(peer, None)
+            self._fetcher.forget(peer)
+        self._members.update({peer: _Member(ctx.now) for peer in event.added})
+        for peer in event.added[:MAX_AT_ONCE]:
+            self._send_digest(peer)
+
+    @up(Blocked, Writable)
+    def pressure(self, event: Blocked | Writable, ctx: Context) -> None:
+        if event.peer is not None and (member := self._members.get(event.peer)) is not None:
+            member.blocked = isinstance(event, Blocked)
+            member.heard = ctx.now
+
+    @down(PauseReading, ResumeReading)
+    def pause_or_resume(self, event: PauseReading | ResumeReading, ctx: Context) -> None:
+        self._fetcher.paused = isinstance(event, PauseReading)
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> Stop:
+        """Our messages are safe once every member has them. A member that has gone quiet is not
+        waited for if another has them, since that one can repair it."""
+        confirmed = self._safe
+        for peer, member in itertools.islice(self._members.items(), MAX_AT_ONCE):
+            if not self._closing:
+                member.heard = ctx.now
+            if member.confirmed < self._own:
+                if not self._closing or ctx.now - member.told >= HURRY:
+                    self._send_digest(peer)
+                if ctx.now - member.heard < self.timeout:
+                    confirmed = min(confirmed, member.confirmed)
+        self._closing = True
+        event.report(self._own - confirmed)
+        return STOP
+
+    @down(ChannelClose)
+    def say_what_arrived(self, event: ChannelClose, ctx: Context) -> None:
+        for (sender, life), window in self._seen.windows.items():
+            if sender in self._members and window:
+                ctx.down(Receipt(life, window.edges[1], to=sender))
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "history": len(self._history),
+            "history_bytes": self._history.size,
+            "fetching_from": len(self._fetcher.sources),
+        }
+
+    def _keep(self, rumor: Rumor, origin: Origin) -> None:
+        kept = Kept(rumor, len(rumor.body), rumor.key, self._ctx.now)
+        self._history.add(origin, rumor.number, kept)
+
+    def _tick(self) -> None:
+        if not self._history:
+            return
+        now, cursor = self._ctx.now, self._history.cursor
+        self._history.expire(now - self.keep, now - OBSOLETE_GRACE)
+        behind = (
+            p for p, each in self._members.items() if each.cursor < cursor and not each.blocked
+        )
+        if (peer := next(behind, None)) is not None:
+            self._members[peer] = self._members.pop(peer)  # To the back of the queue.
+            self._send_digest(peer)
+
+    def _send_digest(self, peer: str) -> None:
+        member, history = self._members[peer], self._history
+        page = list(itertools.islice(history.changed_since(member.cursor), MAX_LISTED))
+        if not page:
+            member.cursor, member.confirmed = history.cursor, self._own
+            return
+        cursor = page[-1][1]
+        whole = all(len(history.known[origin].edges) <= 2 * MAX_RANGES for origin, _ in page)
+        own = (self._ctx.address, self._life)
+        later = any(origin == own for origin, _ in history.changed_since(cursor))
+        member.awaited = cursor, self._own if whole and not later else 0
+        member.told = self._ctx.now
+        listing = to_listing({origin: history.known[origin] for origin, _ in page})
+        self._ctx.down(Have(listing, cursor, to=peer))
+
+    def _give_up_gaps(self) -> None:
+        if self._fetcher.paused:
+            return
+        before, self._gaps = self._gaps, {}
+        offered = {origin for each in self._fetcher.sources.values() for origin in each.offers}
+        for origin, window in self._seen.windows.items():
+            if origin in before and origin not in offered:
+                missed = Ranges(before[origin]) - window
+                if missed:
+                    window.update(missed)
+                    self._ctx.drop(None, "missed", missed.count)
+                    self._ctx.notify(Gap(origin[0], missed.count))
+            if len(window.edges) > 2:
+                self._gaps[origin] = window.edges[1:-1]

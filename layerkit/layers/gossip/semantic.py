@@ -1,0 +1,187 @@
+"""The `semantic` layer."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    ChannelInit,
+    Context,
+    Duration,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
+
+from .buffer import ObsolescenceBuffer
+
+#: Control events that may wait for one destination. The oldest make way.
+MAX_CONTROL = 256
+
+
+@attrs.define
+class _Destination:
+    """Exists from when the link blocks until all that waited for it has gone."""
+
+    data: ObsolescenceBuffer = attrs.Factory(ObsolescenceBuffer)
+    control: deque[Sendable] = attrs.Factory(deque)
+    link_blocked: bool = True
+    said_blocked: bool = False
+
+
+@attrs.define
+class _Channel:
+    waiting: dict[str, _Destination] = attrs.Factory(dict)
+    links: dict[str, None] = attrs.Factory(dict)
+
+
+@attrs.define
+class Semantic(Layer):
+    """Buffers what a link cannot take yet, and decides what to lose when it must.
+
+    A destination is congested when its buffer is half full, or its oldest message has waited for
+    `delay`. Then its obsolete messages go: those with a later one queued from the same first
+    sender under the same key. If the buffer still overflows, messages go at random. Without
+    congestion nothing is dropped. Buffers share one copy of each payload, and control events go
+    ahead of data. It says `Blocked` for a destination that purging leaves half full.
+    """
+
+    provides = (Blocked, Writable)
+    spoils = ("reliable",)
+
+    capacity: Size = param(2**20, "bytes held for each destination", least=1)
+    purge: bool = param(True, "whether obsolete messages are dropped first")
+    delay: Duration = param(0.5, "a wait that counts as congestion", least=0)
+
+    _channels: dict[Context, _Channel] = attrs.field(factory=dict, init=False)
+
+    @up(ChannelInit)
+    def open(self, event: ChannelInit, ctx: Context) -> None:
+        self._channels[ctx] = _Channel()
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        channel = self._channels[ctx]
+        if not channel.waiting:
+            return None
+        if event.to is not None:
+            if event.to not in channel.waiting:
+                return None
+            self._hold(event, event.to, ctx)
+            return STOP
+        for peer in channel.links:
+            if peer in channel.waiting:
+                self._hold(event.copy_to(peer), peer, ctx)
+            else:
+                ctx.down(event.copy_to(peer))
+        return STOP if channel.links else None
+
+    @up(Blocked)
+    def blocked(self, event: Blocked, ctx: Context) -> Stop | None:
+        if event.peer is None or ctx not in self._channels:
+            return None
+        self._channels[ctx].waiting.setdefault(event.peer, _Destination()).link_blocked = True
+        return STOP
+
+    @up(Writable)
+    def writable(self, event: Writable, ctx: Context) -> Stop | None:
+        if event.peer is None or ctx not in self._channels:
+            return None
+        if (destination := self._channels[ctx].waiting.get(event.peer)) is not None:
+            destination.link_blocked = False
+            self._drain(event.peer, ctx)
+        return STOP
+
+    @up(LinkUp)
+    def link_up(self, event: LinkUp, ctx: Context) -> None:
+        self._channels[ctx].links[event.peer] = None
+
+    @up(LinkDown)
+    def link_down(self, event: LinkDown, ctx: Context) -> None:
+        if ctx in self._channels:
+            self._channels[ctx].links.pop(event.peer, None)
+            self._abandon(event.peer, ctx, "link_down", keep_control=False)
+
+    @down(Disconnect)
+    def disconnect(self, event: Disconnect, ctx: Context) -> None:
+        self._abandon(event.peer, ctx, "disconnected", keep_control=True)
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> None:
+        waiting = self._channels[ctx].waiting.values()
+        event.held_above += max((len(each.data) for each in waiting), default=0)
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        for peer in self._channels[ctx].waiting:
+            self._abandon(peer, ctx, "channel_closed", keep_control=True)
+        del self._channels[ctx]
+
+    def stats(self) -> dict[str, Any]:
+        waiting = [each for channel in self._channels.values() for each in channel.waiting.values()]
+        return {
+            "buffers": len(waiting),
+            "buffered": sum(len(each.data) for each in waiting),
+            "buffered_bytes": sum(each.data.size for each in waiting),
+        }
+
+    def _hold(self, event: Sendable, peer: str, ctx: Context) -> None:
+        destination = self._channels[ctx].waiting[peer]
+        if event.is_control:
+            if len(destination.control) >= MAX_CONTROL:
+                ctx.drop(destination.control.popleft(), "overflow")
+            destination.control.append(event)
+            return
+        buffer = destination.data
+        buffer.put(event, len(ctx.encode(event)), ctx.now)
+        self._purge(buffer, ctx)
+        while buffer.size > self.capacity and len(buffer) > 1:
+            ctx.drop(buffer.take_any(ctx.random.randrange), "overflow")
+        self._signal(destination, peer, ctx)
+
+    def _purge(self, buffer: ObsolescenceBuffer, ctx: Context) -> None:
+        if self.purge and (2 * buffer.size > self.capacity or ctx.now - buffer.since >= self.delay):
+            while (obsolete := buffer.take_obsolete()) is not None:
+                ctx.drop(obsolete, "obsolete")
+
+    def _drain(self, peer: str, ctx: Context) -> None:
+        """One message at a time, so that the backlog stays here once the link is full."""
+        waiting = self._channels[ctx].waiting
+        destination = waiting.get(peer)
+        if destination is None or destination.link_blocked:
+            return
+        if destination.control:
+            ctx.down(destination.control.popleft())
+        elif destination.data:
+            self._purge(destination.data, ctx)
+            ctx.down(destination.data.take())
+        else:
+            del waiting[peer]
+        self._signal(destination, peer, ctx)
+        ctx.soon(self._drain, peer, ctx)
+
+    def _signal(self, destination: _Destination, peer: str, ctx: Context) -> None:
+        share = 4 if destination.said_blocked else 2
+        if (blocked := share * destination.data.size > self.capacity) != destination.said_blocked:
+            destination.said_blocked = blocked
+            ctx.up(Blocked(peer) if blocked else Writable(peer))
+
+    def _abandon(self, peer: str, ctx: Context, reason: str, *, keep_control: bool) -> None:
+        if (destination := self._channels[ctx].waiting.get(peer)) is None:
+            return
+        while destination.data:
+            ctx.drop(destination.data.take(), reason)
+        while destination.control:
+            event = destination.control.popleft()
+            ctx.down(event) if keep_control else ctx.drop(event, reason)
+        self._signal(destination, peer, ctx)

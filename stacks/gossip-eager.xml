@@ -1,0 +1,29 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<appia>
+  <template name="default">
+    <session name="tcp" sharing="private">
+      <protocol>tcp</protocol>
+    </session>
+    <session name="semantic" sharing="private">
+      <protocol>semantic</protocol>
+    </session>
+    <session name="lpbcast" sharing="private">
+      <protocol>lpbcast</protocol>
+    </session>
+    <session name="gossip" sharing="private">
+      <protocol>gossip</protocol>
+    </session>
+  </template>
+  <channel name="default" template="default" initialized="yes">
+    <chsession name="gossip">
+      <parameter name="wait">false</parameter>
+    </chsession>
+    <chsession name="semantic">
+      <parameter name="delay">0</parameter>
+    </chsession>
+    <chsession name="tcp">
+      <parameter name="minimal_buffers">true</parameter>
+      <parameter name="idle_timeout">30s</parameter>
+    </chsession>
+  </channel>
+</appia>
