@@ -14,15 +14,15 @@ GRACE = 2.0
 
 
 class Roster:
-    """Says `Joined` once there is a link and each contact has been tried, and holds messages
+    """Says `Joined` once a peer knows this node and each contact has been tried, and holds messages
     for "every peer" until then, or whenever there is no peer."""
 
-    __slots__ = ("_blocked", "_ctx", "_joining", "_links", "_send", "_untried", "early")
+    __slots__ = ("_blocked", "_confirmed", "_ctx", "_joining", "_links", "_send", "_untried", "early")
 
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
         self._untried: set[str] = set()
-        self._joining = self._blocked = False
+        self._joining = self._blocked = self._confirmed = False
         self.early = EarlySends(ctx)
 
     @property
@@ -38,12 +38,17 @@ class Roster:
         self._untried = set(contacts)
         self._ctx.after(GRACE, lambda: self.tried(contacts))
 
+    def confirm(self, names: Iterable[str]) -> None:
+        """The peer with these names has shown that it knows this channel."""
+        self._confirmed = True
+        self.tried(names)
+
     def tried(self, names: Iterable[str]) -> None:
-        """A link by these names has come up, or an attempt at it has failed."""
+        """The links have changed, and these contacts need not be waited for."""
         self._untried.difference_update(names)
         if not self.reaching:
             return
-        if self._joining:
+        if self._joining and self._confirmed:
             self._joining = False
             self._ctx.up(Joined())
         self.early.release(self._send, lambda: self.reaching)

@@ -241,7 +241,7 @@ class Lane:
         if not self.partner:
             self.outlet.peers[self.peer] = self
         self.outlet.ctx.up(LinkUp(self.peer))
-        self.outlet.roster.tried(self.names)
+        self.outlet.roster.tried(())
 
     def absorb(self, other: Lane) -> None:
         """Take over the names and the waiting records of a lane that never opened."""

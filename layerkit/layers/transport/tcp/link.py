@@ -280,16 +280,15 @@ class Link:
             return
         if partner and known and known.remote not in (0, offer.lane):
             known.end("it opened the lane anew", failed=False)
-        if (lane := self.lane(outlet, partner)).remote:
-            return
-        assert self._connection is not None
-        reader = self._connection.reader
-        reader.limit = max(reader.limit, outlet.max_frame + FRAME_ALLOWANCE)
-        if not offer.answers and partner:
-            self.propose(lane, answers=offer.lane)
-        elif not offer.answers:
-            self.offer([outlet], answers=offer.lane)
-        lane.open(offer)
+        if not (lane := self.lane(outlet, partner)).remote:
+            assert self._connection is not None
+            reader = self._connection.reader
+            reader.limit = max(reader.limit, outlet.max_frame + FRAME_ALLOWANCE)
+            # Each side answers as it opens, so an answer shows that the lane is open at both.
+            self.propose(lane, offer.lane) if partner else self.offer([outlet], offer.lane)
+            lane.open(offer)
+        if offer.answers:
+            outlet.roster.confirm(lane.names)
 
     def _acknowledge(self) -> None:
         for lane in self.lanes.values():

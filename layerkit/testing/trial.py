@@ -1,0 +1,189 @@
+"""A few simulated nodes that exchange numbered messages under a fault schedule."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import attrs
+
+from layerkit.config.loading import StackSource
+from layerkit.kernel import LayerkitError
+from layerkit.sim import SimChannel, Simulation, Wired
+
+from . import checks
+from .schedule import Fault
+
+#: Steps of the trace that a report shows.
+REPORTED_STEPS = 60
+
+
+@attrs.frozen
+class _Sent:
+    sender: SimChannel
+    payload: str
+    key: str | None
+    #: The lives that were ready for it.
+    audience: tuple[SimChannel, ...]
+
+
+class Trial:
+    """Node 0 is the contact. Every node subscribes to everything.
+
+    The checks look at each pair of one life of a sender and one life of a receiver.
+    """
+
+    #: The last one made, which after a Hypothesis failure is the shrunk one.
+    latest: ClassVar[Trial | None] = None
+
+    def __init__(
+        self,
+        stack: StackSource,
+        nodes: int = 3,
+        *,
+        seed: int = 0,
+        network: Wired | None = None,
+        settings: Mapping[str, Any] | None = None,
+        trace: bool = True,
+    ) -> None:
+        Trial.latest = self
+        self.sim = Simulation(seed, network, trace=trace)
+        self.schedule: list[Fault] = []
+        #: Every life of every node, and the present one of each that is running.
+        self.lives: list[SimChannel] = []
+        self.running: dict[int, SimChannel] = {}
+        self._stack, self._settings, self._traced = stack, settings, trace
+        self._network = network or Wired()
+        self._sent: list[_Sent] = []
+        for number in range(nodes):
+            self._start(number)
+        for channel in self.lives:
+            channel.ready()
+
+    def run(
+        self,
+        schedule: Sequence[Fault] = (),
+        *,
+        messages: int = 20,
+        senders: Sequence[int] = (0,),
+        keys: int = 0,
+        size: int = 0,
+        duration: float = 20.0,
+        settle: float = 120.0,
+    ) -> None:
+        """Each sender spreads `messages` over `duration` while the faults strike. Then all that
+        can be is undone, and `settle` seconds pass. With `keys`, every other message has one."""
+        self.schedule += schedule
+        start, at = self.sim.now, self.sim.at
+        for fault in schedule:
+            at(start + fault.at, functools.partial(self._strike, fault, True))
+            at(start + fault.at + fault.lasts, functools.partial(self._strike, fault, False))
+        for count in range(messages):
+            key = f"k{count // 2 % keys}" if keys and count % 2 else None
+            for number in senders:
+                send = functools.partial(self._send, number, key, size)
+                at(start + duration * count / messages, send)
+        self.sim.run(max([duration, *(each.at + each.lasts for each in schedule)]) + settle)
+
+    def check_at_most_once(self) -> None:
+        """Nothing arrived twice or altered, and no older value of a key after a newer one."""
+        known = {each.payload for each in self._sent}
+        for receiver in self.lives:
+            got = [message.payload for message in receiver.received]
+            with _naming(f"at {receiver.address}"):
+                checks.assert_exactly_once(
+                    got, [each for each in dict.fromkeys(got) if each in known]
+                )
+        for sent, receiver in self._pairs():
+            for key in dict.fromkeys(each.key for each in sent if each.key is not None):
+                with _naming(f"key {key} from {sent[0].sender.address} at {receiver.address}"):
+                    values = [each.payload for each in sent if each.key == key]
+                    checks.assert_in_order(receiver.received, values)
+
+    def check_exactly_once(self) -> None:
+        """`check_at_most_once`, and between lives that still run, everything arrived that was
+        sent after the receiver was ready and did not become obsolete."""
+        self.check_at_most_once()
+        alive = list(self.running.values())
+        for sent, receiver in self._pairs():
+            if sent[0].sender in alive and receiver in alive:
+                last = {each.key or each.payload: each for each in sent}.values()
+                owed = [each.payload for each in last if receiver in each.audience]
+                got = [each for each in receiver.received if each.payload in owed]
+                with _naming(f"from {sent[0].sender.address} at {receiver.address}"):
+                    checks.assert_exactly_once(got, owed)
+
+    def check_in_order(self) -> None:
+        for sent, receiver in self._pairs():
+            with _naming(f"from {sent[0].sender.address} at {receiver.address}"):
+                checks.assert_in_order(receiver.received, [each.payload for each in sent])
+
+    def check_nothing_left(self) -> None:
+        """Close the running nodes one by one, and see that each leaves nothing behind."""
+        for number in sorted(self.running, reverse=True):
+            channel = self.running.pop(number)
+            channel.close()
+            self.sim.run(6)
+            checks.assert_nothing_left(channel)
+
+    def report(self) -> str:
+        """What it takes to repeat and understand this trial."""
+        lines = [f"seed: {self.sim.seed}", f"schedule: {self.schedule}"]
+        if self._traced:
+            trace = self.sim.trace
+            lines.append(f"the last {min(len(trace), REPORTED_STEPS)} of {len(trace)} steps:")
+            lines += map(str, trace[-REPORTED_STEPS:])
+        return "\n".join(lines)
+
+    def _pairs(self) -> Iterator[tuple[list[_Sent], SimChannel]]:
+        for sender in self.lives:
+            if sent := [each for each in self._sent if each.sender is sender]:
+                yield from ((sent, each) for each in self.lives if each is not sender)
+
+    def _start(self, number: int) -> None:
+        contacts = [f"node{each}:1" for each in dict.fromkeys((0, *self.running)) if each != number]
+        listen, join = f"node{number}:1", contacts[:2] if self.sim.now else contacts[:1]
+        channel = self.sim.open(self._stack, listen=listen, join=join, settings=self._settings)
+        channel.subscribe()
+        self.running[number] = channel
+        self.lives.append(channel)
+
+    def _send(self, number: int, key: str | None, size: int) -> None:
+        if (sender := self.running.get(number)) is not None:
+            payload = f"m{len(self._sent)}".ljust(size, ".")
+            audience = tuple(each for each in self.running.values() if each.is_ready)
+            self._sent.append(_Sent(sender, payload, key, audience))
+            sender.send(payload, key=key)
+
+    def _strike(self, fault: Fault, begins: bool) -> None:
+        sim, victims = self.sim, [self.running[n] for n in fault.nodes if n in self.running]
+        if fault.kind == "loss":
+            if not isinstance(sim.network, Wired):
+                raise LayerkitError("the fault `loss` needs a wired network")
+            sim.network.loss = fault.amount if begins else self._network.loss
+        elif fault.kind == "partition":
+            sim.partition([f"node{n}:1" for n in fault.nodes]) if begins else sim.heal()
+        elif fault.kind == "slow":
+            for victim in victims:
+                sim.slow(victim, fault.amount if begins else 0)
+        elif fault.kind == "throttle":
+            for number in fault.nodes:
+                sim.throttle(f"node{number}:1", fault.amount if begins else None)
+        elif begins:
+            for number in fault.nodes:
+                if number in self.running:
+                    sim.crash(self.running.pop(number))
+        elif fault.kind == "restart":
+            for number in fault.nodes:
+                if number not in self.running:
+                    self._start(number)
+
+
+@contextlib.contextmanager
+def _naming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except AssertionError as error:
+        raise AssertionError(f"{place}: {error}") from None

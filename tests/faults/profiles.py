@@ -1,0 +1,36 @@
+"""The stacks that the suite runs on, and the rows from which each is exempt, with the reason.
+
+In every test the first node is the contact and the main sender, and all nodes subscribe to
+everything. `pytest tests/faults --stack FILE` runs the suite on any other stack.
+"""
+
+import attrs
+
+
+@attrs.frozen
+class Profile:
+    stack: str
+    exempt: dict[str, str] = attrs.Factory(dict)
+    #: Whether the other nodes may send too.
+    anyone_sends: bool = True
+    #: Seconds within which a silent peer is noticed, and a healed network is one group again.
+    notices_within: float = 30
+    heals_within: float = 120
+    #: Settings that make its buffers small, so that tests can fill them quickly.
+    small: dict[str, object] = attrs.Factory(dict)
+
+
+WAITS = "`send` waits for its peer, by promise"
+TCP = {"tcp.window": "2kB"}
+GOSSIP = TCP | {"semantic.capacity": "4kB"}
+
+PROFILES = [
+    Profile("tcp", {"slow_peer": WAITS}, small=TCP),
+    Profile("gossip", small=GOSSIP | {"repair.history": "200kB"}),
+    Profile("gossip-eager", small=GOSSIP),
+    Profile(
+        "gossip-plain",
+        {"keep_latest_per_key": "its loss is probabilistic, whatever the key"},
+        small=GOSSIP,
+    ),
+]
