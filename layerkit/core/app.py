@@ -60,6 +60,7 @@ class App(Layer):
     _routes_by_filter: bool = attrs.field(default=False, init=False)
     _has_view: bool = attrs.field(default=False, init=False)
     _joined: bool = attrs.field(default=False, init=False)
+    _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
     _serial: int = attrs.field(default=0, init=False)
     _in_effect: int = attrs.field(default=0, init=False)
     #: Each blocked destination, and whether to shed for it.
@@ -85,11 +86,12 @@ class App(Layer):
         route = ctx.bound.route(ctx, DOWN, events.Join)
         answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
         self._joined = not contacts or not answering
+        self._contacts = contacts
         ctx.down(events.Join(contacts))
 
         def remind() -> None:
             if not self._joined and self.failure is None:
-                ctx.notify(NotJoined(contacts))
+                ctx.notify(NotJoined(self._contacts))
                 ctx.after(REMINDER, remind)
 
         if not self._joined:
@@ -172,6 +174,10 @@ class App(Layer):
             ctx.drop(event, "unclaimed")
             return STOP
         return self._misfit(event, ctx, f"it sent {name}, which no layer here takes")
+
+    @up(events.Joining)
+    def joining(self, event: events.Joining, ctx: Context) -> None:
+        self._joined, self._contacts = False, event.contacts
 
     @up(events.Joined)
     def joined(self, event: events.Joined, ctx: Context) -> None:

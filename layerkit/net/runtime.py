@@ -32,6 +32,8 @@ from .streams import TcpListener, TcpStream
 
 #: Threads that look up names at one time, and names that may wait for one of them.
 MAX_LOOKUPS, MAX_WAITING_LOOKUPS = 8, 4096
+#: Seconds for which a reading of the machine's load stands. Over less, it is mostly noise.
+LOAD_PERIOD = 0.25
 
 
 class NetRuntime:
@@ -46,6 +48,7 @@ class NetRuntime:
         self._closing: set[object] = set()
         self._when_quiet: list[Callable[[], object]] = []
         self._tls: dict[Tls, Any] = {}
+        self._load: tuple[float, float, float] | None = None
         self._lookups = 0
         self._waiting_lookups: deque[tuple[Callable[[], Any], Callable[[Any], object]]] = deque()
 
@@ -116,7 +119,9 @@ class NetRuntime:
             import psutil
         except ImportError:
             raise missing_extra("measuring the machine's load", "psutil", "load") from None
-        return psutil.cpu_percent() / 100, psutil.virtual_memory().percent / 100
+        if self._load is None or self.now() - self._load[0] >= LOAD_PERIOD:
+            self._load = self.now(), psutil.cpu_percent(), psutil.virtual_memory().percent
+        return self._load[1] / 100, self._load[2] / 100
 
     # For the sockets
 

@@ -22,6 +22,14 @@ class Join(Event):
 
 
 @attrs.define
+class Joining(Event):
+    """Up, in answer to a `Join` with no contacts: wait for `Joined` all the same, because the
+    layer has these contacts of its own."""
+
+    contacts: tuple[str, ...]
+
+
+@attrs.define
 class Joined(Event):
     """Up: what is sent from now on will reach this node."""
 
@@ -159,6 +167,10 @@ class Medium(Event):
     """Up, as a datagram channel opens: what its link can do."""
 
     reports_failure: bool
+    #: Whether one transmission reaches every neighbour, as on a radio or in an IP group.
+    broadcasts: bool = False
+    #: Whether only the neighbours in a given list are heard.
+    enclosed: bool = False
 
 
 @attrs.define
