@@ -28,7 +28,7 @@ from .kernel import (
 )
 
 if TYPE_CHECKING:
-    from . import aio, events, notices, sim, tx
+    from . import aio, dimi, events, notices, sim, tx
     from .net.blocking import Channel, Node, open
 
 __version__ = "0.1.0"
@@ -53,6 +53,7 @@ __all__ = [
     "Sendable",
     "Size",
     "aio",
+    "dimi",
     "down",
     "events",
     "notices",

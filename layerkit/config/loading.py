@@ -11,7 +11,7 @@ from typing import Any
 from layerkit.kernel import ConfigError
 from layerkit.kernel.errors import nearest
 
-from . import tree, yaml_form
+from . import dimi, tree, yaml_form
 from .model import Document
 from .problems import NOWHERE, Problems
 from .text import read_text
@@ -56,17 +56,36 @@ def load(source: StackSource | tree.Item, problems: Problems) -> Document:
         return document
     if not isinstance(source, list | tuple | Mapping | tree.Item):
         raise ConfigError("a stack is a shipped name, a path, or a list of layers")
-    return yaml_form.read(tree.from_python(source, NOWHERE), problems)
+    return _read(tree.from_python(source, NOWHERE), problems)
+
+
+def dimi_settings(path: str | os.PathLike[str]) -> dict[str, tree.Item]:
+    """The settings in one of DIMI's own configuration files. Raises `ConfigError`."""
+    problems, text = Problems(), read_text(path)
+    found = dimi.settings(
+        (dimi.from_xml if dimi.is_xml(text) else tree.from_yaml)(text, str(path), problems),
+        problems,
+    )
+    problems.check()
+    return found
 
 
 @functools.lru_cache(maxsize=64)  # A simulation opens the same file thousands of times.
 def parse(text: str, name: str) -> tuple[Document, Problems]:
     problems = Problems()
     if not text.lstrip().startswith("<"):
-        return yaml_form.read(tree.from_yaml(text, name, problems), problems), problems
+        return _read(tree.from_yaml(text, name, problems), problems), problems
+    if dimi.is_xml(text):
+        return _read(dimi.from_xml(text, name, problems), problems), problems
     from . import xml_form
 
     root = xml_form.Element.parse(text, name, problems)
     if root.tag != "appia":
         raise ConfigError(f"{root.where}: a stack file starts with <appia>, not <{root.tag}>")
     return xml_form.read(root, problems), problems
+
+
+def _read(root: tree.Item, problems: Problems) -> Document:
+    if dimi.is_yaml(root):
+        return dimi.document(root, load(stacks_folder() / "dimi.yaml", problems), problems)
+    return yaml_form.read(root, problems)

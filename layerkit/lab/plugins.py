@@ -19,9 +19,12 @@ T = TypeVar("T")
 NETWORKS = {
     "wired": "layerkit.sim:Wired",
     "graph": "layerkit.sim:Graph",
+    "radio": "layerkit.sim:Radio",
 }
 WORKLOADS = {
     "publish": "layerkit.lab.workloads:Publish",
+    "records": "layerkit.lab.trees:Records",
+    "flows": "layerkit.lab.manet:Flows",
 }
 FAULTS = {
     "crash": "layerkit.lab.faults:Crash",
@@ -30,10 +33,14 @@ FAULTS = {
     "throttle": "layerkit.lab.faults:Throttle",
     "slow": "layerkit.lab.faults:Slow",
     "churn": "layerkit.lab.faults:Churn",
+    "roam": "layerkit.lab.trees:Roam",
 }
 METRICS = {
     "links": "layerkit.lab.metrics:Links",
     "counters": "layerkit.lab.metrics:Counters",
+    "tree": "layerkit.lab.trees:TreeShape",
+    "routing": "layerkit.lab.manet:Routing",
+    "walks": "layerkit.lab.manet:Walks",
 }
 
 

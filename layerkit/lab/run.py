@@ -77,6 +77,8 @@ class Run:
         self.marks: list[tuple[float, str]] = []
         #: Called with each member as it starts, before the simulation goes on.
         self.on_start: list[Callable[[Member], object]] = []
+        #: Called with the receiver and the message's number at each delivery.
+        self.on_arrival: list[Callable[[Member, int], object]] = []
         self._alive: dict[Member, None] = {}
         self._next_number = {name: group.count for name, group in scenario.groups.items()}
         self._last_sent: dict[tuple[Member, str], Sent] = {}
@@ -200,6 +202,9 @@ class Run:
             return [next(reversed(self._alive)).address]
         if rule == "random":
             return [self.random.choice(list(self._alive)).address]
+        if rule == "member":
+            ready = [each for each in self._alive if each.channel.is_ready]
+            return [self.random.choice(ready or list(self._alive)).address]
         contact = next((each for each in self._alive if rule in ("first", each.group)), None)
         return [] if contact is None else [contact.address]
 
@@ -223,6 +228,8 @@ class Run:
         if not isinstance(body, bytes) or not body.startswith(MARK):
             return  # A workload's own message, sent past `send`.
         sent = self.sent[int.from_bytes(body[4:8])]
+        for hook in self.on_arrival:
+            hook(member, sent.number)
         if member in sent.arrivals:
             self.duplicates += 1
             return

@@ -27,7 +27,7 @@ MAX_NODES, MAX_CASES = 100_000, 10_000
 
 _PARTS = ("groups", *overrides.PLUGGED)
 _FILE_KEYS = ("description", "parameters", "variants", "vary", "seed", "seeds", "show")
-_JOINS = ("first", "none", "previous", "random")
+_JOINS = ("first", "none", "previous", "random", "member")
 
 
 @attrs.define
@@ -39,7 +39,7 @@ class Group:
     settings: dict[str, Item] = attrs.Factory(dict)
     start: Duration = param(0.0, "when the first node starts", least=0)
     spacing: Duration = param(0.0, "between one node's start and the next", least=0)
-    join: str = param("first", "the contact: first, none, previous, random, or a group's name")
+    join: str = param("first", "the contact: first, none, previous, random, member, or a group")
     receives: bool = param(True, "whether its nodes subscribe, and count as receivers")
     topic: str | None = param(None, "subscribe to this topic only")
     where: str | None = param(None, "subscribe to what matches this filter only")

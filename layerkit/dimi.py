@@ -1,0 +1,130 @@
+"""What a `dimi` channel can do beyond the ordinary interface.
+
+Each function takes a channel from any door, or from the simulator. None of them waits for the
+network, so none is awaited.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from .config import loading
+from .core.facade import ChannelFacade
+from .kernel import ConfigError
+from .layers.dimi import events
+from .layers.dimi.directory import MAX_LEASE, MAX_TTL
+from .layers.dimi.errors import (
+    CantCreateChannel,
+    CantDisseminate,
+    CantEnterChannel,
+    CantFindChannel,
+    CantFindDisseminationUnit,
+    ChannelDestroyed,
+    DimiError,
+    Found,
+    RootGone,
+)
+from .layers.dimi.events import Header
+from .layers.dimi.measures import Bandwidth, Hops, Latency, Measure, Probe
+from .layers.dimi.transforms import Diff, Filter, Zip
+from .layers.dimi.wire import Resource
+
+__all__ = [
+    "Bandwidth",
+    "CantCreateChannel",
+    "CantDisseminate",
+    "CantEnterChannel",
+    "CantFindChannel",
+    "CantFindDisseminationUnit",
+    "ChannelDestroyed",
+    "Diff",
+    "DimiError",
+    "Filter",
+    "Found",
+    "Header",
+    "Hops",
+    "Latency",
+    "Measure",
+    "Probe",
+    "Resource",
+    "RootGone",
+    "Zip",
+    "announce",
+    "destroy",
+    "disconnect",
+    "find",
+    "leave",
+    "move",
+    "reconnect",
+    "settings",
+    "url",
+]
+
+
+def url(channel: ChannelFacade) -> str:
+    """The channel's URL at this unit. Others can give it as `join`."""
+    channel.signal(question := events.Describe())
+    return question.url
+
+
+def settings(*files: str | os.PathLike[str]) -> dict[str, Any]:
+    """A unit's and a channel's configuration files, in XML or YAML, as `settings` for `open`."""
+    return {key: item for file in files for key, item in loading.dimi_settings(file).items()}
+
+
+def leave(channel: ChannelFacade) -> None:
+    """Stop consuming. Unlike with `close`, the unit relays until nobody below is interested."""
+    channel.signal(events.Retire())
+
+
+def destroy(channel: ChannelFacade) -> None:
+    """End the producer's channel. Consumers get what it has taken, and then their iteration ends.
+
+    Unlike `close`, it does not wait for sends that are held back.
+    """
+    channel.signal(events.DestroyChannel())
+
+
+def disconnect(channel: ChannelFacade) -> None:
+    """Tell the base that this node, with all of its channels, will be off the network."""
+    channel.signal(events.Suspend())
+
+
+def reconnect(channel: ChannelFacade, base: str | None = None) -> None:
+    """End a `disconnect`, at the same base or another. Buffers drain by channel priority."""
+    channel.signal(events.Resume(base))
+
+
+def move(channel: ChannelFacade, base: str) -> None:
+    """Hand this node, with all of its channels, over to another base."""
+    channel.signal(events.Move(base))
+
+
+def announce(channel: ChannelFacade, resource: Resource) -> None:
+    """Keep `resource` announced while the channel is open. A lease of zero withdraws it."""
+    _check_texts(resource.properties, resource.type, resource.url, resource.description)
+    if not (resource.lease == 0 or 0.1 <= resource.lease <= MAX_LEASE):
+        raise ConfigError(f"a lease is 0.1 to {MAX_LEASE:g} seconds, or zero")
+    channel.signal(events.Announce(resource))
+
+
+def find(
+    channel: ChannelFacade,
+    type: str,
+    criteria: Mapping[str, str] | None = None,
+    *,
+    ttl: int | None = None,
+    timeout: float | None = None,
+) -> None:
+    """Ask nearby cells for resources with these properties. A `Found` notice has the outcome."""
+    _check_texts(criteria or {}, type)
+    if not 0 <= (ttl or 0) <= MAX_TTL or not 0 <= (timeout or 0) <= MAX_LEASE:
+        raise ConfigError(f"`ttl` is 0 to {MAX_TTL}, and `timeout` 0 to {MAX_LEASE:g} seconds")
+    channel.signal(events.Find(type, dict(criteria or {}), ttl, timeout))
+
+
+def _check_texts(properties: Mapping[str, str], *texts: str) -> None:
+    if not all(isinstance(each, str) for each in (*texts, *properties, *properties.values())):
+        raise ConfigError("a resource's type, URL, description and properties are all strings")

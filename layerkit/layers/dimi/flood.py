@@ -1,0 +1,81 @@
+"""Carries messages down a tree that has no `stream` above it: at most once, and unrepaired."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from layerkit.kernel import Sendable
+from layerkit.layers.common.early import EarlySends
+from layerkit.layers.common.events import Blocked, Writable
+from layerkit.layers.common.ledger import Seen, Versions
+from layerkit.layers.common.pace import Pace
+
+from .wire import Flood
+
+if TYPE_CHECKING:
+    from .tree import Tree
+
+
+class Flooder:
+    def __init__(self, tree: Tree) -> None:
+        self._tree, self._ctx, self._kin = tree, tree.ctx, tree.kin
+        self._pace = Pace(tree.ctx, tree.kin.children)
+        self.early = EarlySends(tree.ctx)
+        self._seen, self._versions = Seen(max_origins=4), Versions()
+        self._count = 0
+
+    def send(self, event: Sendable) -> None:
+        if self._kin.children and not self.early:
+            self._start(event)
+        else:
+            self.early.hold(event)
+            self.review()
+
+    def receive(self, flood: Flood) -> None:
+        tree, ctx = self._tree, self._ctx
+        if tree.charter is None or flood.life != tree.charter.life:
+            ctx.drop(flood, "other_channel")
+            return
+        origin = tree.charter.producer, flood.life
+        if tree.me in flood.path:
+            ctx.drop(flood, "cycle")
+            self._kin.break_cycle(flood.source or "")
+        elif not self._seen.add(origin, flood.number):
+            ctx.drop(flood, "duplicate")
+        else:
+            event = ctx.decode(flood.body)
+            key = getattr(event, "key", None)
+            if isinstance(key, str):
+                if not self._versions.admit(origin, key, flood.number):
+                    ctx.drop(flood, "obsolete")
+                    return
+                flood.obsolescence = (origin, key), flood.number
+            self._forward(flood)
+            if not tree.retired:
+                event.source = tree.charter.producer
+                ctx.up(event)
+
+    def note(self, event: Blocked | Writable) -> None:
+        self._pace.note(event)
+        self.review()
+
+    def review(self) -> None:
+        if self._tree.has_stream:
+            return
+        if self._kin.children:
+            self.early.release(self._start, lambda: True)
+            self._pace.update()
+        else:
+            self._pace.say(self.early.full, shed=True)
+
+    def _start(self, event: Sendable) -> None:
+        assert self._tree.charter is not None
+        flood = Flood(self._tree.charter.life, self._count, (), self._ctx.encode(event))
+        flood.obsolescence = event.obsolescence
+        self._count += 1
+        self._forward(flood)
+
+    def _forward(self, flood: Flood) -> None:
+        """A blocked child is left to the transport's buffer, which is bounded and counts drops."""
+        flood.path = (*flood.path, self._tree.me)
+        self._kin.tell_children(flood)
