@@ -2,7 +2,8 @@
 
 from .channel import SimChannel, SimNode
 from .graph import Graph
+from .radio import Radio
 from .simulation import Simulation
 from .wired import Wired
 
-__all__ = ["Graph", "SimChannel", "SimNode", "Simulation", "Wired"]
+__all__ = ["Graph", "Radio", "SimChannel", "SimNode", "Simulation", "Wired"]

@@ -33,4 +33,7 @@ PROFILES = [
         {"keep_latest_per_key": "its loss is probabilistic, whatever the key"},
         small=GOSSIP,
     ),
+    Profile("dsr"),
+    Profile("dsr-walk"),
+    Profile("dsr-walk-symmetric"),
 ]

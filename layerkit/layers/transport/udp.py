@@ -59,6 +59,7 @@ class DatagramPort:
         self.channels: dict[str, tuple[Udp, Context]] = {}
         self._names: dict[str, tuple[list[str], float]] = {}
         self._waiting: dict[str, list[bytes]] = {}
+        self.scope.every(6 * NAME_LIFE, self._names.clear)  # Peers come and go.
 
     def send(self, data: bytes, to: str | None) -> None:
         known = self._names.get(to) if to is not None else None
@@ -111,12 +112,10 @@ class DatagramPort:
             parts = unpack(data[len(MAGIC) :]) if data.startswith(MAGIC) else None
         except Malformed:
             parts = None
-        match parts:
-            case [str(sender), str(channel), record] if len(sender) <= 300:
-                pass
-            case _:
-                self.scope.drop(None, "garbage")
-                return None
+        sender, channel, record = parts if type(parts) is list and len(parts) == 3 else (None,) * 3
+        if type(sender) is not str or type(channel) is not str or len(sender) > 300:
+            self.scope.drop(None, "garbage")
+            return None
         if channel not in self.channels:
             self.scope.drop(None, "unknown_channel")
             return None
@@ -198,7 +197,8 @@ class Udp(Layer):
             raise ConfigError("a node's channels share one socket, so their `group` must agree")
         port.channels[ctx.channel] = self, ctx
         self._prefixes[ctx] = MAGIC + b"\x93" + pack(ctx.address) + pack(ctx.channel)
-        ctx.up(Medium(port.socket.reports_failure))
+        socket, enclosed = port.socket, bool(self.neighbours)
+        ctx.up(Medium(socket.reports_failure, socket.broadcasts and not enclosed, enclosed))
 
     @down(ChannelClose)
     def detach(self, event: ChannelClose, ctx: Context) -> None:

@@ -1,0 +1,17 @@
+description: Ten messages a second from each of five publishers
+duration: 700s
+parameters: {speed: 3, stack: dsr-walk}
+network:
+  radio: {speed: $speed, area: [1000, 1000], connected: 50}
+groups:
+  others: {count: 35, stack: $stack, spacing: 400ms, receives: false}
+  publishers: {count: 5, stack: $stack, start: 14s, spacing: 400ms, receives: false}
+  subscribers: {count: 10, stack: $stack, start: 16s, spacing: 400ms}
+workload:
+  - publish: {group: publishers, rate: 10, size: 64, begin: 50s}
+variants:
+  walk: {}
+  short-walk: {walk-pubsub.length: 4}
+  flood: {stack: [flood, udp]}
+metrics: [routing, walks]
+show: [delivery_ratio, packets_per_delivery, frames_per_delivery, latency_p50]

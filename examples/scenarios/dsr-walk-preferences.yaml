@@ -1,0 +1,18 @@
+description: Walks that prefer cached routes and near members, and walks that do not
+duration: 700s
+parameters: {speed: 10, stack: dsr-walk}
+network:
+  radio: {speed: $speed, area: [1000, 1000], connected: 50}
+groups:
+  others: {count: 35, stack: $stack, spacing: 400ms, receives: false}
+  publishers: {count: 5, stack: $stack, start: 14s, spacing: 400ms, receives: false}
+  subscribers: {count: 10, stack: $stack, start: 16s, spacing: 400ms}
+workload:
+  - publish: {group: publishers, rate: 1, size: 64, begin: 50s}
+variants:
+  both: {walk-pubsub.length: 18}
+  routes-only: {walk-pubsub.length: 18, walk-pubsub.prefer_near: false}
+  neither: {walk-pubsub.length: 18, walk-pubsub.prefer_near: false, walk-pubsub.prefer_routes: false}
+  flood: {stack: [flood, udp]}
+metrics: [routing, walks]
+show: [delivery_ratio, packets_per_delivery, frames_per_delivery, control_packets]

@@ -1,0 +1,19 @@
+description: Random-walk publish/subscribe among 50 radios, beside flooding
+seeds: 5
+duration: 700s
+parameters: {speed: 0, stack: dsr-walk}
+network:
+  radio: {speed: $speed, area: [1000, 1000], connected: 50}
+groups:
+  others: {count: 35, stack: $stack, spacing: 400ms, receives: false}
+  publishers: {count: 5, stack: $stack, start: 14s, spacing: 400ms, receives: false}
+  subscribers: {count: 10, stack: $stack, start: 16s, spacing: 400ms}
+workload:
+  - publish: {group: publishers, rate: 1, size: 64, begin: 50s}
+variants:
+  walk: {}
+  symmetric: {stack: dsr-walk-symmetric}
+  flood: {stack: [flood, udp]}
+vary: {speed: [0, 3, 20]}
+metrics: [routing, walks]
+show: [delivery_ratio, packets_per_delivery, frames_per_delivery, latency_p50, walk_length, holders]

@@ -1,0 +1,100 @@
+"""Who the neighbours are, where no radio decides that."""
+
+from __future__ import annotations
+
+from collections import deque
+
+from layerkit.kernel import Context, Malformed
+from layerkit.layers.common.events import Medium
+
+from .cache import RouteCache
+from .packets import Beacon, route_fault
+
+#: Neighbours that are kept; that a beacon names; and that are tried again after going silent.
+MAX_NEIGHBOURS, MAX_NAMED, MAX_LOST = 64, 16, 16
+#: Beacons that a neighbour may miss.
+MISSES = 4
+
+
+class Neighbours:
+    """Neighbours are those whose beacons are heard.
+
+    Where the transport says who is in range, beacons go to them. Otherwise any address can be
+    reached, and a node links to its contacts and to as many of their neighbours as it wants, so
+    that the mesh outlives the contacts. It keeps calling those that it has lost, so a split heals.
+    """
+
+    def __init__(
+        self, ctx: Context, cache: RouteCache, medium: Medium, period: float, wanted: int
+    ) -> None:
+        self._ctx, self._cache, self._period, self._wanted = ctx, cache, period, wanted
+        self._chooses = not medium.broadcasts and not medium.enclosed
+        #: When each was last heard.
+        self.heard: dict[str, float] = {}
+        self._contacts: tuple[str, ...] = ()
+        self._asked: dict[str, None] = {}
+        self._lost: deque[str] = deque(maxlen=MAX_LOST)
+        ctx.after(ctx.random.random() * period, lambda: ctx.every(period, self._tick))
+
+    def join(self, contacts: tuple[str, ...]) -> None:
+        self._contacts = contacts
+        self.call()
+
+    def call(self) -> None:
+        """Ask for an answer from the contacts, or from whoever is in range."""
+        for contact in self._contacts if self._chooses else (None,):
+            if contact not in self.heard:
+                self._send(contact, asks=True)
+
+    def add(self, neighbour: str) -> None:
+        if neighbour in self.heard or len(self.heard) < MAX_NEIGHBOURS:
+            self.heard[neighbour] = self._ctx.now
+            self._asked.pop(neighbour, None)
+
+    def remove(self, neighbour: str) -> None:
+        if self.heard.pop(neighbour, None) is not None and neighbour not in self._lost:
+            self._lost.append(neighbour)
+
+    def receive(self, beacon: Beacon, sender: str) -> None:
+        home, now = self._ctx.address, self._ctx.now
+        named = beacon.neighbours
+        if len(named) != len(beacon.ages) or any(route_fault((sender, each)) for each in named):
+            raise Malformed("a beacon's neighbours are not sound")
+        self._cache.learn((home, sender), now)
+        if beacon.asks:
+            self._send(sender)
+        self.add(sender)
+        for other, age in zip(named[:MAX_NAMED], beacon.ages, strict=False):
+            if other == home or age >= self._cache.lifetime:
+                continue
+            self._cache.learn((sender, other), now - max(age, 0))
+            wants = self._chooses and len(self.heard) + len(self._asked) < self._wanted
+            if wants and other not in self.heard and other not in self._asked:
+                self._asked[other] = None
+                self._send(other, asks=True)
+
+    def leave(self) -> None:
+        for neighbour in self.heard:
+            self._ctx.down(Beacon((), (), leaving=True, to=neighbour))
+
+    def _tick(self) -> None:
+        now = self._ctx.now
+        self._asked.clear()
+        for silent in [each for each, at in self.heard.items() if now - at > MISSES * self._period]:
+            self.remove(silent)
+            self._cache.forget(self._ctx.address, silent, now)
+        if not self._chooses:
+            self._send(None)
+            return
+        for neighbour in self.heard:
+            self._send(neighbour)
+        self.call()
+        self._lost.rotate()
+        if self._lost and self._lost[0] not in self.heard:
+            self._send(self._lost[0], asks=True)
+
+    def _send(self, to: str | None, *, asks: bool = False) -> None:
+        named = self._ctx.random.sample(list(self.heard), min(len(self.heard), MAX_NAMED))
+        ages = tuple(self._ctx.now - self.heard[each] for each in named)
+        self._ctx.count("beacons_sent")
+        self._ctx.down(Beacon(tuple(named), ages, asks, to=to))

@@ -1,0 +1,1 @@
+"""Publish/subscribe by random walks over an overlay."""
