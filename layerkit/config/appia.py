@@ -25,7 +25,21 @@ _PREFIXES = ("net.sf.appia.protocols.", "org.continuent.appia.protocols.", "appi
 
 #: For each of our layers, Appia's parameters: our name and the unit of a bare number, or None
 #: for one that has no meaning here.
-_PARAMETERS: dict[str, dict[str, tuple[str, str] | None]] = {}
+_PARAMETERS: dict[str, dict[str, tuple[str, str] | None]] = {
+    "tcp": dict.fromkeys(
+        ("dest_timeout", "max_inactivity", "reader_sotimeout", "close_inactive_sockets")
+    ),
+    "udp": {
+        "max_udp_message_size": ("max_datagram", "B"),
+        **dict.fromkeys(("local_address", "reader_sotimeout")),
+    },
+    "fifo": {
+        "max_recv_time": ("timeout", "ms"),
+        **dict.fromkeys(("timer_period", "resend_nack_time", "max_appl_time", "max_sent_time")),
+        **dict.fromkeys(("confirm_rounds", "debug")),
+    },
+    "frag": {"frag_size": ("size", "B")},
+}
 
 
 def equivalent(name: str) -> str | None:

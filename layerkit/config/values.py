@@ -248,6 +248,8 @@ def _either(item: Item, options: tuple[Any, ...], any_unit: bool) -> Any:
     nothing = item.value is None or (isinstance(item.value, Text) and item.value in ("", "null"))
     if nothing and len(real) < len(options):
         return None
+    if str in real and not isinstance(item.value, list):  # Text is not split where it may stay.
+        real = [each for each in real if (typing.get_origin(each) or each) not in _SEQUENCES]
     expected = []
     for option in sorted(real, key=lambda each: each is str):  # Anything reads as text.
         try:

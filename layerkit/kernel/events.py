@@ -63,6 +63,11 @@ class Sendable(Event):
     def __attrs_init_subclass__(cls) -> None:
         DEFINED.setdefault(wire_name(cls), {})[cls.__module__, cls.__qualname__] = cls
 
+    @property
+    def is_message(self) -> bool:
+        """Whether it counts as one of the application's messages when losses are reported."""
+        return not self.is_control
+
     def push(self, header: Any) -> None:
         """Add a header, which the same layer on the other side takes off with `pop`."""
         self.header_stack.append(header)

@@ -12,6 +12,8 @@ from layerkit.kernel.errors import PayloadError
 MAX_DEPTH = 64
 #: Bytes of a topic or a key.
 MAX_LABEL = 1024
+#: Bytes by which an event may exceed its payload: its headers, topic and key.
+HEADROOM = 64 * 1024
 
 _PLAIN: dict[type, Any] = {str: str.__str__, int: int.__int__, float: float.__float__}
 _KINDS = "None, a bool, a 64-bit int, a float, str, bytes, or lists and maps of these"

@@ -18,6 +18,8 @@ class Profile:
     heals_within: float = 120
     #: Settings that make its buffers small, so that tests can fill them quickly.
     small: dict[str, object] = attrs.Factory(dict)
+    #: Settings for the slow peer, if by default the stack would hold all that it is sent.
+    modest: dict[str, object] = attrs.Factory(dict)
 
 
 WAITS = "`send` waits for its peer, by promise"
@@ -26,12 +28,19 @@ GOSSIP = TCP | {"semantic.capacity": "4kB"}
 
 PROFILES = [
     Profile("tcp", {"slow_peer": WAITS}, small=TCP),
+    Profile("udp", {"slow_peer": WAITS}, small={"fifo.window": "2kB"}),
     Profile("gossip", small=GOSSIP | {"repair.history": "200kB"}),
     Profile("gossip-eager", small=GOSSIP),
     Profile(
         "gossip-plain",
         {"keep_latest_per_key": "its loss is probabilistic, whatever the key"},
         small=GOSSIP,
+    ),
+    Profile(
+        "dimi",
+        anyone_sends=False,
+        small=TCP | {"stream.buffer": "200kB"},
+        modest={"stream.buffer": "1MB"},
     ),
     Profile("dsr"),
     Profile("dsr-walk"),

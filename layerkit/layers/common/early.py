@@ -6,11 +6,11 @@ from collections import deque
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Sendable
+from layerkit.kernel.notices import Undelivered
 
-#: Bytes that are held before the sender is told to wait. What it sends after that is kept up
-#: to `OVERRUN` times as much.
-CAPACITY = 1024 * 1024
-OVERRUN = 4
+#: Bytes that are held before the sender is told to wait. And those that are held at most, which
+#: leaves room for the pieces of a large message.
+CAPACITY, MAX_HELD = 2**20, 64 * 2**20
 
 
 class EarlySends:
@@ -25,12 +25,19 @@ class EarlySends:
         return len(self._events)
 
     @property
+    def messages(self) -> int:
+        """How many of the events are the application's."""
+        return sum(event.is_message for event, _ in self._events)
+
+    @property
     def full(self) -> bool:
         return self._size >= CAPACITY
 
     def hold(self, event: Sendable) -> None:
-        if self._size >= CAPACITY * OVERRUN:
+        if self._size >= MAX_HELD:
             self._ctx.drop(event, "no_peer")
+            if event.is_message:
+                self._ctx.notify(Undelivered(event.to, 1, 0, "there is nobody to send to"))
             return
         size = len(self._ctx.encode(event)) + 100
         self._events.append((event, size))

@@ -18,27 +18,29 @@ class Pace:
     The sender waits while every peer is blocked, or most of those that are still moving.
     """
 
-    __slots__ = ("_ctx", "_peers", "_said", "_timer", "blocked")
+    __slots__ = ("_all_blocked", "_ctx", "_peers", "_said", "_timer", "blocked")
 
     def __init__(self, ctx: Context, peers: Collection[str]) -> None:
         """`peers` is the layer's own collection, and `update` follows changes to it."""
         self._ctx, self._peers = ctx, peers
         #: Since when each peer has been blocked.
         self.blocked: dict[str, float] = {}
+        self._all_blocked = False
         self._said: tuple[bool, bool] = (False, False)
         self._timer: Timer | None = None
 
     def note(self, event: Blocked | Writable) -> None:
-        assert event.peer is not None
-        if isinstance(event, Blocked):
+        if event.peer is None:
+            self._all_blocked = isinstance(event, Blocked)
+        elif isinstance(event, Blocked):
             self.blocked.setdefault(event.peer, self._ctx.now)
         else:
             self.blocked.pop(event.peer, None)
 
     @property
     def congested(self) -> bool:
-        if not self.blocked:
-            return False
+        if self._all_blocked or not self.blocked:
+            return self._all_blocked
         now = self._ctx.now
         since = [time for peer, time in self.blocked.items() if peer in self._peers]
         stalled = sum(now - time >= STALL for time in since)

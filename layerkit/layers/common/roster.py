@@ -17,7 +17,16 @@ class Roster:
     """Says `Joined` once a peer knows this node and each contact has been tried, and holds messages
     for "every peer" until then, or whenever there is no peer."""
 
-    __slots__ = ("_blocked", "_confirmed", "_ctx", "_joining", "_links", "_send", "_untried", "early")
+    __slots__ = (
+        "_blocked",
+        "_confirmed",
+        "_ctx",
+        "_joining",
+        "_links",
+        "_send",
+        "_untried",
+        "early",
+    )
 
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
@@ -56,8 +65,13 @@ class Roster:
             self._blocked = False
             self._ctx.up(Writable(None))
 
-    def hold(self, event: Sendable) -> None:
+    def holds(self, event: Sendable) -> bool:
+        """Hold the event if it cannot go yet. One for a single peer also queues here behind
+        those for all, so as not to overtake them; its link should be made meanwhile."""
+        if self.reaching or event.is_control or not (self.early or event.to is None):
+            return False
         self.early.hold(event)
         if self.early.full and not self._blocked:
             self._blocked = True
             self._ctx.up(Blocked(None))
+        return True

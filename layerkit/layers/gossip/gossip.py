@@ -117,12 +117,10 @@ class Gossip(Layer):
 
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop:
-        if event.peer is not None:
-            self._pace.note(event)
-            blocked = self._pace.blocked
-            if any(target in blocked for target in self._targets):
-                self._replace_blocked_targets()
-            ctx.soon(self._release) if self._early else self._regulate()
+        self._pace.note(event)
+        if any(target in self._pace.blocked for target in self._targets):
+            self._replace_blocked_targets()
+        ctx.soon(self._release) if self._early else self._regulate()
         return STOP
 
     @down(Flush)

@@ -218,6 +218,11 @@ class Lpbcast(Layer):
             self._contacts[event.peer] = reason
             ctx.notify(Unreachable(event.peer, reason))
 
+    @up(events.Alive)
+    def alive(self, event: events.Alive, ctx: Context) -> None:
+        if event.peer in self._others.lost and self._knocking is None:
+            self._knock(event.peer, insists=True)
+
     def _tick(self) -> None:
         ctx, limit = self._ctx, 2 * self.timeout / self.heartbeat
         for peer, neighbour in list(self._view.items()):

@@ -8,6 +8,7 @@ from layerkit.kernel import Malformed, Timer
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
 from layerkit.wire.frames import batch, frame
+from layerkit.wire.payload import HEADROOM
 
 if TYPE_CHECKING:
     from .link import Link
@@ -16,8 +17,6 @@ if TYPE_CHECKING:
 
 #: Bytes of small records that go into one frame.
 BATCH = 32 * 1024
-#: Room for headers, on top of the largest payload.
-HEADROOM = 64 * 1024
 #: By how much a frame's body may exceed the largest payload.
 FRAME_ALLOWANCE = HEADROOM + BATCH + 8
 

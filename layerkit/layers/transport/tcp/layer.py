@@ -154,7 +154,7 @@ class Tcp(Layer):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         outlet = self._outlets[ctx]
-        event.report(len(outlet.roster.early))
+        event.held_above += outlet.roster.early.messages
         for lane in outlet.lanes.values():
             unsent, unknown = lane.unconfirmed
             event.report(unsent + unknown)

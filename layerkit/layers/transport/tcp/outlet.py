@@ -55,16 +55,10 @@ class Outlet:
         return None
 
     def send(self, event: Sendable) -> None:
-        if (self.roster.early or event.to is None) and not self.roster.reaching:
-            if event.is_control:
-                self.transmit(event)
-                return
-            # A message for one peer also queues here, so as not to overtake those for all.
-            self.roster.hold(event)
-            if event.to is not None and (lane := self.lane(event.to)) and not lane.remote:
-                lane.wait(patiently=True)
-        else:
+        if not self.roster.holds(event):
             self.transmit(event)
+        elif event.to is not None and (lane := self.lane(event.to)) and not lane.remote:
+            lane.wait(patiently=True)
 
     def transmit(self, event: Sendable) -> None:
         record = self.ctx.encode(event)

@@ -1,0 +1,65 @@
+"""The `compress` layer."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+import attrs
+
+from layerkit.kernel import STOP, Context, Layer, Sendable, Size, Stop, down, param, up
+from layerkit.kernel.notices import Refused
+from layerkit.layers.common import packing
+from layerkit.wire.payload import HEADROOM
+
+
+@attrs.define
+class Compressed(Sendable):
+    wire_name = "compress"
+    method: str
+    data: bytes
+
+
+@attrs.define
+class Compress(Layer):
+    """Compresses each event by itself, where that makes it smaller.
+
+    An event that would expand beyond `max_size` is dropped before it has.
+    """
+
+    provides = (Compressed,)
+
+    method: Literal["zlib", "zstd"] = param("zlib", "zlib, or zstd with the `zstd` extra")
+    level: int = param(3, "higher is smaller and slower", least=1, most=9)
+    threshold: Size = param(128, "smaller events pass as they are", least=0)
+    max_size: Size = param(16 * 2**20, "the largest payload, expanded", least=1, most=2**30)
+
+    def __attrs_post_init__(self) -> None:
+        packing.compress(self.method, b"", self.level)  # Says now if an extra is missing.
+
+    def payload_limit(self, below: int) -> int:
+        return min(below, self.max_size)
+
+    @down(Sendable)
+    def shrink(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.is_control or len(data := ctx.encode(event)) < self.threshold:
+            return None
+        packed = packing.compress(self.method, data, self.level)
+        if len(packed) + 24 >= len(data):
+            return None
+        wrapper = Compressed(self.method, packed, to=event.to)
+        wrapper.obsolescence = event.obsolescence
+        ctx.count("bytes_saved", len(data) - len(packed))
+        ctx.down(wrapper)
+        return STOP
+
+    @up(Compressed)
+    def expand(self, event: Compressed, ctx: Context) -> Stop:
+        try:
+            inner = ctx.decode(packing.expand(event.method, event.data, self.max_size + HEADROOM))
+        except packing.TooLarge as error:
+            ctx.drop(event, "too_large")
+            ctx.notify(Refused(event.source or "", str(error)))
+            return STOP
+        inner.source = event.source
+        ctx.up(inner)
+        return STOP

@@ -1,0 +1,75 @@
+"""What `fifo` sends.
+
+Each end of a link draws a token, and takes only packets that bear it. A link that breaks gets
+new tokens, so nothing from an earlier link, or an earlier life, is ever taken.
+"""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import Sendable
+
+
+@attrs.define
+class Hello(Sendable):
+    """Opens the link and this channel on it, and later asks for a sign of life."""
+
+    wire_name = "fifo.hello"
+    is_control = True
+    mine: int
+    #: Zero until it is known.
+    yours: int
+    #: Whether the channel is open at this end, and whether this end wants an answer.
+    is_open: bool
+    asks: bool
+
+
+@attrs.define
+class Data(Sendable):
+    """Packet `number` of the stream, in the sender's `stamp`th transmission."""
+
+    wire_name = "fifo.data"
+    token: int
+    number: int
+    stamp: int
+    events: list[bytes]
+
+
+@attrs.define
+class UpkeepData(Data):
+    """`Data` that holds nothing of the application's, or that is being sent again."""
+
+    wire_name = "fifo.more"
+    is_control = True
+
+
+@attrs.define
+class Ack(Sendable):
+    """The packets that have arrived, as the edges of `Ranges`; how many have been passed up; and
+    the latest stamp that was seen."""
+
+    wire_name = "fifo.ack"
+    is_control = True
+    token: int
+    arrived: list[int]
+    taken: int
+    stamp: int
+
+
+@attrs.define
+class Bye(Sendable):
+    """This channel is done with the link."""
+
+    wire_name = "fifo.bye"
+    is_control = True
+    token: int
+
+
+@attrs.define
+class Unknown(Sendable):
+    """There is no link here with the token that you used."""
+
+    wire_name = "fifo.unknown"
+    is_control = True
+    token: int

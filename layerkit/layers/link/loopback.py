@@ -1,0 +1,22 @@
+"""The `loopback` layer."""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down
+
+
+@attrs.define
+class Loopback(Layer):
+    """Lets a node receive its own messages: those for every peer, and those for itself."""
+
+    gives = ("loopback",)
+
+    @down(Sendable)
+    def turn_back(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to == ctx.address or (event.to is None and not event.is_control):
+            own = ctx.decode(ctx.encode(event))  # As a peer would get it, sharing nothing.
+            own.source = ctx.address
+            ctx.up(own)
+        return STOP if event.to == ctx.address else None

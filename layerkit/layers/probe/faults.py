@@ -1,0 +1,134 @@
+"""Layers that make a link worse, for trying the layers above on real sockets."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Literal
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Duration,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.layers.common.events import Flush
+
+Onward = Callable[[Sendable], None]
+
+
+@attrs.define
+class _Fault(Layer):
+    direction: Literal["down", "up", "both"] = param("down", "down, up or both")
+
+    @down(Sendable)
+    def going_down(self, event: Sendable, ctx: Context) -> Stop | None:
+        return None if self.direction == "up" else self.afflict(event, ctx, ctx.down)
+
+    @up(Sendable)
+    def going_up(self, event: Sendable, ctx: Context) -> Stop | None:
+        return None if self.direction == "down" else self.afflict(event, ctx, ctx.up)
+
+    def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
+        raise NotImplementedError
+
+
+@attrs.define
+class Drop(_Fault):
+    """Loses events at random."""
+
+    spoils = ("reliable",)
+
+    probability: float = param(0.1, "that an event is lost", least=0, most=1)
+
+    def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
+        if ctx.random.random() < self.probability:
+            ctx.drop(event, "on_purpose")
+            return STOP
+
+
+@attrs.define
+class Duplicate(_Fault):
+    """Repeats events at random."""
+
+    spoils = ("unique",)
+
+    probability: float = param(0.1, "that an event is repeated", least=0, most=1)
+
+    def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> None:
+        if ctx.random.random() < self.probability:
+            ctx.count("duplicated")
+            onward(event.copy())
+
+
+@attrs.define
+class _Holding(_Fault):
+    capacity: Size = param(64 * 2**20, "bytes held; beyond it the oldest go on early", least=1)
+
+    _held: list[tuple[float, int, int, Sendable, Context, Onward]] = attrs.field(
+        factory=list, init=False
+    )
+    _serials: Iterator[int] = attrs.field(factory=itertools.count, init=False)
+    _size: int = attrs.field(default=0, init=False)
+
+    def hold(self, until: float, event: Sendable, ctx: Context, onward: Onward) -> Stop:
+        size = len(ctx.encode(event)) + 200
+        heapq.heappush(self._held, (until, next(self._serials), size, event, ctx, onward))
+        self._size += size
+        ctx.count("held")
+        ctx.after(until - ctx.now, lambda: self._release(until))
+        self._release(ctx.now - 1)
+        return STOP
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> None:
+        mine = (held for _, _, _, held, _, onward in self._held if onward == ctx.down)
+        event.held_above += sum(held.is_message for held in mine)
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._release(float("inf"))
+
+    def _release(self, due: float) -> None:
+        while self._held and (self._held[0][0] <= due or self._size > self.capacity):
+            _, _, size, event, _, onward = heapq.heappop(self._held)
+            self._size -= size
+            onward(event)
+
+
+@attrs.define
+class Delay(_Holding):
+    """Holds every event for a while. They stay in order."""
+
+    delay: Duration = param(0.05, "for each event", least=0)
+    jitter: Duration = param(0.0, "added to it, uniformly from zero", least=0)
+
+    _last: float = attrs.field(default=0.0, init=False)
+
+    def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop:
+        self._last = max(self._last, ctx.now + self.delay + ctx.random.random() * self.jitter)
+        return self.hold(self._last, event, ctx, onward)
+
+
+@attrs.define
+class Reorder(_Holding):
+    """Holds back events at random, so that later ones overtake them."""
+
+    spoils = ("ordered",)
+
+    probability: float = param(0.1, "that an event is held back", least=0, most=1)
+    delay: Duration = param(0.02, "for which it is, at most", least=0)
+
+    def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
+        if ctx.random.random() < self.probability:
+            return self.hold(ctx.now + ctx.random.random() * self.delay, event, ctx, onward)
