@@ -87,12 +87,11 @@ def _unmet_needs(stack: Stack, position: int, catalogue: Catalogue) -> Iterator[
     for wanted in layer.link_needs():
         if wanted in properties(below):
             continue
-        givers = [
-            key
-            for key, other in catalogue().items()
-            if wanted in other.gives and not (below and TRANSPORT in other.gives)
-        ]
-        cure = _either(givers) or f"a layer that gives `{wanted}`"
+        givers = {key: other for key, other in catalogue().items() if wanted in other.gives}
+        fitting = [key for key, other in givers.items() if _fits(other, stack, position)]
+        mildest = min((len(givers[key].spoils) for key in fitting), default=0)
+        fitting = [key for key in fitting if len(givers[key].spoils) == mildest]
+        cure = _either(fitting or list(givers)) or f"a layer that gives `{wanted}`"
         if not below:
             yield f"`{name}` needs {wanted} links and has nothing below it: put {cure} there"
             continue
@@ -101,6 +100,17 @@ def _unmet_needs(stack: Stack, position: int, catalogue: Catalogue) -> Iterator[
             f"`{name}` needs {wanted} links and `{spoiler or below[-1][0]}` does not give them: "
             f"put {cure} between the two"
         )
+
+
+def _fits(layer: type[Layer], stack: Stack, position: int) -> bool:
+    """Whether `layer` could stand just below `position` with no other change to the stack."""
+    below = stack[position + 1 :]
+    present = [layer, *(type(other) for _, other in stack)]
+    return (
+        (TRANSPORT in layer.gives) != bool(below)
+        and properties(below).issuperset(layer.needs)
+        and all(any(_provides(other, kind) for other in present) for kind in layer.requires)
+    )
 
 
 def _provides(layer: type[Layer], kind: type[Event]) -> bool:

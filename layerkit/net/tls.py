@@ -60,8 +60,9 @@ def _why(error: Exception) -> str:
 
 
 def _certificates(path: str) -> list[Any]:
+    blocks = _CERTIFICATE.findall(_read(path))
     try:
-        found = [ssl.Certificate.loadPEM(each) for each in _CERTIFICATE.findall(_read(path))]
+        found = [ssl.Certificate.loadPEM(each) for each in blocks]
     except (crypto.Error, ValueError):
         found = []
     if not found:

@@ -40,14 +40,14 @@ def batch(records: list[bytes]) -> bytes:
 class FrameReader:
     """Cuts a stream into frames, and refuses a bad one as soon as its header shows it."""
 
-    __slots__ = ("_buffer", "_greeted", "_start", "limit")
+    __slots__ = ("_buffer", "_start", "greeted", "limit")
 
     def __init__(self) -> None:
         #: The largest body to accept.
         self.limit = MAX_CONTROL
         self._buffer: bytes | bytearray = b""
         self._start = 0
-        self._greeted = False
+        self.greeted = False
 
     def feed(self, data: bytes) -> None:
         if self._start == len(self._buffer):
@@ -60,7 +60,7 @@ class FrameReader:
 
     def next(self) -> Frame | None:
         """The next whole frame, if it has arrived. Raises `Malformed`."""
-        if not self._greeted and not self._greet():
+        if not self.greeted and not self._greet():
             return None
         buffer, start = self._buffer, self._start + _HEADER.size
         if start > len(buffer):
@@ -86,5 +86,5 @@ class FrameReader:
             return False
         if seen != PREAMBLE:
             raise WrongVersion(f"it speaks version {seen[-1]} of the protocol, not {VERSION}")
-        self._greeted, self._start = True, len(PREAMBLE)
+        self.greeted, self._start = True, len(PREAMBLE)
         return True

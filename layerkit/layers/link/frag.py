@@ -92,7 +92,8 @@ class Frag(Layer):
     @down(Sendable)
     def cut(self, event: Sendable, ctx: Context) -> Stop | None:
         data, size = ctx.encode(event), self._piece or self.size
-        if len(data) <= size:
+        # A piece from a `frag` above is always wrapped, or this layer's peer would take it.
+        if len(data) <= size and not isinstance(event, Fragment):
             return None
         self._serial += 1
         starts = range(0, len(data), size)

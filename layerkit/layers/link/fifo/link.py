@@ -164,7 +164,7 @@ class Link:
             if packet.tries > 1:
                 self._own.count("retransmitted")
             kind = Data if packet.messages and packet.tries == 1 else UpkeepData
-            carrier = packet.ctx if packet.ctx in self.seats else self._carrier()
+            carrier = packet.ctx if packet.events else self._carrier()
             carrier.down(
                 kind(self.theirs, packet.number, packet.stamp, packet.events, to=self.peer)
             )

@@ -53,6 +53,8 @@ class Connection:
             self._port.scope.soon(self.link.drained)
 
     def lost(self, reason: str) -> None:
+        if self.wanted is not None and not self.reader.greeted and not self._port.options.tls:
+            reason += " without a greeting (it may want TLS, or not be layerkit)"
         self._port.scope.soon(self.fail, reason)
 
     # The port's side.
