@@ -13,7 +13,8 @@ from layerkit.config.problems import Problems, Where
 
 from .movement import Leg, rest
 
-MAX_FILE = 64 * 2**20
+#: Bytes in a file, and characters in a line that is no comment.
+MAX_FILE, MAX_LINE = 64 * 2**20, 500
 
 _TIMED = re.compile(r'\$ns_?\s+at\s+(\S+)\s+(?:"\s*(.*?)\s*"|\{\s*(.*?)\s*\})')
 _NODE = re.compile(r"\\?\$node_\(([0-9]{1,9})\)\s+(.*)")
@@ -37,7 +38,7 @@ def read_movement(path: str | os.PathLike[str]) -> dict[int, list[Leg]]:
     for number, line in enumerate(text.read_text(path, MAX_FILE).split("\n"), 1):
         where = Where(str(path), number)
         try:
-            _read_line(_COMMENT.sub("", line.strip()).strip(), where, nodes)
+            _read_line(" ".join(line.split()), where, nodes)
         except ValueError as error:
             problems.error(where, str(error))
     problems.check()
@@ -53,7 +54,9 @@ def read_movement(path: str | os.PathLike[str]) -> dict[int, list[Leg]]:
 
 
 def _read_line(line: str, where: Where, nodes: dict[int, _Node]) -> None:
-    time = None
+    time, line = None, _COMMENT.sub("", line).strip()
+    if len(line) > MAX_LINE:
+        raise ValueError(f"the line has more than {MAX_LINE} characters")
     if timed := _TIMED.fullmatch(line):
         time, line = _number(timed[1], "the time", least=0), timed[2] or timed[3] or ""
     if _IGNORED.fullmatch(line):

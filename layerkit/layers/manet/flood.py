@@ -10,6 +10,7 @@ from layerkit.kernel import STOP, Context, Duration, Layer, Message, Sendable, S
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Join, PauseReading, ResumeReading, SendFailed
 
+from .events import ask_routes
 from .stamps import Stamps
 
 #: Messages that may wait out their jitter. Any more are passed on at once.
@@ -48,7 +49,7 @@ class Flood(Layer):
     """
 
     provides = (Flooded, Present)
-    needs = ("broadcast",)
+    needs = ("transport",)
     gives = ("broadcast",)
     spoils = ("reliable", "ordered")
     shareable = False
@@ -67,8 +68,12 @@ class Flood(Layer):
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
+        def greet(hops: object) -> None:
+            if hops is None:  # A routing layer makes itself known.
+                ctx.down(Present())
+
         if event.contacts:
-            ctx.soon(ctx.down, Present())
+            ask_routes(ctx, greet)
 
     @up(Present)
     def present(self, event: Present, ctx: Context) -> Stop:

@@ -33,7 +33,7 @@ from ..events import Hurried, RouteQuery
 from ..stamps import Stamps
 from . import packets
 from .hops import AcknowledgedHops
-from .packets import NEARBY, ORDINARY, OWN, UPKEEP, Data, Hello, Returned, Welcome
+from .packets import MAX_PATIENCE, NEARBY, ORDINARY, OWN, UPKEEP, Data, Hello, Returned, Welcome
 from .queues import is_own, size
 from .router import Router
 
@@ -73,8 +73,8 @@ class Dsr(Layer):
     spoils = ("reliable", "ordered")
     shareable = False
 
-    patience: Duration = param(20.0, "how long a packet may wait for a route", least=0.1, most=3600)
-    hurry: Duration = param(2.0, "the same, for walks and probes", least=0.1, most=3600)
+    patience: Duration = param(20.0, "the longest wait for a route", least=0.1, most=MAX_PATIENCE)
+    hurry: Duration = param(2.0, "the same, for walks and probes", least=0.1, most=MAX_PATIENCE)
     jitter: Duration = param(0.01, "the longest wait before passing a request on", least=0)
     max_backoff: Duration = param(4.0, "the longest wait between requests for a target", least=0.1)
     salvages: int = param(15, "times that a packet may be given another route", least=0, most=255)

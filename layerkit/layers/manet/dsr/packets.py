@@ -14,6 +14,8 @@ Link = tuple[str, str]
 
 #: Hops in a route, and characters in all of its addresses.
 MAX_HOPS, MAX_ROUTE_TEXT = 32, 1536
+#: Seconds for which a packet may wait for a route, whatever it asks for.
+MAX_PATIENCE = 3600
 
 
 @functools.lru_cache(maxsize=8192)

@@ -15,7 +15,18 @@ from .cache import RouteCache
 from .discovery import Discovery
 from .hops import AcknowledgedHops, RadioHops
 from .neighbours import Neighbours
-from .packets import NEARBY, OWN, Data, Error, Reply, Request, Route, SourceRouted, route_fault
+from .packets import (
+    MAX_PATIENCE,
+    NEARBY,
+    OWN,
+    Data,
+    Error,
+    Reply,
+    Request,
+    Route,
+    SourceRouted,
+    route_fault,
+)
 
 if TYPE_CHECKING:
     from .layer import Dsr
@@ -110,6 +121,8 @@ class Router:
             self._ctx.count("data_sent")
             self.hops.send(packet)
             return
+        if not self.neighbours.heard:
+            self._ctx.drop(packet, "no_peer")
         for neighbour in list(self.neighbours.heard):
             copy = packet.copy()
             copy.route = (self._home, neighbour)
@@ -140,13 +153,16 @@ class Router:
             return False
         now = self._ctx.now
         self.cache.learn(route[: position + 1], now)
-        if position + 1 < len(route):
-            self._ctx.count("relayed")
-            if isinstance(packet, Data) and self._divert(packet, position, now):
+        if position + 1 == len(route):
+            if not isinstance(packet, Data):
+                self._learn(packet, position, now)
+            return True
+        self._ctx.count("relayed")
+        if isinstance(packet, Data):
+            packet.patience = min(packet.patience, MAX_PATIENCE * 1000)
+            if self._divert(packet, position, now):
                 return False
         self._learn(packet, position, now)
-        if position + 1 == len(route):
-            return True
         self.forward(packet, position)
         return False
 

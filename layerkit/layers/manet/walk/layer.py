@@ -62,7 +62,7 @@ class WalkPubSub(Layer):
     provides = (Interest, Noted, Walk, Routed, Sighted, events.Subscribed)
     requires = (events.ViewChange,)
     needs = ("unicast",)
-    gives = ("pubsub", "broadcast")
+    gives = ("pubsub",)
     spoils = ("reliable", "ordered")
     shareable = False
 
