@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Size, Stop, down, param, up
+from layerkit.kernel.channel import Session
 from layerkit.kernel.errors import LayerkitError
 from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.layer import DOWN
@@ -56,6 +57,7 @@ class App(Layer):
     on_arrival: Callable[[], object] | None = attrs.field(default=None, init=False)
 
     _ctx: Context = attrs.field(init=False)
+    _shared: list[Session] = attrs.field(factory=list, init=False)
     _filter: Filter | None = attrs.field(default=None, init=False)
     _routes_by_filter: bool = attrs.field(default=False, init=False)
     _has_view: bool = attrs.field(default=False, init=False)
@@ -77,6 +79,7 @@ class App(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx = ctx = ctx.bound.contexts[0]
         below = [each.session.layer for each in ctx.bound.contexts[1:]]
+        self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
         self._has_view = any(events.ViewChange in layer.provides for layer in below)
         if any("pubsub" in layer.gives for layer in below):
             self._routes_by_filter, self._filter = True, NOTHING
@@ -237,11 +240,17 @@ class App(Layer):
 
     def _release(self) -> None:
         """One message at a time, so that the next sees whether this one filled a link."""
-        if (message := self.outgoing.take(self._blocked, bool(self._blocked))) is not None:
-            self._ctx.down(message)
-            self._ctx.soon(self._release)
-        else:
+        if (head := self.outgoing.first(self._blocked)) is None:
             self.on_change()
+            return
+        # Channels that share a session block together, and go on in the order of the sends.
+        app = self
+        for ctx in (each for session in self._shared for each in session.contexts):
+            other: Any = ctx.bound.contexts[0].session.layer
+            if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
+                app, head = other, older
+        app._ctx.down(app.outgoing.remove(head))
+        self._ctx.soon(self._release)
 
     def _misfit(self, event: Sendable, ctx: Context, detail: str) -> Stop:
         ctx.drop(event, "mismatch")

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import OrderedDict
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 import attrs
 
@@ -11,6 +12,9 @@ from layerkit.kernel import Message
 from layerkit.wire import payload
 
 from .inbox import OVERHEAD
+
+#: Numbers entries across backlogs, so that the older of two channels' can be told.
+_serials = itertools.count()
 
 
 @attrs.define(eq=False)
@@ -42,7 +46,6 @@ class Backlog:
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self._limit, self._limit_bytes = limit, limit_bytes
         self._queues: dict[str | None, _Queue] = {}
-        self._serial = 0
         self.count = 0
 
     @property
@@ -55,9 +58,8 @@ class Backlog:
 
     def add(self, message: Message) -> Entry | None:
         """Queue a message. Returns its entry if that is beyond the limits."""
-        self._serial += 1
         self.count += 1
-        entry = Entry(message, OVERHEAD + payload.size(message.payload), self._serial)
+        entry = Entry(message, OVERHEAD + payload.size(message.payload), next(_serials))
         room = self.has_room(message.to)
         queue = self._queues.get(message.to) or self._queues.setdefault(message.to, _Queue())
         if not room:
@@ -67,21 +69,21 @@ class Backlog:
         queue.size += entry.size
         return None
 
-    def take(self, blocked: Container[str | None], any_blocked: bool) -> Message | None:
-        """The oldest message that can go without overtaking one for the same peer."""
+    def first(self, blocked: Collection[str | None]) -> Entry | None:
+        """The oldest entry that can go without overtaking one for the same peer."""
         if None in blocked:
             return None
         heads = sorted((queue.head for queue in self._queues.values()), key=_serial)
         for entry in heads:
             to = entry.message.to
-            if to is None and (any_blocked or entry is not heads[0]):
+            if to is None and (blocked or entry is not heads[0]):
                 return None
             if to not in blocked:
-                return self._remove(entry)
+                return entry
         return None
 
     def shed(self, to: str | None) -> Message:
-        return self._remove(self._queues[to].head)
+        return self.remove(self._queues[to].head)
 
     def cancel(self, entry: Entry) -> bool:
         """Take back an entry that is still beyond the limits."""
@@ -97,7 +99,8 @@ class Backlog:
         for queue in queues.values():
             yield from (entry.message for entry in (*queue.within, *queue.beyond))
 
-    def _remove(self, entry: Entry) -> Message:
+    def remove(self, entry: Entry) -> Message:
+        """Take out an entry that is within the limits."""
         to = entry.message.to
         queue = self._queues[to]
         del queue.within[entry]

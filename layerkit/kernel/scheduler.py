@@ -63,9 +63,18 @@ class Scheduler:
 
     def call(self, scope: Scope, function: Callable[..., object], *arguments: Any) -> None:
         """Run `function` as a handler is run, once no event is waiting."""
-        self._later.append((scope, function, arguments))
-        if not self.busy:
-            self.run(self.down, (), None)
+        if self.busy:
+            self._later.append((scope, function, arguments))
+        elif not scope.closed:
+            self.busy, self.emitted = True, 0
+            try:
+                function(*arguments)
+            except Exception as error:
+                scope.failed(error, None)
+            finally:
+                self.busy = False
+            if self.emitted or self._later:
+                self.run(self.down, (), None)
 
     def run(self, direction: Direction, route: Route, event: Any) -> None:
         """Take `event` along `route`, then everything that follows from it."""

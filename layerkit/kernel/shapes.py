@@ -90,6 +90,8 @@ def _build(shape: Any) -> Reader:
         return _one_of({each: each for each in arguments})
     if origin is tuple and arguments and arguments[-1] is not Ellipsis:
         return _record([reader(each) for each in arguments])
+    if origin is list and arguments == (Any,):
+        return _exactly(list)
     if (origin or shape) in (list, tuple, set, frozenset):
         return _collection(origin or shape, reader(arguments[0] if arguments else Any))
     if origin is dict:

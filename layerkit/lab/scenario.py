@@ -173,8 +173,8 @@ class ScenarioFile:
         workloads = listed("workload", Workload, plugins.WORKLOADS)
         workloads += listed("faults", Workload, plugins.FAULTS)
         metrics = [metric for _, metric in listed("metrics", Metric, plugins.METRICS)]
-        known = top["groups"].value if isinstance(top.get("groups", root).value, dict) else {}
-        for where, workload in workloads if "groups" in top else ():
+        known = top["groups"].entries("`groups`", problems) if "groups" in top else {}
+        for where, workload in workloads:
             for name in (getattr(workload, field, None) for field in ("group", "to")):
                 if isinstance(name, str) and name not in known:
                     problems.error(where, f"there is no group `{name}`{nearest(name, known)}")

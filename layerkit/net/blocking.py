@@ -7,7 +7,6 @@ import concurrent.futures
 import contextlib
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeVar, Unpack
 
@@ -18,14 +17,12 @@ from layerkit.core.node import NodeOptions, StackOptions
 from layerkit.kernel import ChannelClosed, LayerkitError, Message
 from layerkit.wire import payload as payloads
 
+from .handoff import Handoff
 from .loops import AsyncioLoop, LoopThread
 from .node import NetNode
 
 T = TypeVar("T")
 OnMessage = Callable[[Message], object]
-
-#: Messages, and their bytes, that may be on their way to the node's thread.
-HANDOFF, HANDOFF_BYTES = 1024, 2**20
 
 
 class Channel(ChannelFacade):
@@ -36,11 +33,10 @@ class Channel(ChannelFacade):
     ) -> None:
         super().__init__(core)
         self._node, self._owns_node = node, owns_node
-        self._lock = threading.RLock()
+        self._handoff = node._handoff
+        self._lock = self._handoff.lock
         self._changed = threading.Condition(self._lock)
-        self._handoff: deque[Message] = deque()
-        self._handoff_bytes = 0
-        self._posted = self._resuming = False
+        self._resuming = False
         self._app.incoming.lock = self._lock
         self._app.on_change = self._wake
         self._caller: threading.Thread | None = None
@@ -66,17 +62,17 @@ class Channel(ChannelFacade):
         """
         message = self._core.prepare(payload, to, topic, key)
         size = len(payload) if type(payload) is bytes else payloads.size(message.payload)
+        handoff = self._handoff
         with self._lock:
-            if not self._has_room(message.to):
+            if handoff.room <= 0 or self._app.outgoing.count:
                 self._until(lambda: self._has_room(message.to), timeout, "send")
             if self._core.closing:
                 raise self._core.closed_error()
-            self._handoff.append(message)
-            self._handoff_bytes += size
-            if self._posted:
-                return
-            self._posted = True
-        self._node._post(self._hand_over)
+            first = not handoff.entries
+            handoff.entries.append((self._app, message))
+            handoff.room -= size + Handoff.OVERHEAD
+        if first:
+            self._node._post(handoff.deliver)
 
     def receive(self, timeout: float | None = None) -> Message:
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
@@ -117,25 +113,14 @@ class Channel(ChannelFacade):
     def _stop_sending(self) -> None:
         with self._lock:
             self._core.closing = True
-        self._call(self._hand_over)
+        self._call(self._handoff.deliver)
 
     def _await_callbacks(self, timeout: float) -> None:
         if self._caller is not None and self._caller is not threading.current_thread():
             self._caller.join(timeout)
 
     def _has_room(self, to: str | None) -> bool:
-        if len(self._handoff) >= HANDOFF or self._handoff_bytes >= HANDOFF_BYTES:
-            return False
-        return not self._app.outgoing.count or self._app.has_room(to)
-
-    def _hand_over(self) -> None:
-        with self._lock:
-            messages, self._handoff = self._handoff, deque()
-            self._handoff_bytes, self._posted = 0, False
-        submit = self._app.submit
-        for message in messages:
-            submit(message)
-        self._wake()
+        return self._handoff.room > 0 and self._app.has_room(to)
 
     def _take(self, timeout: float | None) -> Message:
         app = self._app
@@ -191,6 +176,7 @@ class Node:
         self._thread = LoopThread()
         self._loop = AsyncioLoop(self._thread.loop)
         self._channels: dict[str, Channel] = {}
+        self._handoff = Handoff(self._wake_senders)
         #: Held to post a call or to stop, so that no call is left on a loop that has stopped.
         self._gate = threading.Lock()
         self._stopped = False
@@ -259,6 +245,10 @@ class Node:
         self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
         self._channels[core.name] = Channel(self, core, on_message, owns_node=owns_node)
         return self._channels[core.name]
+
+    def _wake_senders(self) -> None:
+        for channel in self._channels.values():
+            channel._wake()
 
     def _or_close(self, function: Callable[[], T]) -> T:
         try:

@@ -173,7 +173,7 @@ class SimStream:
         if self._handler is None or not data:
             return
         self._settle()
-        if not self._unsent and len(data) <= min(SEGMENT, self._window - self._flight):
+        if not self._unsent and SEGMENT >= len(data) <= self._window - self._flight:
             self.transmit(data)
             return
         self._unsent += data

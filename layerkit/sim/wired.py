@@ -50,37 +50,38 @@ class Wired(Network):
             self.drop(packet, "loss")
         else:
             arrival = self.travel(packet, source, target, source.sending_until)
-            self._schedule(packet, target, arrival, rate)
-            if self.duplication and not packet.windowed and self.random.random() < self.duplication:
-                self._schedule(packet, target, arrival, rate)
+            twice = self.duplication and not packet.windowed
+            for _ in (1, 2) if twice and self.random.random() < self.duplication else (1,):
+                jitter = self.jitter and self.random.random() * self.jitter
+                self.clock.at(arrival + jitter, self._reach, packet, target, rate)
 
     def travel(self, packet: Packet, source: Host, target: Host, departure: float) -> float:
         """When a packet that has wholly left its sender reaches its receiver's link."""
         return departure + self.latency
 
-    def _schedule(self, packet: Packet, target: Host, arrival: float, rate: float) -> None:
-        if self.jitter:
-            arrival += self.random.random() * self.jitter
-        self.clock.at(arrival, self._reach, packet, target, rate)
-
     def _reach(self, packet: Packet, target: Host, sent_at_rate: float) -> None:
-        if not packet.source.reaches(target):
+        if target.world.sides and not packet.source.reaches(target):
             self.drop(packet, "partition")
             return
         now, rate = self.clock.now, (target.throttle or self.bandwidth) / 8
         # The receiver's link could start on it as soon as its first byte came.
-        start = max(now - packet.size / sent_at_rate, target.receiving_until)
-        unprocessed = (target.busy_until - now) / self.processing if self.processing else 0
-        if (
-            not packet.windowed
-            and max((start - now) * rate, unprocessed * packet.size) > self.queue
-        ):
+        start = now - packet.size / sent_at_rate
+        if start < target.receiving_until:
+            start = target.receiving_until
+        if not packet.windowed and self._queued(packet, target, (start - now) * rate) > self.queue:
             self.drop(packet, "queue_full")
             return
-        done = target.receiving_until = max(now, start + packet.size / rate)
+        done = start + packet.size / rate
+        done = target.receiving_until = done if done > now else now
         if self.processing:
             done = target.busy_until = max(done, target.busy_until) + self.processing * packet.count
         if done > now + 1e-9:
             self.clock.at(done, packet.arrive, target)
         else:
             packet.arrive(target)
+
+    def _queued(self, packet: Packet, target: Host, at_link: float) -> float:
+        """Bytes that wait ahead of a packet, at its receiver's link or processor."""
+        if not self.processing:
+            return at_link
+        return max(at_link, (target.busy_until - self.clock.now) / self.processing * packet.size)

@@ -18,7 +18,8 @@ PREAMBLE = MAGIC + bytes([VERSION])
 MAX_CONTROL = 256 * 1024
 
 _HEADER = struct.Struct("!III")
-_ARRAY = struct.Struct("!BI")
+HEADER_SIZE = _HEADER.size
+_SHORT, _LONG = struct.Struct("!IIIB"), struct.Struct("!IIIBI")
 
 Frame = tuple[int, int, bytes]
 
@@ -31,38 +32,41 @@ def frame(lane: int, taken: int, body: bytes = b"") -> bytes:
     return _HEADER.pack(len(body), lane, taken & 0xFFFFFFFF) + body
 
 
-def batch(records: list[bytes]) -> bytes:
-    """Encoded records as one msgpack array."""
-    count = len(records)
-    return b"".join([bytes([0x90 | count]) if count < 16 else _ARRAY.pack(0xDD, count), *records])
+def data_frame(lane: int, taken: int, records: list[bytes]) -> bytes:
+    """A frame whose body is these encoded records, as one msgpack array."""
+    count, body = len(records), b"".join(records)
+    if count < 16:
+        return _SHORT.pack(len(body) + 1, lane, taken & 0xFFFFFFFF, 0x90 | count) + body
+    return _LONG.pack(len(body) + 5, lane, taken & 0xFFFFFFFF, 0xDD, count) + body
 
 
 class FrameReader:
     """Cuts a stream into frames, and refuses a bad one as soon as its header shows it."""
 
-    __slots__ = ("_buffer", "_start", "greeted", "limit")
+    __slots__ = ("_start", "buffer", "greeted", "limit")
 
     def __init__(self) -> None:
         #: The largest body to accept.
         self.limit = MAX_CONTROL
-        self._buffer: bytes | bytearray = b""
+        #: What has arrived and has not been taken, from `_start` on. Empty if there is none.
+        self.buffer: bytes | bytearray = b""
         self._start = 0
         self.greeted = False
 
     def feed(self, data: bytes) -> None:
-        if self._start == len(self._buffer):
-            self._buffer = data
-        elif self._start == 0 and isinstance(self._buffer, bytearray):
-            self._buffer += data
+        if not self.buffer:
+            self.buffer = data
+        elif self._start == 0 and isinstance(self.buffer, bytearray):
+            self.buffer += data
         else:
-            self._buffer = bytearray(memoryview(self._buffer)[self._start :]) + data
+            self.buffer = bytearray(memoryview(self.buffer)[self._start :]) + data
         self._start = 0
 
     def next(self) -> Frame | None:
         """The next whole frame, if it has arrived. Raises `Malformed`."""
         if not self.greeted and not self._greet():
             return None
-        buffer, start = self._buffer, self._start + _HEADER.size
+        buffer, start = self.buffer, self._start + HEADER_SIZE
         if start > len(buffer):
             return None
         length, lane, taken = _HEADER.unpack_from(buffer, self._start)
@@ -72,13 +76,13 @@ class FrameReader:
         if end > len(buffer):
             return None
         if end == len(buffer):
-            self._buffer, self._start = b"", 0
+            self.buffer, self._start = b"", 0
         else:
             self._start = end
         return lane, taken, bytes(buffer[start:end])
 
     def _greet(self) -> bool:
-        seen = bytes(self._buffer[: len(PREAMBLE)])
+        seen = bytes(self.buffer[: len(PREAMBLE)])
         if not MAGIC.startswith(seen[: len(MAGIC)]):
             hint = " (it may be using TLS)" if seen[:1] in (b"\x15", b"\x16") else ""
             raise Malformed(f"it does not speak layerkit{hint}")

@@ -54,6 +54,13 @@ class Ranges:
     def spans(self) -> Iterator[tuple[int, int]]:
         return zip(self.edges[::2], self.edges[1::2], strict=True)
 
+    def covers(self, other: Ranges) -> bool:
+        """Whether all of `other` lies within one of this set's ranges. It is a quick first test."""
+        if not other.edges:
+            return True
+        index = bisect_right(self.edges, other.edges[0])
+        return index & 1 == 1 and other.edges[-1] <= self.edges[index]
+
     def add(self, number: int) -> bool:
         """Returns whether it is new."""
         edges = self.edges
@@ -104,7 +111,9 @@ class Ranges:
     def _clip(self, other: Ranges, keep: int) -> Ranges:
         """The parts of this set that are inside `other` (1) or outside it (0)."""
         edges, theirs = [], other.edges
-        for start, end in self.spans():
+        pairs = iter(self.edges)
+        for start in pairs:
+            end = next(pairs)
             low, high = bisect_right(theirs, start), bisect_left(theirs, end)
             if low & 1 == keep:
                 edges.append(start)

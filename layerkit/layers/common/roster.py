@@ -24,27 +24,27 @@ class Roster:
         "_joining",
         "_links",
         "_send",
-        "_untried",
         "early",
+        "untried",
     )
 
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
-        self._untried: set[str] = set()
+        self.untried: set[str] = set()
         self._joining = self._blocked = self._confirmed = False
         self.early = EarlySends(ctx)
 
     @property
     def reaching(self) -> bool:
         """Whether a message for every peer can go now."""
-        return bool(self._links) and not self._untried
+        return bool(self._links) and not self.untried
 
     def join(self, contacts: tuple[str, ...]) -> None:
         if not contacts:
             self._ctx.up(Joined())
             return
         self._joining = True
-        self._untried = set(contacts)
+        self.untried = set(contacts)
         self._ctx.after(GRACE, lambda: self.tried(contacts))
 
     def confirm(self, names: Iterable[str]) -> None:
@@ -54,7 +54,7 @@ class Roster:
 
     def tried(self, names: Iterable[str]) -> None:
         """The links have changed, and these contacts need not be waited for."""
-        self._untried.difference_update(names)
+        self.untried.difference_update(names)
         if not self.reaching:
             return
         if self._joining and self._confirmed:

@@ -44,7 +44,7 @@ class Fetcher:
         self.paused = False
 
     def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
-        missing = {o: rest for o, numbers in offers.items() if (rest := self._missing(o, numbers))}
+        missing = self._missing(offers)
         if (source := self.sources.get(peer)) is None:
             if not missing:
                 if cursor:
@@ -64,7 +64,8 @@ class Fetcher:
                 source.offers[origin] = numbers
             else:
                 held.update(numbers)
-        self._ask(peer, source)
+        if not source.asked:
+            self._ask(peer, source)
 
     def arrived(self, peer: str, sender: str, number: int) -> None:
         """A message has come from `peer`, whether or not it was asked for."""
@@ -92,14 +93,20 @@ class Fetcher:
         self.sources.pop(peer, None)
         self._pushed.pop(peer, None)
 
-    def _missing(self, origin: Origin, numbers: Ranges) -> Ranges:
-        window = self._seen.windows.get(origin)
-        return numbers if window is None else numbers - window
+    def _missing(self, offers: dict[Origin, Ranges]) -> dict[Origin, Ranges]:
+        missing = {}
+        for origin, numbers in offers.items():
+            if (window := self._seen.windows.get(origin)) is not None:
+                if window.covers(numbers):
+                    continue
+                numbers -= window
+            if numbers.edges and origin[0] != self._ctx.node.address:
+                missing[origin] = numbers
+        return missing
 
     def _ask(self, peer: str, source: _Source) -> None:
         if not source.asked:
-            offers = source.offers.items()
-            source.offers = {o: rest for o, each in offers if (rest := self._missing(o, each))}
+            source.offers = self._missing(source.offers)
             if not source.offers:
                 del self.sources[peer]
                 if source.cursor:
@@ -120,7 +127,10 @@ class Fetcher:
         for origin, numbers in source.offers.items():
             for other in self.sources.values():
                 if origin in other.asked:
-                    numbers -= other.asked[origin]
+                    asked = other.asked[origin]
+                    numbers = Ranges() if asked.covers(numbers) else numbers - asked
+            if not numbers.edges:
+                continue
             time, pushed = self._pushed.get(origin[0], (-PUSH_GRACE, 0))
             if self._ctx.now - time < PUSH_GRACE:
                 numbers &= Ranges((0, pushed + 1))

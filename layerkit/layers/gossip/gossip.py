@@ -24,7 +24,7 @@ from layerkit.layers.common.ledger import Origin, Seen, Versions, new_life
 from layerkit.layers.common.pace import Pace
 from layerkit.layers.common.ranges import Ranges
 
-from .events import MAX_LISTED, MAX_RANGES, Have, Rumor, to_listing
+from .events import MAX_LISTED, MAX_RANGES, Have, Rumor
 
 
 @attrs.define
@@ -170,14 +170,14 @@ class Gossip(Layer):
 
     def _announce(self) -> None:
         news, self._news = self._news, {}
+        entries = [
+            ((*origin, numbers.edges), (source, origin[0]))
+            for origin, (numbers, source) in news.items()
+        ]
         for target in self._targets:
-            unknown = {
-                origin: numbers
-                for origin, (numbers, source) in news.items()
-                if target != source and target != origin[0]
-            }
-            if unknown and target not in self._pace.blocked:
-                self._ctx.down(Have(to_listing(unknown), to=target))
+            listing = [entry for entry, informed in entries if target not in informed]
+            if listing and target not in self._pace.blocked:
+                self._ctx.down(Have(listing, to=target))
 
     def _choose(self, members: list[str]) -> list[str]:
         if len(members) <= self.fanout:

@@ -124,8 +124,7 @@ class Repair(Layer):
 
     @up(Have)
     def offered(self, event: Have, ctx: Context) -> Stop:
-        offers = {o: each for o, each in from_listing(event.listing) if o[0] != ctx.node.address}
-        self._fetcher.offered(event.source or "", offers, event.cursor)
+        self._fetcher.offered(event.source or "", from_listing(event.listing), event.cursor)
         return STOP
 
     @up(Want)
@@ -140,10 +139,12 @@ class Repair(Layer):
         early: dict[Origin, Ranges] = {}
         not_kept: dict[Origin, Ranges] = {}
         room, looks, born = self.burst, MAX_ASKED, ctx.now - event.age
-        for origin, wanted in from_listing(event.listing):
+        for origin, wanted in from_listing(event.listing).items():
             known = self._history.known.get(origin, Ranges())
-            not_kept[origin] = wanted - known
-            for number in itertools.islice(wanted & known, looks):
+            if not known.covers(wanted):
+                not_kept[origin] = wanted - known
+                wanted &= known
+            for number in itertools.islice(wanted, looks):
                 looks -= 1
                 kept = self._history.get(origin, number)
                 if kept is None or (not event.fresh and self._history.is_obsolete(origin, number)):
@@ -154,7 +155,7 @@ class Repair(Layer):
                     room -= kept.size + 64
                     ctx.count("served")
                     ctx.down(kept.item.onward(peer, kept.item.hops + 1))
-        listings = map(to_listing, (obsolete, early, not_kept))
+        listings = [to_listing(each) if each else [] for each in (obsolete, early, not_kept)]
         ctx.down(Served(event.serial, *listings, to=peer))
         return STOP
 
@@ -163,13 +164,13 @@ class Repair(Layer):
         peer = event.source or ""
         if asked := self._fetcher.request(peer, event.serial):
             for listing in (event.obsolete, event.early):
-                for origin, numbers in from_listing(listing):
+                for origin, numbers in from_listing(listing).items() if listing else ():
                     numbers &= asked.get(origin, Ranges())
                     self._seen.of(origin).update(numbers)
                     if listing is event.obsolete:
                         self._history.settle(origin, numbers)
                         ctx.drop(None, "obsolete", numbers.count)
-            self._fetcher.served(peer, dict(from_listing(event.not_kept)))
+            self._fetcher.served(peer, from_listing(event.not_kept))
         return STOP
 
     @up(Got)

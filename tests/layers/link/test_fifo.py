@@ -133,7 +133,7 @@ class Arrivals(Layer):
 
 
 def two_channels(sharing):
-    stack = [{Arrivals: {"sharing": "global"}}, {"fifo": {"sharing": sharing}}, "udp"]
+    stack = [{Arrivals: {"sharing": "global"}}, {"fifo": {"sharing": sharing, "window": "4kB"}}, "udp"]
     return {"stacks": {"s": stack}, "channels": {"odd": None, "even": None}}
 
 
@@ -143,8 +143,8 @@ def test_a_shared_session_gives_its_channels_one_order(sharing, in_order):
     a = sim.node(two_channels(sharing), listen="a:1")
     b = sim.node(two_channels(sharing), listen="b:1", join="a:1")
     sim.run(5)
-    for number in range(300):
-        b.channel("odd" if number % 2 else "even").send(number)
+    for number in range(300):  # More than the window holds, so that most of them wait.
+        b.channel(sim.random.choice(["odd", "even"])).send(number, topic="t" * 100)
     sim.run(30)
     seen = a.channel("odd").stats()["Arrivals"]["seen"]
     assert sorted(seen) == list(range(300))

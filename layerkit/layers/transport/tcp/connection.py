@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from layerkit.kernel import Malformed, Sendable
 from layerkit.kernel.runtime import Stream
 from layerkit.wire.codec import UnknownEvent
-from layerkit.wire.frames import PREAMBLE, Frame, FrameReader, WrongVersion, frame
+from layerkit.wire.frames import PREAMBLE, FrameReader, WrongVersion, frame
 
 if TYPE_CHECKING:
     from .link import Link
@@ -42,7 +42,8 @@ class Connection:
         self.reader.feed(data)
         if self.link is not None:
             self.link.silence = 0
-        self._port.scope.soon(self._read, None)
+        scope = self._port.scope
+        scope.scheduler.call(scope, self._read)
 
     def stalled(self) -> None:
         if self.link is not None:
@@ -102,14 +103,23 @@ class Connection:
             self._port.scope.drop(None, "silent_connection")
         self.fail(f"no answer within {HANDSHAKE_TIMEOUT:g} s")
 
-    def _read(self, current: Frame | None) -> None:
+    def _read(self) -> None:
         """Take one frame, and come back for the next once its events have run."""
         try:
-            if self.closed or (current := current or self.reader.next()) is None:
+            if self.closed or (current := self.reader.next()) is None:
                 return
-            self._take(*current)
-            if not self.closed and (following := self.reader.next()) is not None:
-                self._port.scope.soon(self._read, following)
+            link = self.link if self.link is not None and self.link.up else None
+            number, taken, body = current
+            if not number:
+                self._control(link, body)
+            elif link is None:
+                raise Malformed("it sent data before the handshake")
+            elif (lane := link.by_number.get(number)) is not None and lane.remote:
+                lane.receive(taken, body)
+            elif body:
+                self._port.scope.drop(None, "channel_closed")
+            if self.reader.buffer:
+                self._port.scope.soon(self._read)
         except Malformed as error:
             if isinstance(error, WrongVersion):
                 self._port.turn_away(self, "wrong_version", str(error))
@@ -119,13 +129,8 @@ class Connection:
                 self._port.scope.drop(None, "garbage")
             self.fail(str(error))
 
-    def _take(self, lane: int, taken: int, body: bytes) -> None:
-        link = self.link if self.link is not None and self.link.up else None
-        if lane:
-            if link is None:
-                raise Malformed("it sent data before the handshake")
-            link.receive(lane, taken, body)
-        elif not body:
+    def _control(self, link: Link | None, body: bytes) -> None:
+        if not body:
             if link is None:
                 raise Malformed("it sent an empty frame before the handshake")
         elif link is None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from layerkit.kernel import Malformed, Timer
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
-from layerkit.wire.frames import batch, frame
+from layerkit.wire.frames import HEADER_SIZE, data_frame, frame
 from layerkit.wire.payload import HEADROOM
 
 if TYPE_CHECKING:
@@ -33,7 +33,6 @@ class Lane:
 
     __slots__ = (
         "_acknowledged",
-        "_blocked",
         "_deadline",
         "_flight_bytes",
         "_flights",
@@ -43,16 +42,17 @@ class Lane:
         "_reason",
         "_taken",
         "_window",
+        "blocked",
         "held",
         "link",
         "max_record",
         "names",
         "number",
         "outlet",
-        "overdue",
         "owes_ack",
         "partner",
         "patient",
+        "peer",
         "pending_bytes",
         "pinned",
         "released",
@@ -68,7 +68,7 @@ class Lane:
         self.names: list[str] = []
         #: Whether to redial for good, and whether the layers above are done with it.
         self.pinned = self.released = False
-        self._blocked = False
+        self.blocked = False
         self._pending: list[bytes] = []
         self.pending_bytes = 0
         self._has_control = False
@@ -78,11 +78,12 @@ class Lane:
         #: Why the peer is out of reach, once the layers above have been told.
         self._reason: str | None = None
         self._reset()
-        self.also_called(self.peer)
+        self.rename()
 
-    @property
-    def peer(self) -> str:
-        return f"{self.link.peer}/{self.partner}" if self.partner else self.link.peer
+    def rename(self) -> None:
+        """Take the peer's name from the link."""
+        self.peer = f"{self.link.peer}/{self.partner}" if self.partner else self.link.peer
+        self.also_called(self.peer)
 
     def _reset(self) -> None:
         #: The number under which the peer takes this channel's frames; zero until it is open.
@@ -94,13 +95,13 @@ class Lane:
         self._flight_bytes = self._acknowledged = 0
         #: Frames taken; bytes of them that the peer has not been told of; bytes not yet taken.
         self._taken = self.unacknowledged = self.held = 0
-        self.owes_ack = self.overdue = False
+        self.owes_ack = False
         self._idle = 0.0
 
     def also_called(self, name: str) -> None:
         if name not in self.names:
             self.names.append(name)
-            if self._blocked:
+            if self.blocked:
                 self.outlet.ctx.up(Blocked(name))
         self.outlet.lanes[name] = self
 
@@ -110,7 +111,7 @@ class Lane:
         size = len(record)
         if not self._pending:
             self.released = False
-            self.link.flush_soon()
+            self.outlet.port.flush_soon(self.link)
         if not self.remote:
             self.wait(patiently=type(record) is bytes)
         if size > self.max_record:
@@ -132,16 +133,22 @@ class Lane:
         if not self.remote:
             return
         while self._pending and self._flight_bytes < self._window + extra and not self.link.leaving:
-            records = self._take_batch()
-            body = batch(records)
-            self._flights.append((len(body), self._messages(records)))
-            self._flight_bytes += len(body)
-            self._idle = 0
-            frames.append(self._frame(body))
+            if self.pending_bytes <= BATCH:
+                records, self._pending, self.pending_bytes = self._pending, [], 0
+            else:
+                records = self._take_batch()
+            data = data_frame(self.remote, self._taken, records)
+            size = len(data) - HEADER_SIZE
+            self._flights.append((size, self._messages(records)))
+            self._flight_bytes += size
+            self._idle = self.unacknowledged = 0
+            self.owes_ack = False
+            frames.append(data)
         if not self._pending:
             self._has_control = False
         if self.owes_ack:
-            frames.append(self._frame(b""))
+            self.unacknowledged, self.owes_ack = 0, False
+            frames.append(frame(self.remote, self._taken))
 
     def last_frames(self) -> list[bytes]:
         """What can still go as the channel closes, farewells included."""
@@ -153,7 +160,7 @@ class Lane:
     def signal(self) -> None:
         """Tell the layers above if the lane has filled, or has room again."""
         load = self.pending_bytes + self._flight_bytes
-        mark = self._window // 2 + 1 if self._blocked else self._window
+        mark = self._window // 2 + 1 if self.blocked else self._window
         self._set_blocked(load >= mark or self.link.stalled)
 
     @property
@@ -163,9 +170,6 @@ class Lane:
 
     def _take_batch(self) -> list[bytes]:
         records = self._pending
-        if self.pending_bytes <= BATCH:
-            self._pending, self.pending_bytes = [], 0
-            return records
         size = count = 0
         while size < BATCH:
             size += len(records[count])
@@ -173,16 +177,12 @@ class Lane:
         self._pending, self.pending_bytes = records[count:], self.pending_bytes - size
         return records[:count]
 
-    def _frame(self, body: bytes) -> bytes:
-        self.unacknowledged, self.owes_ack, self.overdue = 0, False, False
-        return frame(self.remote, self._taken, body)
-
     def _messages(self, records: list[bytes]) -> int:
-        return sum(type(each) is bytes for each in records) if self._has_control else len(records)
+        return [*map(type, records)].count(bytes) if self._has_control else len(records)
 
     def _set_blocked(self, blocked: bool) -> None:
-        if blocked != self._blocked:
-            self._blocked = blocked
+        if blocked != self.blocked:
+            self.blocked = blocked
             for name in self.names:
                 self.outlet.ctx.up(Blocked(name) if blocked else Writable(name))
 
@@ -198,22 +198,29 @@ class Lane:
             if fresh > len(self._flights):
                 raise Malformed("it acknowledged what was never sent")
             self._acknowledged = taken
-            self._flight_bytes -= sum(size for size, _ in self._flights[:fresh])
+            for size, _ in self._flights[:fresh]:
+                self._flight_bytes -= size
             del self._flights[:fresh]
-            if self._pending or self._blocked:
+            if self._pending or self.blocked:
                 self.link.flush()
         if body:
             if self.held > self.outlet.window + BATCH:
                 raise Malformed("it overran its window")
             self._idle = 0
-            self.outlet.receive(self, body)
+            if self.outlet.paused or self.outlet.held:
+                self.held += len(body)
+                self.outlet.held.append((self.peer, self, body))
+            else:
+                self.took(len(body), self.outlet.deliver(self.peer, body))
 
-    def took(self, size: int) -> None:
+    def took(self, size: int, has_messages: bool) -> None:
         self._taken += 1
         self.unacknowledged += size
         if self.unacknowledged * 4 >= self._window:
             self.owes_ack = True
             self.link.flush()
+        elif has_messages:
+            self.outlet.port.acknowledge_soon(self.link)
 
     # Its life
 
@@ -236,7 +243,7 @@ class Lane:
             waiting, self._pending, self.pending_bytes = self._pending, [], 0
             for record in waiting:
                 self.put(record)
-        self.link.flush_soon()
+        self.outlet.port.flush_soon(self.link)
         if not self.partner:
             self.outlet.peers[self.peer] = self
         self.outlet.ctx.up(LinkUp(self.peer))
@@ -263,7 +270,6 @@ class Lane:
     def age(self, seconds: float) -> bool:
         """Let time pass, and say whether the link may close as far as this lane goes."""
         self._idle += seconds
-        self.overdue = self.unacknowledged > 0 and self._idle > seconds
         expired = 0 < self.outlet.idle_timeout < self._idle
         return (self.released or expired) and not self.in_use
 

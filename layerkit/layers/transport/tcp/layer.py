@@ -114,7 +114,11 @@ class Tcp(Layer):
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
-        self._outlets[ctx].send(event)
+        outlet = self._outlets[ctx]
+        if outlet.peers and not outlet.roster.untried:
+            outlet.transmit(event)
+        else:
+            outlet.send_or_hold(event)
         return STOP
 
     @down(Join)

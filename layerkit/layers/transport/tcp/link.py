@@ -32,7 +32,6 @@ _PING = frame(0, 0)
 class Link:
     __slots__ = (
         "_backoff",
-        "_by_number",
         "_connection",
         "_period",
         "_port",
@@ -41,6 +40,7 @@ class Link:
         "_timer",
         "_unsaid",
         "_wrote",
+        "by_number",
         "lanes",
         "leaving",
         "life",
@@ -57,7 +57,7 @@ class Link:
         self._route = peer
         self.life: int | None = None
         self.lanes: dict[tuple[Outlet, str], Lane] = {}
-        self._by_number: dict[int, Lane] = {}
+        self.by_number: dict[int, Lane] = {}
         self._connection: Connection | None = None
         self._timer: Timer | None = None
         self._backoff = FIRST_BACKOFF
@@ -73,11 +73,11 @@ class Link:
         if (outlet, partner) not in self.lanes:
             number = next(self._port.lane_numbers) if partner else outlet.number
             lane = Lane(self, outlet, partner, number)
-            self.lanes[outlet, partner] = self._by_number[number] = lane
+            self.lanes[outlet, partner] = self.by_number[number] = lane
         return self.lanes[outlet, partner]
 
     def remove(self, lane: Lane) -> None:
-        del self.lanes[lane.outlet, lane.partner], self._by_number[lane.number]
+        del self.lanes[lane.outlet, lane.partner], self.by_number[lane.number]
         if not self.lanes and not self.up:
             self.close()
 
@@ -108,11 +108,11 @@ class Link:
             self.lane(*ends).absorb(lane)
         other.lanes = {}
         other.close()
-        self.flush_soon()
+        self._port.flush_soon(self)
 
     def rename_lanes(self) -> None:
         for lane in self.lanes.values():
-            lane.also_called(lane.peer)
+            lane.rename()
 
     # Making and losing the connection
 
@@ -204,9 +204,6 @@ class Link:
             self._port.scope.drop(record, "buffer_full")
             return
         self._unsaid += self._connection.framed(record)
-        self.flush_soon()
-
-    def flush_soon(self) -> None:
         self._port.flush_soon(self)
 
     def flush(self) -> None:
@@ -216,7 +213,8 @@ class Link:
                 lane.take_frames(frames)
             self._write(frames)
         for lane in self.lanes.values():
-            lane.signal()
+            if lane.blocked or self.stalled:
+                lane.signal()
 
     def drained(self) -> None:
         self.stalled = False
@@ -224,18 +222,11 @@ class Link:
 
     def _write(self, frames: list[bytes]) -> None:
         if self._connection is not None and (frames or self._unsaid):
-            data = b"".join([self._unsaid, *frames])
+            data = self._unsaid + b"".join(frames)
             self._unsaid, self._wrote = b"", True
             self._connection.write(data)
 
     # Reading
-
-    def receive(self, number: int, taken: int, body: bytes) -> None:
-        lane = self._by_number.get(number)
-        if lane is not None and lane.remote:
-            lane.receive(taken, body)
-        elif body:
-            self._port.scope.drop(None, "channel_closed")
 
     def control(self, record: Sendable) -> None:
         self._backoff = FIRST_BACKOFF
@@ -246,10 +237,10 @@ class Link:
                 for lane in [each for each in self.lanes.values() if each.remote == record.lane]:
                     lane.end("it closed the channel", failed=False, absent=True)
             case records.Absent():
-                if (waiting := self._by_number.get(record.lane)) and not waiting.remote:
+                if (waiting := self.by_number.get(record.lane)) and not waiting.remote:
                     waiting.give_up()
             case records.Confirm():
-                self._acknowledge()
+                self.acknowledge()
             case records.Complaint() if record.channel in self._port.outlets:
                 detail = f"it says: {record.detail[:200]!r}"
                 self._port.outlets[record.channel].ctx.notify(Mismatch(self.peer, detail))
@@ -290,10 +281,11 @@ class Link:
         if offer.answers:
             outlet.roster.confirm(lane.names)
 
-    def _acknowledge(self) -> None:
+    def acknowledge(self) -> None:
         for lane in self.lanes.values():
-            lane.owes_ack = lane.unacknowledged > 0
-        self.flush()
+            if lane.unacknowledged:
+                lane.owes_ack = True
+                self._port.flush_soon(self)
 
     # Watching
 
@@ -308,17 +300,16 @@ class Link:
         if all(idle) and not self.leaving:
             self.leaving = True
             self.say(records.Idle())
-        if not self._wrote:
-            self._acknowledge()
+        self.acknowledge()
+        self.flush()
         if not self._wrote and not self.stalled:
             self._write([_PING])
-        elif any(lane.overdue for lane in self.lanes.values()):
-            self._acknowledge()
         self._wrote = False
 
     def _asked_to_close(self) -> None:
         willing = not any(lane.in_use for lane in self.lanes.values())
-        self._acknowledge()
+        self.acknowledge()
+        self.flush()
         self.say(records.Verdict(willing))
         if willing:
             self._write([])

@@ -38,7 +38,7 @@ class Outlet:
         self.paused = False
         self.sent = self.received = 0
         #: Frames that wait for the application: the peer, its lane while that lives, the body.
-        self._held: deque[tuple[str, Lane | None, bytes]] = deque()
+        self.held: deque[tuple[str, Lane | None, bytes]] = deque()
         self._complained = -COMPLAINT_PERIOD
 
     def lane(self, peer: str) -> Lane | None:
@@ -54,7 +54,7 @@ class Outlet:
         self.ctx.up(LinkDown(peer, "too many links" if valid else "not an address"))
         return None
 
-    def send(self, event: Sendable) -> None:
+    def send_or_hold(self, event: Sendable) -> None:
         if not self.roster.holds(event):
             self.transmit(event)
         elif event.to is not None and (lane := self.lane(event.to)) and not lane.remote:
@@ -75,38 +75,30 @@ class Outlet:
             if not event.is_control:
                 self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
 
-    def receive(self, lane: Lane, body: bytes) -> None:
-        if self.paused or self._held:
-            lane.held += len(body)
-            self._held.append((lane.peer, lane, body))
-        else:
-            self._deliver(lane.peer, body)
-            lane.took(len(body))
-
     def resume(self) -> None:
-        if self._held and not self.paused:
-            peer, lane, body = self._held.popleft()
+        if self.held and not self.paused:
+            peer, lane, body = self.held.popleft()
             try:
-                self._deliver(peer, body)
+                self.deliver(peer, body)
             except Malformed:
                 self.ctx.drop(None, "garbage")
             if lane is not None:
                 lane.held -= len(body)
-                lane.took(len(body))
+                lane.took(len(body), has_messages=True)
             self.ctx.soon(self.resume)
 
     def orphan(self, lane: Lane) -> None:
         """What has arrived over a lane is still delivered after it ends, if there is room."""
         if not lane.held:
             return
-        room = sum(len(body) for _, owner, body in self._held if owner is None) < self.max_buffer
+        room = sum(len(body) for _, owner, body in self.held if owner is None) < self.max_buffer
         kept: deque[tuple[str, Lane | None, bytes]] = deque()
-        for peer, owner, body in self._held:
+        for peer, owner, body in self.held:
             if owner is not lane or room:
                 kept.append((peer, None if owner is lane else owner, body))
             else:
                 self.ctx.drop(None, "unread_frame")
-        self._held = kept
+        self.held = kept
 
     def complain(self, peer: str, detail: str) -> None:
         lane = self.peers.get(peer)
@@ -117,15 +109,17 @@ class Outlet:
     def close(self) -> None:
         self.roster.early.discard()
         self.port.detach(self)
-        if self._held:
-            self.ctx.drop(None, "unread_frame", len(self._held))
+        if self.held:
+            self.ctx.drop(None, "unread_frame", len(self.held))
 
-    def _deliver(self, peer: str, body: bytes) -> None:
+    def deliver(self, peer: str, body: bytes) -> bool:
+        """Pass up a frame's events, and say whether any is more than upkeep."""
         batch = unpack(body)
         if type(batch) is not list:
             raise Malformed("a frame does not hold events")
         build, up = self.ctx.bound.codec.build, self.ctx.up
         self.received += len(batch)
+        only_upkeep = True
         for record in batch:
             try:
                 event = build(record)
@@ -134,4 +128,6 @@ class Outlet:
                 self.complain(peer, str(error))
             else:
                 event.source = peer
+                only_upkeep &= event.is_control
                 up(event)
+        return not only_upkeep

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import TYPE_CHECKING
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 #: Accepted connections that have not said who they are. The oldest makes way for a new one.
 MAX_STRANGERS = 1024
 MAX_LISTENERS = 16
+#: Seconds within which messages are acknowledged.
+ACK_DELAY = 0.2
 
 
 class Port:
@@ -41,6 +44,8 @@ class Port:
         self.lane_numbers = itertools.count(1)
         self._dials = 0
         self._unflushed: dict[Link, None] = {}
+        self._unacknowledged: dict[Link, None] = {}
+        self._flush_call = functools.partial(node.scheduler.call, self.scope, self._flush)
 
     @classmethod
     def of(cls, node: Kernel, options: StreamOptions, timeout: float, max_links: int) -> Port:
@@ -91,8 +96,14 @@ class Port:
     def flush_soon(self, link: Link) -> None:
         """Write once the input at hand is handled, so that small messages leave together."""
         if not self._unflushed:
-            self.scope.after(0, self._flush)
+            self.scope.runtime.call_later(0, self._flush_call)
         self._unflushed[link] = None
+
+    def acknowledge_soon(self, link: Link) -> None:
+        """So that the sender knows the fate of its messages, unless traffic tells it first."""
+        if not self._unacknowledged:
+            self.scope.after(ACK_DELAY, self._acknowledge)
+        self._unacknowledged[link] = None
 
     def admit(self, connection: Connection) -> None:
         if len(self.strangers) >= MAX_STRANGERS:
@@ -178,3 +189,8 @@ class Port:
         links, self._unflushed = self._unflushed, {}
         for link in links:
             link.flush()
+
+    def _acknowledge(self) -> None:
+        links, self._unacknowledged = self._unacknowledged, {}
+        for link in links:
+            link.acknowledge()

@@ -1,0 +1,66 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from layerkit.layers.common import ledger
+from layerkit.layers.common.history import OVERHEAD, History, Kept
+from layerkit.layers.common.ranges import Ranges
+
+numbers = st.lists(st.integers(0, 40))
+ORIGIN = "a:1", 1
+
+
+def ranges(members):
+    made = Ranges()
+    for member in members:
+        made.add(member)
+    return made
+
+
+@given(numbers, numbers, st.integers(0, 40), st.integers(0, 40))
+def test_ranges_behave_as_sets(one, two, start, end):
+    a, b, span = ranges(one), ranges(two), set(range(start, end))
+    assert a - b == ranges(set(one) - set(two))
+    assert a & b == ranges(set(one) & set(two))
+    assert list(a.first(start)) == sorted(set(one))[:start]
+    assert a.count == len(set(one))
+    assert Ranges.from_wire(a.edges, 99) == a
+    a.update(b)
+    a.remove_span(start, end)
+    assert a == ranges({*one, *two} - span)
+
+
+def test_what_has_left_the_window_counts_as_seen():
+    seen = ledger.Seen()
+    assert all(seen.add(ORIGIN, number) for number in range(0, 6 * ledger.MAX_GAPS, 2))
+    assert len(seen.of(ORIGIN).edges) <= 2 * ledger.MAX_GAPS
+    assert not seen.add(ORIGIN, 0)
+    assert not seen.add(ORIGIN, 1)
+    assert seen.add(ORIGIN, 6 * ledger.MAX_GAPS - 3)
+
+
+@given(st.permutations(range(30)), st.integers(1, 8))
+def test_an_older_value_never_follows_a_newer_however_small_the_table(arrivals, limit):
+    versions, delivered = ledger.Versions(limit), {}
+    for number in arrivals:
+        if versions.admit(ORIGIN, key := f"k{number % 7}", number):
+            delivered.setdefault(key, []).append(number)
+        assert len(versions) <= limit
+    assert all(each == sorted(each) for each in delivered.values())
+    if limit >= 7:
+        assert {each[-1] for each in delivered.values()} == set(range(23, 30))
+
+
+@given(st.lists(st.sampled_from([None, "x", "y"]), max_size=60), st.integers(1, 20))
+def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room):
+    history = History(room * OVERHEAD)
+    for number, key in enumerate(keys):
+        history.add(ORIGIN, number, Kept(number, 0, key, time=number))
+        assert len(history) * OVERHEAD == history.size <= room * OVERHEAD
+    live = [n for n, key in enumerate(keys) if key is None or key not in keys[n + 1 :]]
+    kept = [n for n in range(len(keys)) if history.get(ORIGIN, n)]
+    known = set(history.known.get(ORIGIN, ()))
+    assert set(kept) >= known & set(live)
+    if len(live) + 1 < room:
+        assert set(kept) >= set(live)
+    history.expire(before=100, obsolete_before=100)
+    assert (history.size, history.known, list(history.changed_since(0))) == (0, {}, [])

@@ -1,0 +1,118 @@
+import os
+import subprocess
+import sys
+
+import networkx
+import pytest
+
+import layerkit
+from layerkit.sim import Graph, Simulation, Wired
+from tests.support import payloads
+
+TRACED = """
+import hashlib, sys
+from layerkit.config.loading import shipped_stacks
+from layerkit.sim import Wired
+from layerkit.testing import Fault, Trial
+
+faults = [Fault("partition", 1, 25, (1, 2)), Fault("restart", 3, 2, (4,))]
+faults.append(Fault("loss", 5, 5, (), 0.2))
+for stack in shipped_stacks():
+    trial = Trial(stack, 16, seed=int(sys.argv[1]), network=Wired(jitter=0.01))
+    trial.run(faults, messages=10, keys=2, settle=10)
+    history = repr((trial.sim.trace, trial.sim.traffic()))
+    print(stack, len(trial.sim.trace) > 100, hashlib.sha256(history.encode()).hexdigest())
+"""
+
+
+def test_one_seed_gives_one_trace_whatever_the_hash_seed():
+    runs = [
+        subprocess.Popen(
+            [sys.executable, "-c", TRACED, seed],
+            env=os.environ | {"PYTHONHASHSEED": hashing},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        for seed, hashing in (("1", "1"), ("1", "2"), ("2", "1"))
+    ]
+    first, again, other = (run.communicate()[0].splitlines() for run in runs)
+    assert [run.returncode for run in runs] == [0, 0, 0]
+    assert first == again
+    assert all(" True " in line for line in first)
+    assert not set(first) & set(other)
+
+
+def arrivals(network, count=1, size=972, receiver_rate=None):
+    """When each datagram of a burst arrives, and the bytes that each took on the wire."""
+    sim, times = Simulation(1, network), []
+    a = sim.open(["udp"], listen="a:1")
+    sim.open(["udp"], listen="b:1", on_message=lambda _: times.append(sim.now))
+    sim.throttle("b:1", receiver_rate)
+    for _ in range(count):
+        a.send(bytes(size), to="b:1")
+    sim.run(100)
+    return times, sim.traffic()["a:1"]["bytes_sent"] / sim.traffic()["a:1"]["packets_sent"]
+
+
+def test_latency_and_bandwidth():
+    times, size = arrivals(Wired(latency=0.1, bandwidth=8e4), 3)
+    assert 972 + 28 < size < 972 + 28 + 40
+    assert times == pytest.approx([0.1 + n * size / 1e4 for n in (1, 2, 3)])
+
+
+def test_a_throttled_receiver_and_a_processing_cost_set_the_pace():
+    times, size = arrivals(Wired(bandwidth=1e9), 10, receiver_rate=8e4)
+    assert times[-1] == pytest.approx(0.02 + 10 * size / 1e4, abs=1e-3)
+    times, _ = arrivals(Wired(bandwidth=1e9, processing=0.5), 10)
+    assert times[-1] == pytest.approx(5.02, abs=1e-3)
+
+
+def test_loss_jitter_duplication_and_full_queues():
+    assert 650 < len(arrivals(Wired(loss=0.3), 1000, 10)[0]) < 750
+    assert 1250 < len(arrivals(Wired(duplication=0.3), 1000, 10)[0]) < 1350
+    times, _ = arrivals(Wired(jitter=1.0), 200, 10)
+    assert times[0] < 0.1 < 0.9 < times[-1] < 1.1
+    assert 9 <= len(arrivals(Wired(queue=10_000), 100)[0]) <= 11
+
+
+def test_a_graph_file_gives_paths_of_least_delay(tmp_path):
+    graph = networkx.Graph()
+    graph.add_edge("x", "y", latency=0.25, bandwidth=1e9)
+    networkx.write_graphml(graph, tmp_path / "two.graphml")
+    assert arrivals(Graph(file=tmp_path / "two.graphml"))[0] == pytest.approx([0.25], abs=1e-3)
+    graph.add_node("island")
+    networkx.write_graphml(graph, tmp_path / "two.graphml")
+    with pytest.raises(layerkit.ConfigError, match="connected"):
+        Simulation(network=Graph(file=tmp_path / "two.graphml"))
+
+
+def test_a_waxman_graph_is_connected():
+    sim = Simulation(1, Graph(routers=40, beta=0.05))
+    nodes = [sim.open("tcp", listen=f"n{n}:1", join=["n0:1"] * (n > 0)) for n in range(40)]
+    sim.run(2)
+    assert len(nodes[0].peers) == 39
+
+
+def test_a_crash_is_silent_and_a_partition_only_delays_a_stream():
+    sim = Simulation()
+    a, b, c = (sim.open("tcp", listen=f"{n}:1", join="a:1") for n in "abc")
+    sim.run(1)
+    with pytest.raises(layerkit.LayerkitError, match="already in use"):
+        sim.open("tcp", listen="c:1")
+    sim.crash(c)
+    sent = sim.traffic()["c:1"]
+    sim.partition([a], [b])
+    a.send("late")
+    sim.at(6, sim.heal)
+    sim.run(4.9)
+    assert (b.received, len(a.peers)) == ([], 2)
+    sim.run(5)
+    assert (payloads(b), c.received, sim.traffic()["c:1"]) == (["late"], [], sent)
+
+
+def test_not_recording():
+    sim = Simulation(record=False)
+    a, b = (sim.open("tcp", listen=f"{n}:1", join="a:1") for n in "ab")
+    b.send("x")
+    sim.run(1)
+    assert (a.received, a.stats()["app"]["delivered"], a.stats()["app"]["inbox"]) == ([], 1, 0)
