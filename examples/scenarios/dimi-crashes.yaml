@@ -1,5 +1,5 @@
 description: A tenth of 200 units crash in silence in the middle of a stream
-seeds: 5
+seeds: 3
 duration: 35s
 network:
   graph: {routers: 200, link_latency: [0.1ms, 4ms], link_bandwidth: [10MB/s, 1024MB/s]}

@@ -1,5 +1,5 @@
 description: 100 units enter a streaming channel of 400 at once, through any member or the root
-seeds: 3
+seeds: 5
 duration: 8.5s
 network:
   graph:

@@ -6,11 +6,12 @@ import itertools
 
 import attrs
 
-from layerkit.kernel import ChannelClosed, Context, Event, LayerkitError, Timer
+from layerkit.kernel import Context, Event, LayerkitError, Timer
 from layerkit.layers.common.events import Join
 
 from . import events, names
 from .errors import CantCreateChannel, CantEnterChannel, DimiError
+from .tree import Tree
 from .unit import Unit
 from .wire import Admitted, Charter, Denied, Enter, Open, Poll, Taken, Upload
 
@@ -31,14 +32,14 @@ class Service:
     #: The nodes that await it, and the name by which each knows this base.
     waiting: dict[str, str] = attrs.Factory(dict)
 
-    def serves(self, request: Enter, me: str) -> bool:
+    def serves(self, request: Enter, tree: Tree | None) -> bool:
         if self.error is not None:
             # A node that was away may still have the channel's last messages to fetch.
             returning = request.charter is not None and request.charter == self.charter
-            return returning and isinstance(self.error, ChannelClosed)
+            return returning and tree is not None and not tree.gone
         if request.charter is not None and request.charter == self.charter:
             return True
-        known = (me, *self.contacts, *([self.charter.root] if self.charter else ()))
+        known = [*self.contacts, tree and tree.me, self.charter and self.charter.root]
         return any(contact in known for contact in request.contacts)
 
 
@@ -63,7 +64,7 @@ class Cell:
         serving = (
             name
             for name, service in self.services.items()
-            if name != names.CELL and service.serves(request, f"{ctx.address}/{name}")
+            if name != names.CELL and service.serves(request, unit.trees.get(name))
         )
         if (name := next(serving, None)) is None:
             name = f"dimi-relay-{next(self._numbers)}"

@@ -72,9 +72,10 @@ class Entrance:
     def _approach(self) -> None:
         """Ask the members at which a search could begin. The first of use to answer is it."""
         tree = self._tree
-        self.stop()
         if tree.kin.trusted:
+            self._ended(True)
             return
+        self.stop()
         self.busy, self._failure = True, None
         if (sibling := self._sibling(self.contacts)) is not None:
             self._follow(sibling)

@@ -179,7 +179,7 @@ class Retire(Event):
 
 @attrs.define
 class DestroyChannel(Event):
-    """With `gone`, it is for lack of the producer."""
+    """With `gone`, it is because the producer or the root cannot be found."""
 
     gone: bool = False
 

@@ -191,8 +191,10 @@ class Kin:
         if lineage != self.lineage:
             self.lineage = lineage
             self.tell_children(AncestorsChanged(lineage))
-        for member in [key for key in self.parents if key not in trusted] if trusted else ():
-            self.drop_parent(member, Leave(moved=True))
+        for member, parent in list(self.parents.items()) if trusted else ():
+            # A parent that is cut off could otherwise find all who have room to be its descendants.
+            if parent.doubted or lineage.rooted > parent.lineage.rooted:
+                self.drop_parent(member, Leave(moved=True))
         self._show()
         self._changed()
 

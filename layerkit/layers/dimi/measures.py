@@ -43,7 +43,7 @@ class Measure:
 class Latency(Measure):
     """Seconds there and back."""
 
-    grain = 0.001
+    grain = 0.0003
 
     def distance(self, address: str, probe: Probe) -> float:
         return probe.round_trip

@@ -39,7 +39,7 @@ def answer(tree: Tree, ask: Ask, asker: str) -> None:
         info.has_room = asker in kin.children or _refusal(subject, asker, leaf=False) is None
         info.depth, info.distance = len(kin.lineage.path) - 1, kin.lineage.distance
         info.parents, info.children = tuple(kin.trusted), tuple(kin.units_below)
-        info.known = tuple(subject.scout.known.sample(PASSED_ON))
+        info.known = tuple(subject.scout.known.sample_near(PASSED_ON))
         measure = subject.measure_named(subject.charter.measure)
         info.description = measure.describe(tree.ctx.address)
     tree.post.send(asker, info)
@@ -52,7 +52,7 @@ def consider(tree: Tree, attach: Attach, asker: str) -> None:
         return
     assert tree.charter is not None
     tree.kin.add_child(asker, attach.leaf, tree.charter)
-    if tree.destroyed:
+    if tree.destroyed or tree.gone:
         tree.post.send(asker, Destroy(tree.gone))
     tree.flooder.review()
 
@@ -67,7 +67,7 @@ def _subject(tree: Tree, about: str) -> Tree:
 
 def _refusal(tree: Tree, asker: str, *, leaf: bool) -> str | None:
     kin = tree.kin
-    if tree.charter is None or tree.left:
+    if tree.charter is None or tree.left or (tree.destroyed and tree.gone):
         return "it is in no channel"
     if asker in kin.lineage or asker in kin.parents or asker in tree.suitor.requests:
         return "that would make a cycle"

@@ -158,7 +158,8 @@ class Consumer(Roamer):
     ) -> None:
         super().__init__(ctx, whereabouts, persists=persists)
         self._contacts = contacts
-        self.parents: dict[str, None] = {}
+        #: Each parent, and whether it has caught up.
+        self.parents: dict[str, bool] = {}
         #: The parents that it is asking to take it, and those that expect it back.
         self._asked: dict[str, None] = {}
         self._keepers: dict[str, None] = {}
@@ -173,13 +174,19 @@ class Consumer(Roamer):
 
     def suspend(self) -> None:
         super().suspend()
-        self._keepers |= self.parents | self._asked
+        self._keepers |= dict.fromkeys([*self.parents, *self._asked])
         self._asked = {}
         for member in self._keepers:
             self.ctx.down(events.Prune(member, away=True))
 
     def seek(self) -> None:
-        if not self._asked and not any(map(self._is_at_base, self.parents)):
+        here = [member for member in self.parents if self._is_at_base(member)]
+        if current := next((member for member in here if self.parents[member]), None):
+            for old in [each for each in self.parents if each != current]:
+                del self.parents[old]
+                self.ctx.count("handovers")
+                self.ctx.down(events.Prune(old))
+        elif not here and not self._asked:
             self.ctx.down(
                 Enter(self._whereabouts.base, self._contacts, self._persists, to=self.cell)
             )
@@ -189,12 +196,21 @@ class Consumer(Roamer):
         if self.active and self._is_at_base(member) and member not in self.parents:
             self._graft(member)
 
+    def denied(self, denied: Denied) -> None:
+        super().denied(denied)
+        lost = self._admitted and not self._persists and not self.parents and not self._over
+        too_long = self.ctx.now - self._since >= SILENT_PATIENCE
+        no_unit = denied.error == errors.CantFindDisseminationUnit.__name__
+        if lost and (denied.error == errors.CantFindChannel.__name__ or (no_unit and too_long)):
+            self.ctx.down(events.DestroyChannel(gone=True))
+
     def parent_added(self, member: str) -> None:
-        self._admitted, self.parents[member] = True, None
+        self._admitted, self.parents[member] = True, False
         self._answered(member)
 
     def parent_lost(self, member: str) -> None:
-        self.parents.pop(member, None)
+        if self.parents.pop(member, None) is not None:
+            self._since = self.ctx.now
         if member in self._asked and self._is_at_base(member):
             del self._asked[member]  # The next tick tries again.
         else:
@@ -202,10 +218,9 @@ class Consumer(Roamer):
 
     def caught_up(self, member: str) -> None:
         self._whereabouts.drained(self)
-        if self._is_at_base(member):
-            for old in [each for each in self.parents if each != member]:
-                self.ctx.count("handovers")
-                self.ctx.down(events.Prune(old))
+        if member in self.parents and self.active:
+            self.parents[member] = True
+            self.seek()
 
     def _answered(self, member: str) -> None:
         self._asked.pop(member, None)

@@ -68,6 +68,10 @@ class Known:
     def sample(self, count: int) -> list[str]:
         return self._ctx.random.sample(list(self._distances), min(count, len(self._distances)))
 
+    def sample_near(self, count: int) -> list[str]:
+        near = [each for each in self.nearest()[: MAX_KNOWN // 2] if self._distances[each] < FAR]
+        return self._ctx.random.sample(near, min(count, len(near)))
+
     def hear_of(self, members: Iterable[str]) -> None:
         for member in members:
             if member not in self._distances:

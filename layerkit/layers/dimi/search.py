@@ -15,6 +15,8 @@ MAX_ASKED = 1024
 #: Once one member of a step has answered, the others get this many times as long, and so many
 #: seconds more. A new link takes three to four round trips where an old one takes one.
 STRAGGLE, STRAGGLE_SECONDS = 4, 0.05
+#: Seconds that making a link may cost besides its round trips.
+LINK_SECONDS = 0.005
 
 
 class Seeker(Protocol):
@@ -22,6 +24,10 @@ class Seeker(Protocol):
 
     @property
     def grain(self) -> float: ...
+
+    @property
+    def times_answers(self) -> bool:
+        """Whether distance is the time that an answer takes."""
 
     def sight(self, member: str, done: Callable[[Sighting | None], object]) -> None:
         """Ask `member`. None stands for one that is silent, or of no use as a parent."""
@@ -75,6 +81,10 @@ class Search:
             self._seeker.sight(member, functools.partial(self._answered, member))
         if not fresh:
             self._ctx.soon(self._choose)
+        elif self._trail[-1].member not in self._invalid and self._seeker.times_answers:
+            # Whoever takes longer than this is no nearer than the potential parent.
+            patience = STRAGGLE * (self._trail[-1].distance + self._seeker.grain)
+            self._timer = self._ctx.after(patience + LINK_SECONDS, self._choose)
 
     def _answered(self, member: str, sighting: Sighting | None) -> None:
         if self._over:

@@ -179,7 +179,7 @@ class Stream(Layer):
             case wire.Data():
                 flow.data(sender, event)
             case wire.Progress():
-                if min(event.consumers, event.behind, event.stalled, event.safe) < 0:
+                if min(event.consumers, event.behind, event.stalled, event.safe, event.read) < 0:
                     raise Malformed("a count is negative")
                 flow.progress(sender, event)
             case wire.Span():

@@ -11,6 +11,7 @@ import attrs
 from layerkit.kernel import Timer
 from layerkit.layers.common.events import Joined
 
+from .measures import Latency, Measure
 from .scout import MAX_LISTED, Sighting, Silence
 from .wire import Accept, Attach, Charter, Leave
 
@@ -36,7 +37,15 @@ class Suitor:
 
     @property
     def grain(self) -> float:
-        return self._tree.measure_named(self.wanted.measure if self.wanted else "latency").grain
+        return self._measure.grain
+
+    @property
+    def times_answers(self) -> bool:
+        return type(self._measure) is Latency
+
+    @property
+    def _measure(self) -> Measure:
+        return self._tree.measure_named(self.wanted.measure if self.wanted else "latency")
 
     def usable(self, answer: Sighting | Silence) -> Sighting | None:
         """The sighting, if it is of a member that could be a parent. It is remembered."""

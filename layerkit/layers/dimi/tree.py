@@ -182,7 +182,7 @@ class Tree(Member):
 
     @down(events.DestroyChannel)
     def end(self, event: events.DestroyChannel, ctx: Context) -> Stop:
-        if not self.kin.is_root:
+        if not self.kin.is_root and not event.gone:
             raise ConfigError("only its producer can destroy a channel")
         self.destroy(gone=event.gone)
         return STOP

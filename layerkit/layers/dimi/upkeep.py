@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 #: The share of its distance to its parent that a unit must gain by a move.
 MARGIN = 0.1
-#: A round asks a known member, one of so many nearest ancestors above the parent, and so many
+#: A round asks two known members, one of so many nearest ancestors above the parent, and so many
 #: of that ancestor's children.
 ANCESTORS, COUSINS = 3, 2
 
@@ -32,6 +32,10 @@ class Upkeep:
     @property
     def grain(self) -> float:
         return self._suitor.grain
+
+    @property
+    def times_answers(self) -> bool:
+        return self._suitor.times_answers
 
     def top_up(self) -> None:
         """Look for one more parent, if the unit wants more. Any member will do."""
@@ -67,7 +71,8 @@ class Upkeep:
         if self._tree.entry == "root":
             self.sight(path[0], self._search_again)
             return
-        for member in self._tree.scout.known.sample(1):
+        known = self._tree.scout.known
+        for member in dict.fromkeys([*known.sample(1), *known.sample_near(1)]):
             self.sight(member, self._consider)
         if above := path[:-2][-ANCESTORS:]:
             self.sight(self._ctx.random.choice(above), self._consider_family)

@@ -185,6 +185,11 @@ class Data(Sendable):
     body: bytes
     filtered: bool = False
 
+    @property
+    def is_message(self) -> bool:
+        """A lost one is fetched again, and `stream` reports what cannot be."""
+        return False
+
 
 @attrs.define
 class Fetch(Control):
@@ -282,6 +287,10 @@ class Filtered(Sendable):
     reference: int = 0
     serial: int = 0
 
+    @property
+    def is_message(self) -> bool:
+        return not self.shell
+
 
 # Cells
 
@@ -335,6 +344,11 @@ class Upload(Sendable):
     serial: int
     body: bytes
     produced: float
+
+    @property
+    def is_message(self) -> bool:
+        """Its producer keeps it until it is confirmed."""
+        return False
 
 
 @attrs.define

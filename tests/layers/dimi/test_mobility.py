@@ -138,6 +138,25 @@ def test_a_node_gets_the_end_of_a_channel_that_ended_while_it_was_away(net, base
         node.ready()
 
 
+@pytest.mark.parametrize("away", [False, True])
+def test_a_node_learns_that_the_root_is_gone(net, bases, away):
+    producer = net.open("root")
+    node, persistent = (
+        net.enter(x, y, mobility_base="a:1") for x, y in [("n", ROOT), ("m", "root:1")]
+    )
+    if away:
+        dimi.disconnect(node)
+    net.sim.crash(producer)
+    net.run(40)
+    dimi.reconnect(node, "b:1" if away else None)
+    net.run(40)
+    with pytest.raises(dimi.ChannelDestroyed, match="root is gone"):
+        node.ready()
+    net.open("root").send("again")
+    net.run(15)
+    assert payloads(persistent) == ["again"]
+
+
 def test_a_handover_overlaps_and_never_pauses_the_stream(net, bases):
     producer, times = net.open("root"), []
     node = net.sim.open(
@@ -158,6 +177,18 @@ def test_a_handover_overlaps_and_never_pauses_the_stream(net, bases):
     assert seen == [["a:1"], ["a:1", "b:1"], ["b:1"]]
     assert [number for number, _ in times] == list(range(300))
     assert max(b[1] - a[1] for a, b in itertools.pairwise(times)) < 0.025
+
+
+def test_a_node_that_turns_back_during_a_handover_keeps_one_base(net, bases):
+    net.open("root")
+    node = net.enter("n", ROOT, mobility_base="a:1")
+    dimi.move(node, "b:1")
+    while len(net.tree(node)["parents"]) < 2:
+        assert net.sim.now < 5
+        net.run(0.001)
+    dimi.move(node, "a:1")
+    net.run(1)
+    assert net.tree(node)["parents"] == ["a:1"]
 
 
 @pytest.mark.parametrize("role", ["consumer", "producer"])

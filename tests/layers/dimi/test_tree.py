@@ -151,6 +151,22 @@ def test_with_two_parents_the_loss_of_one_delays_nothing(net):
     assert len(net.tree(last)["parents"]) == 2
 
 
+def test_a_cut_off_unit_is_not_shut_out_by_those_who_have_it_as_a_second_parent(net):
+    producer = net.open("root", tree_max_children=2)
+    lost = net.enter("lost", tree_max_children=1, tree_improve=0)
+    orphan = net.enter("orphan", "lost:1", tree_improve=0)
+    net.run(1)
+    other = net.enter("other", tree_improve=0, tree_parents=2)
+    net.run(1)
+    graft(other, orphan)
+    net.run(1)
+    assert {"root:1", "orphan:1"} <= set(net.tree(other)["parents"])
+    producer._core.node.services["dimi"].trees["default"].max_children = 1
+    lost.close()
+    net.run(5)
+    assert net.tree(orphan)["ancestors"] == ["other:1", "root:1"]
+
+
 @pytest.mark.parametrize(("directness", "parent"), [(0, "at200:1"), (1, "root:1")])
 def test_a_unit_moves_to_a_better_parent_and_misses_nothing(net, directness, parent):
     producer = net.open("root", **LINE, tree_max_children=1)
