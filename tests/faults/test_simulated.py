@@ -45,7 +45,7 @@ def buffered(channel):
 
 
 def test_slow_peer(group):
-    sender, *healthy, stalled = group.start(4, settings={"app.inbox": 200})
+    sender, *healthy, stalled = group.start(4, settings={"app.inbox": 200} | group.profile.modest)
     group.sim.slow(stalled, math.inf)
     for number in range(10_000):
         sender.send([number, bytes(300)])
