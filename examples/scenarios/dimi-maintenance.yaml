@@ -1,4 +1,4 @@
-description: The channel of dimi-crowd.yaml streams after a minute of maintenance, or of none
+description: The channel of dimi-crowd.yaml streams after a minute of maintenance
 seeds: 3
 duration: 67s
 window: [66s, 66.8s]
@@ -18,8 +18,4 @@ metrics: [tree, links]
 variants:
   any-member: {}
   root-only: {tree.entry: root, groups.members.join: first, groups.crowd.join: first}
-  any-member-unmaintained: {tree.improve: 0}
-  root-only-unmaintained:
-    {tree.entry: root, tree.improve: 0, groups.members.join: first, groups.crowd.join: first}
-  any-member-nearest: {tree.directness: 0}    # moves as in the thesis
 show: [latency_mean, latency_max, stretch_mean, stress_mean, stress_max, depth_mean, delivery_ratio]

@@ -75,7 +75,9 @@ class Member(TreeSettings):
         self.kin.is_root = self.persists = True
         self.adopt(charter, None)
         self.kin.refresh()
-        self.ctx.runtime.log.info("created the channel %s as its root", names.url(charter.root))
+        whose = "this unit" if charter.producer == self.ctx.address else charter.producer
+        log, url = self.ctx.runtime.log, names.url(charter.root)
+        log.info("created the channel %s: its producer is %s", url, whose)
         self.ctx.up(Joined())
 
     def adopt(self, charter: Charter, parent: str | None) -> bool:

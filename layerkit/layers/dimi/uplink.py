@@ -116,7 +116,7 @@ class Producer(Roamer):
         super().admitted(member, asked)
         if self.root is None and not self._over:
             self.root, self._admitted = member, True
-            self.ctx.runtime.log.info("created the channel %s as its producer", self.url)
+            self.ctx.runtime.log.info("created the channel %s: its producer is this unit", self.url)
             self.ctx.down(Refer(member))
             self.ctx.up(Joined())
             if self.active:

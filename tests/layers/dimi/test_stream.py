@@ -11,6 +11,7 @@ from layerkit.lab.trees import has_cycle
 from layerkit.layers.dimi.history import ALWAYS_KEPT, History, Pool
 from layerkit.layers.dimi.wire import Data
 from layerkit.notices import Gap, Undelivered
+from layerkit.sim import Wired
 from layerkit.testing import Trial, fault_schedules, seeds
 from tests.support import SOAK, drops, payloads
 
@@ -168,6 +169,18 @@ def test_semantic_below_may_purge_and_drop(net, filter, capacity):
     lost = producer.stats()["semantic"]["dropped"]
     assert lost.get("obsolete" if capacity == "100kB" else "overflow", 0) > 0
     assert capacity == "2kB" or len(got) < 300
+
+
+@pytest.mark.parametrize("below", [["fifo", "udp"], ["heartbeat", "compress", "tcp"]])
+def test_other_links_below(make_net, below):
+    net = make_net(Wired(latency=0.005, loss=0.02))
+    stack = ["stream", "tree", "diff", *below]
+    producer, inner, *others = net.chain(3, stack=stack)
+    net.stream(producer, range(100), period=0.05)
+    net.run(2)
+    net.sim.crash(inner)
+    net.run(15)
+    assert [payloads(each) for each in others] == [list(range(100))] * 2
 
 
 def test_a_higher_priority_goes_first_over_a_full_link(net):

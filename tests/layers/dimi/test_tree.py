@@ -36,7 +36,7 @@ def line(net, *places, **settings):
 def test_opening_without_join_creates_the_channel_and_logs_it(net, caplog):
     with caplog.at_level(logging.INFO):
         producer = net.open("root", name="news", tree_description="headlines")
-    assert "created the channel dimi://root:1/news" in caplog.text
+    assert "created the channel dimi://root:1/news: its producer is this unit" in caplog.text
     assert dimi.url(producer) == "dimi://root:1/news"
     consumer = net.enter("c", name="news")
     assert net.tree(consumer)["channel"]["description"] == "headlines"
