@@ -16,6 +16,8 @@ MAX_PEERS, MAX_OFFERED, MAX_ASKED = 256, 1024, 2048
 LOOK = 0.05
 #: Seconds for which a sender that pushes here is expected to bring its next messages itself.
 PUSH_GRACE = 0.25
+#: Seconds that a request adds to this node's age, for the time that it spends under way.
+FIRST_SLACK = 0.25
 
 
 @attrs.define
@@ -30,12 +32,14 @@ class _Source:
     asked: dict[Origin, Ranges] = attrs.Factory(dict)
     serial: int = 0
     heard: float = 0.0
+    #: The age that the request stated is too high until then, so no message is wrongly early.
+    trusted_until: float = 0.0
 
 
 class Fetcher:
     def __init__(self, ctx: Context, seen: Seen, timeout: float) -> None:
         self._ctx, self._seen, self._timeout = ctx, seen, timeout
-        self._born = ctx.now
+        self._born, self._slack = ctx.now, FIRST_SLACK
         self.sources: dict[str, _Source] = {}
         #: For each sender that pushes here: when it last did, and that message's number.
         self._pushed: dict[str, tuple[float, int]] = {}
@@ -82,6 +86,14 @@ class Fetcher:
         source = self.sources.get(peer)
         return source.asked if source is not None and source.serial == serial else {}
 
+    def trusts_early(self, peer: str) -> bool:
+        """Whether the answer came soon enough for its idea of "before your time" to be safe.
+        If not, the next request allows for more."""
+        late = self._ctx.now - self.sources[peer].trusted_until
+        if late > 0:
+            self._slack += 2 * late
+        return late <= 0
+
     def served(self, peer: str, not_kept: dict[Origin, Ranges]) -> None:
         source = self.sources[peer]
         source.asked = {}
@@ -115,7 +127,8 @@ class Fetcher:
             if not self.paused and (wanted := self._choose(source)):
                 self._serial += 1
                 source.asked, source.serial, source.heard = wanted, self._serial, self._ctx.now
-                age = self._ctx.now - self._born
+                source.trusted_until = self._ctx.now + self._slack
+                age = source.trusted_until - self._born
                 self._ctx.down(Want(to_listing(wanted), self._serial, age, source.fresh, to=peer))
                 self._ctx.count("requests")
         if self._timer is None:

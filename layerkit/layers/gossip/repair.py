@@ -163,7 +163,8 @@ class Repair(Layer):
     def served(self, event: Served, ctx: Context) -> Stop:
         peer = event.source or ""
         if asked := self._fetcher.request(peer, event.serial):
-            for listing in (event.obsolete, event.early):
+            early = event.early if event.early and self._fetcher.trusts_early(peer) else []
+            for listing in (event.obsolete, early):
                 for origin, numbers in from_listing(listing).items() if listing else ():
                     numbers &= asked.get(origin, Ranges())
                     self._seen.of(origin).update(numbers)
