@@ -144,7 +144,7 @@ class Feeds:
             if reader.until is None and reader.cursor is not None:
                 self._wait_for(member, waiting=reader.cursor < history.head)
             return
-        if self._backlogs and self._must_yield(member):
+        if self._backlogs and reader.until is None and self._must_yield(member):
             self._wait_for(member, waiting=True)
             return
         budget = BURST

@@ -22,7 +22,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.errors import nearest
-from layerkit.kernel.notices import Gap
+from layerkit.kernel.notices import Gap, Mismatch
 from layerkit.kernel.validation import payload_limit
 from layerkit.layers.common.events import Join, Joined, LinkDown, LinkUp
 
@@ -37,6 +37,8 @@ HEADROOM = 64 * 1024
 RENEWAL = 32
 #: Seconds between requests to one peer to start afresh.
 AFRESH_PERIOD = 0.1
+#: Wrong checksums in a row after which a connection does without the filter.
+MAX_FAILURES = 3
 #: Peers for which anything is kept. The one that has been known for longest makes way.
 MAX_PEERS = 4096
 
@@ -50,6 +52,7 @@ class _Connection:
     sent: tuple[int, bytes] = (0, b"")
     received: tuple[int, bytes] = (0, b"")
     age: int = 0
+    failures: int = 0
     asked_afresh: float = -AFRESH_PERIOD
 
 
@@ -161,7 +164,12 @@ class Filters(Layer):
         if (body := self._remove(event, connection, ctx)) is None:
             if ctx.now - connection.asked_afresh >= AFRESH_PERIOD:
                 connection.asked_afresh = ctx.now
-                ctx.down(Agree(event.filter, event.filter in self._filters, to=peer))
+                broken = connection.failures >= MAX_FAILURES
+                ctx.down(Agree(event.filter, event.filter in self._filters and not broken, to=peer))
+                if broken:
+                    ctx.notify(
+                        Mismatch(peer, f"the filter `{event.filter}` gives other bytes here")
+                    )
             if not event.shell:  # `stream` gets its own messages back.
                 ctx.notify(Gap(peer, 1))
             return STOP
@@ -235,7 +243,9 @@ class Filters(Layer):
         body = self._filters[event.filter].remove(event.data, previous, event.size)
         if len(body) != event.size or zlib.crc32(body) != event.checksum:
             ctx.drop(event, "wrong_checksum")
+            connection.failures += 1
             return None
+        connection.failures = 0
         return body
 
 

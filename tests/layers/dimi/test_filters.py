@@ -9,7 +9,7 @@ from layerkit import STOP, ConfigError, Layer, Malformed, dimi, up
 from layerkit.lab.run import Run
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.layers.dimi.wire import Filtered
-from layerkit.notices import Gap
+from layerkit.notices import Gap, Mismatch
 from tests.support import ROOT, drops, payloads
 
 NO_FILTERS = ["mobility", "stream", "tree", "tcp"]
@@ -122,6 +122,14 @@ def test_a_filter_that_is_wrong_delivers_nothing_wrong(net):
     sender.send(b"<sensor>\xff")
     net.run(1)
     assert (payloads(receiver), drops(receiver)) == ([], {"wrong_checksum": 1})
+
+
+def test_a_connection_gives_up_a_filter_that_keeps_failing(net):
+    producer, consumer = net.group(1, filters_own={"tags": Tags}, filters_use="tags")
+    producer.send(b"<sensor>\xff")
+    net.run(10)
+    assert payloads(consumer) == [b"<sensor>\xff"]
+    assert "`tags`" in str(net.told(consumer, Mismatch)[0])
 
 
 def test_diff_needs_ordered_links(net):
