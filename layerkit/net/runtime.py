@@ -38,6 +38,7 @@ LOAD_PERIOD = 0.25
 
 class NetRuntime:
     strict = False
+    now = staticmethod(time.monotonic)
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
@@ -51,9 +52,6 @@ class NetRuntime:
         self._load: tuple[float, float, float] | None = None
         self._lookups = 0
         self._waiting_lookups: deque[tuple[Callable[[], Any], Callable[[Any], object]]] = deque()
-
-    def now(self) -> float:
-        return time.monotonic()
 
     def wall_time(self) -> float:
         return time.time()

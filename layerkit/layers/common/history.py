@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
@@ -15,60 +15,75 @@ T = TypeVar("T")
 OVERHEAD = 400
 
 
-class Kept(Generic[T]):
-    __slots__ = ("item", "key", "size", "time")
+class _Stream(Generic[T]):
+    __slots__ = ("changed", "entries", "known", "latest", "origin")
 
-    def __init__(self, item: T, size: int, key: str | None, time: float) -> None:
-        self.item, self.size, self.key, self.time = item, size, key, time
+    def __init__(self, origin: Origin) -> None:
+        self.origin = origin
+        #: Each message with its size, key and time. They are plain tuples, and so should the
+        #: messages be, because the garbage collector stops visiting those.
+        self.entries: dict[int, tuple[T, int, str | None, float]] = {}
+        self.latest: dict[str, int] = {}
+        self.known = Ranges()
+        self.changed = 0
 
 
 class History(Generic[T]):
     """Obsolete messages make way first, then the oldest. The newest always stays.
 
-    `known` lists, for each sender, the numbers that are kept or are known to be obsolete. Each
-    change to it advances `cursor`, so a peer need only hear of the senders that changed.
+    Each addition advances `cursor`, so a peer need only hear of the senders that changed.
     """
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
-        self._entries: OrderedDict[tuple[Origin, int], Kept[T]] = OrderedDict()
+        #: In the order of their last change.
+        self._streams: OrderedDict[Origin, _Stream[T]] = OrderedDict()
+        #: The order of arrival, in which what has gone early is skipped.
+        self._owners: deque[_Stream[T]] = deque()
+        self._numbers: deque[int] = deque()
         #: When each obsolete entry became so.
         self._obsolete: OrderedDict[tuple[Origin, int], float] = OrderedDict()
-        self._latest: dict[tuple[Origin, str], int] = {}
-        self._counts: dict[Origin, int] = {}
-        self._changed: OrderedDict[Origin, int] = OrderedDict()
-        self.known: dict[Origin, Ranges] = {}
-        self.size = self.cursor = 0
+        self._count = self.size = self.cursor = 0
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return self._count
 
-    def add(self, origin: Origin, number: int, kept: Kept[T]) -> None:
+    def add(
+        self, origin: Origin, number: int, item: T, size: int, key: str | None, now: float
+    ) -> None:
         """Keep a message that has not been added before."""
-        self._entries[origin, number] = kept
-        self.size += kept.size + OVERHEAD
-        if origin in self._counts:
-            self._counts[origin] += 1
-        else:
-            self._counts[origin], self.known[origin] = 1, Ranges()
-        self.known[origin].add(number)
-        self._changed[origin] = self.cursor = self.cursor + 1
-        self._changed.move_to_end(origin)
-        if kept.key is not None:
-            other = self._latest.setdefault((origin, kept.key), number)
-            if other != number:
-                self._latest[origin, kept.key] = max(number, other)
-                self._obsolete[origin, min(number, other)] = kept.time
-        while self.size > self._capacity and len(self._entries) > 1:
-            self._remove(*next(iter(self._obsolete or self._entries)))
+        if (stream := self._streams.get(origin)) is None:
+            stream = self._streams[origin] = _Stream(origin)
+        elif stream.changed != self.cursor:
+            self._streams.move_to_end(origin)
+        stream.changed = self.cursor = self.cursor + 1
+        stream.entries[number] = item, size, key, now
+        stream.known.add(number)
+        self._owners.append(stream)
+        self._numbers.append(number)
+        self._count += 1
+        self.size += size + OVERHEAD
+        if key is not None and (other := stream.latest.setdefault(key, number)) != number:
+            stream.latest[key] = max(number, other)
+            self._obsolete[stream.origin, min(number, other)] = now
+        while self.size > self._capacity and self._count > 1:
+            if self._obsolete:
+                self._remove_obsolete()
+            else:
+                self._remove(self._owners.popleft(), self._numbers.popleft())
+
+    def known(self, origin: Origin) -> Ranges:
+        """The sender's numbers that are kept, or are known to be obsolete."""
+        return self._streams[origin].known if origin in self._streams else Ranges()
 
     def settle(self, origin: Origin, numbers: Ranges) -> None:
         """Note numbers that a peer has said are obsolete, so as to tell others the same."""
-        if origin in self.known:
-            self.known[origin].update(numbers)
+        self.known(origin).update(numbers)
 
-    def get(self, origin: Origin, number: int) -> Kept[T] | None:
-        return self._entries.get((origin, number))
+    def get(self, origin: Origin, number: int) -> tuple[T, int, str | None, float] | None:
+        """A message, with its size, its key and when it was added."""
+        stream = self._streams.get(origin)
+        return None if stream is None else stream.entries.get(number)
 
     def is_obsolete(self, origin: Origin, number: int) -> bool:
         return (origin, number) in self._obsolete
@@ -76,31 +91,44 @@ class History(Generic[T]):
     def expire(self, before: float, obsolete_before: float) -> None:
         """Forget what arrived before one time, and what became obsolete before another."""
         while self._obsolete and next(iter(self._obsolete.values())) < obsolete_before:
-            self._remove(*next(iter(self._obsolete)))
-        while self._entries and next(iter(self._entries.values())).time < before:
-            self._remove(*next(iter(self._entries)))
+            self._remove_obsolete()
+        while self._owners:
+            entry = self._owners[0].entries.get(self._numbers[0])
+            if entry is not None and entry[3] >= before:
+                break
+            self._remove(self._owners.popleft(), self._numbers.popleft())
 
     def changed_since(self, cursor: int) -> Iterator[tuple[Origin, int]]:
         """Each sender that has changed since then, with the cursor of its last change, oldest
         change first."""
         recent = []
-        for origin, changed in reversed(self._changed.items()):
-            if changed <= cursor:
+        for origin, stream in reversed(self._streams.items()):
+            if stream.changed <= cursor:
                 break
-            recent.append((origin, changed))
+            recent.append((origin, stream.changed))
         return reversed(recent)
 
-    def _remove(self, origin: Origin, number: int) -> None:
-        kept = self._entries.pop((origin, number))
-        self.size -= kept.size + OVERHEAD
-        if self._obsolete.pop((origin, number), None) is None:
-            edges = self.known[origin].edges
+    def _remove_obsolete(self) -> None:
+        origin, number = next(iter(self._obsolete))
+        self._remove(self._streams[origin], number)
+        if len(self._numbers) > 2 * self._count + 64:
+            order = zip(self._owners, self._numbers, strict=True)
+            kept = [(stream, each) for stream, each in order if each in stream.entries]
+            self._owners = deque(stream for stream, _ in kept)
+            self._numbers = deque(each for _, each in kept)
+
+    def _remove(self, stream: _Stream[T], number: int) -> None:
+        if (entry := stream.entries.pop(number, None)) is None:
+            return
+        self._count -= 1
+        self.size -= entry[1] + OVERHEAD
+        if not self._obsolete or self._obsolete.pop((stream.origin, number), None) is None:
+            edges = stream.known.edges
             if edges and edges[0] == number and edges[1] > number + 1:
                 edges[0] += 1
             else:
-                self.known[origin].remove_span(0, number + 1)
-            if kept.key is not None:
-                self._latest.pop((origin, kept.key), None)
-        self._counts[origin] -= 1
-        if not self._counts[origin]:
-            del self._counts[origin], self.known[origin], self._changed[origin]
+                stream.known.remove_span(0, number + 1)
+            if entry[2] is not None:
+                stream.latest.pop(entry[2], None)
+        if not stream.entries:
+            del self._streams[stream.origin]

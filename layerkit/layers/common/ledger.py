@@ -23,10 +23,12 @@ def new_life(ctx: Context) -> int:
 class Seen:
     """A window of sequence numbers for each sender. What has left the window counts as seen."""
 
-    __slots__ = ("_limit", "windows")
+    __slots__ = ("_last", "_last_window", "_limit", "windows")
 
     def __init__(self, max_origins: int = MAX_ORIGINS) -> None:
         self._limit = max_origins
+        #: The sender that was last asked about, whose next number is the usual case.
+        self._last, self._last_window = ("", -1), Ranges()
         self.windows: OrderedDict[Origin, Ranges] = OrderedDict()
 
     def of(self, origin: Origin) -> Ranges:
@@ -38,12 +40,18 @@ class Seen:
             if len(windows) >= self._limit:
                 windows.popitem(last=False)
             windows[origin] = Ranges()
-        return windows[origin]
+        self._last, self._last_window = origin, windows[origin]
+        return self._last_window
 
     def add(self, origin: Origin, number: int) -> bool:
         """Returns whether it is new. Raises `Malformed` for a number that cannot be."""
         if not 0 <= number < MAX_NUMBER:
             raise Malformed("a sequence number is out of range")
+        if origin == self._last:
+            window = self._last_window
+            if window.edges and window.edges[-1] == number:
+                window.edges[-1] += 1
+                return True
         window = self.of(origin)
         if not window.add(number):
             return False

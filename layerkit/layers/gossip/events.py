@@ -47,12 +47,15 @@ class Rumor(Sendable):
     key: str | None
     body: bytes
 
-    def onward(self, peer: str, hops: int) -> Rumor:
-        """The same message for another peer. The body is shared, not copied."""
-        rumor = Rumor(self.sender, self.life, self.number, hops, self.key, self.body, to=peer)
-        if self.key is not None:
-            rumor.obsolescence = (self.sender, self.life, self.key), self.number
-        return rumor
+
+def rumor_for(
+    peer: str, origin: Origin, number: int, hops: int, key: str | None, body: bytes
+) -> Rumor:
+    """A rumor that is ready to go down. Its body is shared with other peers', not copied."""
+    rumor = Rumor(origin[0], origin[1], number, hops, key, body, to=peer)
+    if key is not None:
+        rumor.obsolescence = (origin, key), number
+    return rumor
 
 
 @attrs.define

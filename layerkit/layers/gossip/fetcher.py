@@ -71,9 +71,9 @@ class Fetcher:
         if not source.asked:
             self._ask(peer, source)
 
-    def arrived(self, peer: str, sender: str, number: int) -> None:
+    def arrived(self, peer: str, sender: str, number: int, now: float) -> None:
         """A message has come from `peer`, whether or not it was asked for."""
-        now, source = self._ctx.now, self.sources.get(peer)
+        source = self.sources.get(peer)
         if source is not None:
             source.heard = now
         if peer == sender and (source is None or not source.asked):

@@ -24,7 +24,7 @@ from layerkit.layers.common.ledger import Origin, Seen, Versions, new_life
 from layerkit.layers.common.pace import Pace
 from layerkit.layers.common.ranges import Ranges
 
-from .events import MAX_LISTED, MAX_RANGES, Have, Rumor
+from .events import MAX_LISTED, MAX_RANGES, Have, Rumor, rumor_for
 
 
 @attrs.define
@@ -91,7 +91,7 @@ class Gossip(Layer):
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
-        if event.hops < self.rounds:
+        if event.hops < self.rounds and self._listed != [event.source]:
             self._relay(event, origin, ctx)
         if event.key is not None and not self._versions.admit(origin, event.key, event.number):
             ctx.drop(event, "obsolete")
@@ -143,20 +143,17 @@ class Gossip(Layer):
     def _spread(self, event: Sendable, ctx: Context) -> None:
         body, number = ctx.encode(event), self._sent
         self._sent += 1
-        sender, key = ctx.node.address, getattr(event, "key", None)
+        origin, key = (ctx.node.address, self._life), getattr(event, "key", None)
         key = key if type(key) is str else None
         for target in self._targets if self.push == "ids" else self._choose(self._listed):
-            rumor = Rumor(sender, self._life, number, 1, key, body, to=target)
-            if key is not None:
-                rumor.obsolescence = (sender, self._life, key), number
-            ctx.down(rumor)
+            ctx.down(rumor_for(target, origin, number, 1, key, body))
 
     def _relay(self, rumor: Rumor, origin: Origin, ctx: Context) -> None:
         self._relayed += 1
         if self.push == "payloads":
-            informed = rumor.source, rumor.sender
+            informed, hops = (rumor.source, rumor.sender), rumor.hops + 1
             for target in self._choose([each for each in self._listed if each not in informed]):
-                ctx.down(rumor.onward(target, rumor.hops + 1))
+                ctx.down(rumor_for(target, origin, rumor.number, hops, rumor.key, rumor.body))
             return
         if (news := self._news.get(origin)) is None:
             if not self._news:

@@ -28,7 +28,7 @@ from layerkit.layers.common.events import (
     ViewChange,
     Writable,
 )
-from layerkit.layers.common.history import History, Kept
+from layerkit.layers.common.history import History
 from layerkit.layers.common.ledger import Origin, Seen
 from layerkit.layers.common.ranges import Ranges
 
@@ -42,6 +42,7 @@ from .events import (
     Served,
     Want,
     from_listing,
+    rumor_for,
     to_listing,
 )
 from .fetcher import MAX_ASKED, Fetcher
@@ -89,7 +90,8 @@ class Repair(Layer):
     patience: Duration = param(60.0, "after which a gap is given up on", least=1)
 
     _ctx: Context = attrs.field(init=False)
-    _history: History[Rumor] = attrs.field(init=False)
+    #: Each message's hops so far, and its body.
+    _history: History[tuple[int, bytes]] = attrs.field(init=False)
     _seen: Seen = attrs.field(factory=Seen, init=False)
     _fetcher: Fetcher = attrs.field(init=False)
     _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
@@ -111,7 +113,8 @@ class Repair(Layer):
     def record_own(self, event: Rumor, ctx: Context) -> None:
         if event.number >= self._own and event.sender == ctx.node.address:
             self._life, self._own = event.life, event.number + 1
-            self._keep(event.onward(event.sender, 0), (event.sender, event.life))
+            origin, body = (event.sender, event.life), event.body
+            self._history.add(origin, event.number, (0, body), len(body), event.key, ctx.now)
 
     @up(Rumor)
     def record(self, event: Rumor, ctx: Context) -> Stop | None:
@@ -119,8 +122,9 @@ class Repair(Layer):
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
-        self._fetcher.arrived(event.source or "", event.sender, event.number)
-        self._keep(event, origin)
+        now, body = ctx.runtime.now(), event.body
+        self._fetcher.arrived(event.source or "", event.sender, event.number, now)
+        self._history.add(origin, event.number, (event.hops, body), len(body), event.key, now)
 
     @up(Have)
     def offered(self, event: Have, ctx: Context) -> Stop:
@@ -140,7 +144,7 @@ class Repair(Layer):
         not_kept: dict[Origin, Ranges] = {}
         room, looks, born = self.burst, MAX_ASKED, ctx.now - event.age
         for origin, wanted in from_listing(event.listing).items():
-            known = self._history.known.get(origin, Ranges())
+            known = self._history.known(origin)
             if not known.covers(wanted):
                 not_kept[origin] = wanted - known
                 wanted &= known
@@ -149,12 +153,14 @@ class Repair(Layer):
                 kept = self._history.get(origin, number)
                 if kept is None or (not event.fresh and self._history.is_obsolete(origin, number)):
                     obsolete.setdefault(origin, Ranges()).add(number)
-                elif kept.time < born:
+                    continue
+                (hops, body), size, key, time = kept
+                if time < born:
                     early.setdefault(origin, Ranges()).add(number)
                 elif room > 0:
-                    room -= kept.size + 64
+                    room -= size + 64
                     ctx.count("served")
-                    ctx.down(kept.item.onward(peer, kept.item.hops + 1))
+                    ctx.down(rumor_for(peer, origin, number, hops + 1, key, body))
         listings = [to_listing(each) if each else [] for each in (obsolete, early, not_kept)]
         ctx.down(Served(event.serial, *listings, to=peer))
         return STOP
@@ -240,10 +246,6 @@ class Repair(Layer):
             "fetching_from": len(self._fetcher.sources),
         }
 
-    def _keep(self, rumor: Rumor, origin: Origin) -> None:
-        kept = Kept(rumor, len(rumor.body), rumor.key, self._ctx.now)
-        self._history.add(origin, rumor.number, kept)
-
     def _tick(self) -> None:
         if not self._history:
             return
@@ -263,12 +265,12 @@ class Repair(Layer):
             member.cursor, member.confirmed = history.cursor, self._own
             return
         cursor = page[-1][1]
-        whole = all(len(history.known[origin].edges) <= 2 * MAX_RANGES for origin, _ in page)
+        whole = all(len(history.known(origin).edges) <= 2 * MAX_RANGES for origin, _ in page)
         own = (self._ctx.address, self._life)
         later = any(origin == own for origin, _ in history.changed_since(cursor))
         member.awaited = cursor, self._own if whole and not later else 0
         member.told = self._ctx.now
-        listing = to_listing({origin: history.known[origin] for origin, _ in page})
+        listing = to_listing({origin: history.known(origin) for origin, _ in page})
         self._ctx.down(Have(listing, cursor, to=peer))
 
     def _give_up_gaps(self) -> None:

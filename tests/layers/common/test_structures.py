@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from layerkit.layers.common import ledger
-from layerkit.layers.common.history import OVERHEAD, History, Kept
+from layerkit.layers.common.history import OVERHEAD, History
 from layerkit.layers.common.ranges import Ranges
 
 numbers = st.lists(st.integers(0, 40))
@@ -54,13 +54,13 @@ def test_an_older_value_never_follows_a_newer_however_small_the_table(arrivals, 
 def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room):
     history = History(room * OVERHEAD)
     for number, key in enumerate(keys):
-        history.add(ORIGIN, number, Kept(number, 0, key, time=number))
+        history.add(ORIGIN, number, number, 0, key, now=number)
         assert len(history) * OVERHEAD == history.size <= room * OVERHEAD
     live = [n for n, key in enumerate(keys) if key is None or key not in keys[n + 1 :]]
     kept = [n for n in range(len(keys)) if history.get(ORIGIN, n)]
-    known = set(history.known.get(ORIGIN, ()))
+    known = set(history.known(ORIGIN))
     assert set(kept) >= known & set(live)
     if len(live) + 1 < room:
         assert set(kept) >= set(live)
     history.expire(before=100, obsolete_before=100)
-    assert (history.size, history.known, list(history.changed_since(0))) == (0, {}, [])
+    assert (history.size, history.known(ORIGIN), list(history.changed_since(0))) == (0, Ranges(), [])

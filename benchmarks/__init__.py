@@ -1,0 +1,1 @@
+"""`make bench`, or `python -m benchmarks [GROUP]...`. See docs/measurements.md."""

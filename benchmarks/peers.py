@@ -1,0 +1,156 @@
+"""One end of a measurement between two processes: `python -m benchmarks.peers SYSTEM ROLE ...`.
+
+A `receiver` or `echoer` prints its address. A `receiver` then prints the messages a second that
+it saw from the first to the last, and a `pinger` the median round trip in seconds.
+"""
+
+import asyncio
+import statistics
+import sys
+import time
+
+PAYLOAD = bytes(100)
+
+
+def say(value):
+    print(value, flush=True)
+
+
+async def timed_round_trips(exchange, count):
+    times = []
+    for _ in range(count):
+        start = time.perf_counter()
+        await exchange()
+        times.append(time.perf_counter() - start)
+    say(statistics.median(times))
+
+
+async def layerkit_aio(role, count, address, stack):
+    import layerkit
+
+    async with layerkit.aio.open(stack, join=address or None) as channel:
+        await channel.ready(30)
+        if role == "sender":
+            for _ in range(count):
+                await channel.send(PAYLOAD)
+            assert await channel.close(60) == 0
+        elif role == "pinger":
+
+            async def exchange():
+                await channel.send(PAYLOAD)
+                await channel.receive()
+
+            await timed_round_trips(exchange, count)
+        elif role == "echoer":
+            say(channel.address)
+            for _ in range(count):
+                await channel.send((await channel.receive()).payload)
+        else:
+            say(channel.address)
+            await channel.receive()
+            start = time.perf_counter()
+            for _ in range(count - 1):
+                await channel.receive()
+            say((count - 1) / (time.perf_counter() - start))
+
+
+def layerkit_blocking(role, count, address, stack):
+    import layerkit
+
+    with layerkit.open(stack, join=address or None) as channel:
+        channel.ready(30)
+        if role == "sender":
+            for _ in range(count):
+                channel.send(PAYLOAD)
+            assert channel.close(60) == 0
+        else:
+            say(channel.address)
+            timed_receives(channel.receive, count)
+
+
+def timed_receives(receive, count):
+    receive()
+    start = time.perf_counter()
+    for _ in range(count - 1):
+        receive()
+    say((count - 1) / (time.perf_counter() - start))
+
+
+async def nats_py(role, count, address, server):
+    import nats
+
+    client, done = await nats.connect(server), asyncio.Queue()
+    if role == "sender":
+        for _ in range(count):
+            await client.publish("there", PAYLOAD)
+    elif role == "pinger":
+        await client.subscribe("back", cb=done.put)
+
+        async def exchange():
+            await client.publish("there", PAYLOAD)
+            await done.get()
+
+        await timed_round_trips(exchange, count)
+    else:
+        seen, start = 0, 0.0
+
+        async def handle(message):
+            nonlocal seen, start
+            seen += 1
+            if role == "echoer":
+                await client.publish("back", message.data)
+            if seen == 1:
+                start = time.perf_counter()
+            if seen == count:
+                done.put_nowait(time.perf_counter())
+
+        await client.subscribe("there", cb=handle, pending_msgs_limit=count)
+        await client.flush()
+        say(server)
+        end = await done.get()
+        if role == "receiver":
+            say((count - 1) / (end - start))
+    await client.drain()
+
+
+def zmq_socket(context, role, address):
+    import zmq
+
+    socket = context.socket(zmq.PUSH if role == "sender" else zmq.PULL)
+    if role == "sender":
+        socket.connect(address)
+    else:
+        say(f"tcp://127.0.0.1:{socket.bind_to_random_port('tcp://127.0.0.1')}")
+    return socket
+
+
+def zmq_blocking(role, count, address, _):
+    import zmq
+
+    with zmq.Context() as context, zmq_socket(context, role, address) as socket:
+        if role == "sender":
+            for _ in range(count):
+                socket.send(PAYLOAD)
+        else:
+            timed_receives(socket.recv, count)
+
+
+async def zmq_aio(role, count, address, _):
+    import zmq.asyncio
+
+    with zmq.asyncio.Context() as context, zmq_socket(context, role, address) as socket:
+        if role == "sender":
+            for _ in range(count):
+                await socket.send(PAYLOAD)
+        else:
+            await socket.recv()
+            start = time.perf_counter()
+            for _ in range(count - 1):
+                await socket.recv()
+            say((count - 1) / (time.perf_counter() - start))
+
+
+if __name__ == "__main__":
+    system, role, count, address, detail = sys.argv[1:]
+    if (work := globals()[system](role, int(count), address, detail)) is not None:
+        asyncio.run(work)
