@@ -282,3 +282,14 @@ def test_a_node_relays_while_its_application_does_not_read():
     (notice,) = stalled.notices()
     kept = sum(m.key is None for m in stalled.received)
     assert notice.unsent == drops(stalled)["not_read"] == 100 - kept > 0
+
+
+def test_an_ip_group_needs_no_contact():
+    sim, settings = Simulation(1), {"udp.group": "239.1.1.1:9"}
+    nodes = [sim.open("dsr", listen=f"n{n}:1", settings=settings) for n in range(3)]
+    sim.partition(nodes[:1], nodes[2:])
+    nodes[0].send("all")
+    nodes[0].send("you", to="n2:1")
+    sim.run(3)
+    assert [sorted(payloads(each)) for each in nodes] == [[], ["all"], ["all", "you"]]
+    assert route(nodes[0], nodes[2]) == ["n0:1", "n1:1", "n2:1"]
