@@ -18,7 +18,8 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 soak: $(VENV)/.dev
-	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 tests/faults tests/survival
+	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
+		tests/faults tests/survival tests/layers/link/test_random_stacks.py tests/test_packaging.py
 
 bench: $(VENV)/.dev
 	$(BIN)/pip install -q -e ".[bench]"

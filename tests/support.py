@@ -10,6 +10,9 @@ import time
 from pathlib import Path
 
 import pytest
+from ruamel.yaml import YAML
+
+from layerkit.config.loading import locate
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -17,6 +20,11 @@ SOAK = bool(os.environ.get("LAYERKIT_SOAK"))
 LAYERKIT = [sys.executable, "-m", "layerkit"]
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="there is no ../shared")
+
+
+def layers_of(stack):
+    """A stack file's list of layers."""
+    return YAML(typ="safe").load(locate(stack))["layers"]
 
 
 def payloads(channel):

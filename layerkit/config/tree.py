@@ -5,6 +5,7 @@ Scalars stay text until a parameter's type says how to read them, so `007` and `
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from .problems import NOWHERE, Problems, Where
 MAX_PARTS = 50_000
 MAX_DEPTH = 32
 
+_PASTED_SPACES = re.compile(r"^[ \xa0-]*(?:[\w.:-]+:[ \xa0]+)?", re.MULTILINE)
 _CORE = "tag:yaml.org,2002:"
 _TAGS = {_CORE + tag for tag in ("str", "int", "float", "bool", "null", "timestamp", "value")}
 _TAGS |= {_CORE + "map", _CORE + "seq"}
@@ -90,6 +92,8 @@ def from_text(text: str, where: Where) -> Item:
 
 def from_yaml(text: str, source: str, problems: Problems) -> Item:
     """The document's tree. Raises `ConfigError` if it is not YAML, or is empty."""
+    # Text that is pasted from a web page has no-break spaces where YAML needs plain ones.
+    text = _PASTED_SPACES.sub(lambda match: match[0].replace("\xa0", " "), text)
     found = len(problems.errors)
     item = _compose(text, source, problems, None)
     if item.value is None:

@@ -92,6 +92,8 @@ def _plain(value: Any) -> Any:
         return sorted(value)
     if attrs.has(type(value)) and not isinstance(value, Event):
         return [getattr(value, field.name) for field in attrs.fields(type(value)) if field.init]
+    if isinstance(value, int):
+        raise OverflowError("an int must fit 64 bits to cross the network")
     raise TypeError(f"a {type(value).__name__} cannot cross the network")
 
 

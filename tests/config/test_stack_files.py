@@ -82,6 +82,11 @@ def test_files_as_people_save_them(tmp_path, form, encoding):
     assert channel.stats()["knobs"]["text"] == "olá"
 
 
+def test_pasted_no_break_spaces(tmp_path):
+    text = as_yaml("text", "x").replace(" ", "\xa0").replace("x\n", "a\xa0b\n")
+    assert opened(tmp_path, text).stats()["knobs"]["text"] == "a\xa0b"
+
+
 def test_a_path_is_relative_to_its_file(tmp_path):
     assert opened(tmp_path, as_yaml("file", "x.pem")).stats()["knobs"]["file"] == tmp_path / "x.pem"
 

@@ -6,22 +6,16 @@ import types
 
 import attrs
 import pytest
-from ruamel.yaml import YAML
 
 import layerkit
 from layerkit import Layer, Sendable, down, notices
-from layerkit.config.loading import locate
 from layerkit.sim import SimChannel
 from layerkit.sim.datagrams import SimSocket
 from layerkit.sim.host import Host
 from layerkit.sim.streams import SimListener, SimStream
-from tests.support import SOAK, drops, payloads
+from tests.support import SOAK, drops, layers_of, payloads
 
 TINY_INBOX = {"app.inbox": 8}
-
-
-def layers_of(profile):
-    return YAML(typ="safe").load(locate(profile.stack))["layers"]
 
 
 def weight(channel):
@@ -201,7 +195,7 @@ class Ticker(Layer):
 
 def test_dying_timer(group):
     group.sim = layerkit.sim.Simulation(strict=False)
-    sender = group.open(0, [Ticker, *layers_of(group.profile)])
+    sender = group.open(0, [Ticker, *layers_of(group.profile.stack)])
     receiver = group.open(1)
     group.sim.run(14.5)
     assert {6, 7, 9, 10, 11} <= set(payloads(receiver))
@@ -232,7 +226,7 @@ class Echo(Layer):
 
 
 def test_old_duplicate(group):
-    layers = layers_of(group.profile)
+    layers = layers_of(group.profile.stack)
     if len(layers) == 1:
         pytest.skip("a stream never repeats what it has carried")
     sender, *others = group.start(3, [*layers[:-1], Echo, layers[-1]])
@@ -292,7 +286,7 @@ class Padding(Layer):
 
 
 def test_size_edge(group):
-    sender, receiver = group.start(2, [Padding] * 20 + layers_of(group.profile))
+    sender, receiver = group.start(2, [Padding] * 20 + layers_of(group.profile.stack))
     limit = sender._core.limit
     for size in (limit - 100, limit):
         sender.send(bytes(size), topic="t" * 1024, key=str(size).ljust(1024))
@@ -313,7 +307,7 @@ def test_size_edge(group):
     ],
 )
 def test_silent_config(group, tmp_path, text, line, says):
-    top = layers_of(group.profile)[0]
+    top = layers_of(group.profile.stack)[0]
     path = tmp_path / "stack.yaml"
     path.write_text(text.format(top=top if isinstance(top, str) else next(iter(top))))
     with pytest.raises(layerkit.ConfigError, match=f"stack.yaml:{line}: .*{says}"):

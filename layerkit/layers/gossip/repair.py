@@ -30,7 +30,7 @@ from layerkit.layers.common.events import (
 )
 from layerkit.layers.common.history import History
 from layerkit.layers.common.ledger import Origin, Seen
-from layerkit.layers.common.ranges import Ranges
+from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
 
 from .events import (
     MAX_LISTED,
@@ -160,7 +160,7 @@ class Repair(Layer):
                 elif room > 0:
                     room -= size + 64
                     ctx.count("served")
-                    ctx.down(rumor_for(peer, origin, number, hops + 1, key, body))
+                    ctx.down(rumor_for(peer, origin, number, min(hops + 1, MAX_NUMBER), key, body))
         listings = [to_listing(each) if each else [] for each in (obsolete, early, not_kept)]
         ctx.down(Served(event.serial, *listings, to=peer))
         return STOP

@@ -1,0 +1,67 @@
+"""What released versions sent, stored and offered still works. Never edit the fixtures to pass."""
+
+import importlib
+import json
+
+import pytest
+
+from layerkit.config import catalogue, loading
+from layerkit.config.problems import Problems
+from layerkit.config.values import parameters
+from layerkit.core import node
+from layerkit.kernel.runtime import DatagramOptions, StreamOptions
+from layerkit.lab.scenario import ScenarioFile
+from layerkit.sim import Simulation
+from layerkit.wire.codec import Codec, unpack
+from tests.support import payloads
+from tests.survival.recording import FIXTURES, PAYLOADS, Listener, field_names
+
+
+@pytest.mark.parametrize("stack", ["tcp", "gossip"])
+def test_a_recorded_client_is_understood(stack):
+    sim = Simulation()
+    server, other = sim.open(stack, listen="server:1"), sim.open("tcp")
+    recorded = (FIXTURES / f"{stack}-client.bin").read_bytes()
+    other._host.connect("server:1", Listener(recorded, slowly=True), StreamOptions())
+    sim.run(3)
+    assert payloads(server) == PAYLOADS
+    assert {(each.source, each.topic) for each in server.received} == {("client:1", "bids")}
+
+
+def test_a_recorded_datagram_is_understood():
+    sim = Simulation()
+    server, other = sim.open(["udp"], listen="server:1"), sim.open("tcp")
+    socket = other._host.bind("client:1", Listener(b""), DatagramOptions())
+    socket.send((FIXTURES / "udp-datagram.bin").read_bytes(), "server:1")
+    sim.run(1)
+    assert payloads(server) == PAYLOADS[:1]
+
+
+def test_recorded_events_keep_their_names_and_the_order_of_their_fields():
+    catalogue.shipped_layers()
+    for name, recorded in json.loads((FIXTURES / "events.json").read_text()).items():
+        data, codec = bytes.fromhex(recorded["hex"]), Codec()
+        event = codec.decode(data)
+        assert field_names(type(event))[: len(recorded["fields"])] == recorded["fields"], name
+        assert unpack(codec.encode(event))[: len(unpack(data))] == unpack(data), name
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("stacks/*")), ids=lambda path: path.name)
+def test_a_stored_stack_file_loads(path):
+    document = loading.load(path, problems := Problems())
+    assert node.plan(document, document.channels[:1], {}, problems)
+    problems.check()
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("scenarios/*")), ids=lambda path: path.name)
+def test_a_stored_scenario_loads(path):
+    assert ScenarioFile(path).cases
+
+
+def test_public_names_and_parameters_are_still_there():
+    offered = json.loads((FIXTURES / "names.json").read_text())
+    for module, names in offered["modules"].items():
+        assert set(names) <= set(importlib.import_module(module).__all__), module
+    layers = catalogue.shipped_layers()
+    for layer, names in offered["layers"].items():
+        assert set(names) <= set(parameters(layers[layer])), layer
