@@ -222,6 +222,8 @@ class Run:
         return audience
 
     def _arrived(self, member: Member, message: Message) -> None:
+        if member.filter == filters.NOTHING:
+            return  # Some stacks deliver to a node that never subscribed. That serves nobody.
         body = message.payload
         if isinstance(body, dict):
             body = body.get(ID)

@@ -53,3 +53,9 @@ def test_one_seed_gives_one_history_in_any_process(variant):
 
     first = history("1")
     assert first["deliveries"] > 0 and first == history("2")
+
+
+def test_flooding_is_credited_only_with_deliveries_to_subscribers():
+    measured = figures("dsr-walk", "flood", speed=0, duration=62)
+    assert measured["deliveries"] <= 10 * measured["messages"]
+    assert measured["packets_per_delivery"] == pytest.approx(50 / 10, rel=0.05)
