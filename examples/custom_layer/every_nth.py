@@ -2,7 +2,7 @@
 
 import attrs
 
-from layerkit import STOP, Context, Layer, Message, down, up
+from layerkit import Context, Layer, Message, down, up
 
 
 @attrs.define
@@ -20,5 +20,4 @@ class EveryNth(Layer):
     @up(Message)
     def thin(self, event: Message, ctx: Context):
         if event.pop(int) % self.n:
-            ctx.drop(event, "thinned")
-            return STOP
+            return ctx.drop(event, "thinned")

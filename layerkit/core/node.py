@@ -17,7 +17,7 @@ from layerkit.kernel.errors import nearest
 from layerkit.kernel.node import Kernel
 from layerkit.kernel.runtime import Runtime
 from layerkit.wire import address
-from layerkit.wire.codec import Codec
+from layerkit.wire.codec import codec_for
 
 from .app import App
 from .channel import ChannelCore
@@ -158,7 +158,7 @@ class NodeCore:
 
     def _start(self, plan: ChannelPlan) -> ChannelCore:
         declared = (validation.declared_events(type(each.layer)) for each in plan.sessions)
-        codec = Codec(kind for kinds in declared for kind in kinds)
+        codec = codec_for(tuple(kind for kinds in declared for kind in kinds))
         kernel = self.kernel
         channel = self.channels[plan.name] = ChannelCore(
             kernel.open(plan.name, plan.sessions, codec)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import Malformed
 from .events import Event, Sendable
-from .layer import DOWN, UP
+from .layer import DOWN, STOP, UP, Stop
 from .notices import HandlerFailed, Mismatch
 
 if TYPE_CHECKING:
@@ -60,6 +60,8 @@ class Timer:
 
 class Scope:
     """Timers, counters and failure handling for something that lives in a node for a while."""
+
+    __slots__ = ("closed", "counters", "name", "node", "random", "runtime", "scheduler", "timers")
 
     def __init__(self, node: Kernel, name: str, counters: Counters) -> None:
         self.node = node
@@ -113,12 +115,13 @@ class Scope:
         counts = self.counters.counts
         counts[name] = counts.get(name, 0) + amount
 
-    def drop(self, event: Event | None, reason: str, amount: int = 1) -> None:
-        """Record that an event was discarded. A handler must still return `STOP`."""
+    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
+        """Record that an event was discarded. Returns `STOP`, for a handler to return."""
         dropped = self.counters.dropped
         dropped[reason] = dropped.get(reason, 0) + amount
         if self.node.observer is not None:
             self.node.observer.dropped(self, event, reason)
+        return STOP
 
     def notify(self, notice: object) -> None:
         """Tell the application, through `notices()` and the log."""
@@ -153,6 +156,20 @@ class Scope:
 class Context(Scope):
     """One session's place in one channel."""
 
+    __slots__ = (
+        "_bit_down",
+        "_bit_up",
+        "_queue_down",
+        "_queue_up",
+        "_routes_down",
+        "_routes_up",
+        "bound",
+        "decode",
+        "encode",
+        "position",
+        "session",
+    )
+
     def __init__(self, bound: BoundChannel, session: Session, position: int) -> None:
         super().__init__(bound.node, session.name, session.counters)
         self.bound = bound
@@ -184,8 +201,22 @@ class Context(Scope):
             self._queue_down.append((route, event))
             scheduler.down.waiting |= self._bit_down
             scheduler.emitted |= 1
-        else:
-            scheduler.run(scheduler.down, route, event)
+            return
+        # Every `send` starts here, so it is worth a copy of the loop in `Scheduler.drain`.
+        scheduler.busy, scheduler.emitted = True, 0
+        try:
+            for handler, ctx in route:
+                if handler(event, ctx) is STOP:
+                    break
+                if scheduler.emitted:
+                    ctx.down(event)
+                    break
+        except Exception as error:
+            ctx.failed(error, event)
+        finally:
+            scheduler.busy = False
+        if scheduler.emitted or scheduler.later:
+            scheduler.drain(scheduler.up if scheduler.emitted & 2 else scheduler.down)
 
     def up(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the application."""
@@ -194,12 +225,11 @@ class Context(Scope):
         except KeyError:
             route = self._routes_up[type(event)] = self.bound.route(self, UP, type(event))
         scheduler = self.scheduler
-        if scheduler.busy:
-            self._queue_up.append((route, event))
-            scheduler.up.waiting |= self._bit_up
-            scheduler.emitted |= 2
-        else:
-            scheduler.run(scheduler.up, route, event)
+        self._queue_up.append((route, event))
+        scheduler.up.waiting |= self._bit_up
+        scheduler.emitted |= 2
+        if not scheduler.busy:
+            scheduler.drain(scheduler.up)
 
     def rank(self, height: int, depth: int) -> None:
         """Take the scheduler's queues for a session this far from the bottom and the top."""

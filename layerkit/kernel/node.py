@@ -26,6 +26,21 @@ class Observer(Protocol):
 
 
 class Kernel:
+    __slots__ = (
+        "_refusals",
+        "address",
+        "advertise",
+        "bound",
+        "channels",
+        "listen",
+        "observer",
+        "open_like",
+        "runtime",
+        "scheduler",
+        "services",
+        "shared",
+    )
+
     def __init__(self, runtime: Runtime, listen: str | None, advertise: str | None) -> None:
         self.runtime = runtime
         #: The addresses that the application asked for, if it did.
@@ -88,10 +103,11 @@ class Kernel:
         if self._refusals is not None and isinstance(failure.error, LayerkitError):
             self._refusals.append(failure.error)
         elif self.runtime.strict:
-            failure.error.add_note(
-                f"in `{failure.layer}`, handling {failure.event}, on {self.address}, "
-                f"channel {', '.join(channels)}"
-            )
+            if not getattr(failure.error, "__notes__", None):  # The innermost place says most.
+                failure.error.add_note(
+                    f"in `{failure.layer}`, handling {failure.event}, on {self.address}, "
+                    f"channel {', '.join(channels)}"
+                )
             raise failure.error
 
     @property

@@ -40,7 +40,7 @@ class Direction:
 
 
 class Scheduler:
-    __slots__ = ("_later", "busy", "down", "emitted", "up")
+    __slots__ = ("busy", "down", "emitted", "later", "up")
 
     def __init__(self) -> None:
         self.down, self.up = Direction(1), Direction(2)
@@ -48,7 +48,7 @@ class Scheduler:
         self.busy = False
         #: The flags of the directions in which the running handler has emitted.
         self.emitted = 0
-        self._later: deque[tuple[Scope, Callable[..., object], tuple[Any, ...]]] = deque()
+        self.later: deque[tuple[Scope, Callable[..., object], tuple[Any, ...]]] = deque()
 
     def make_room(self, ranks: int) -> None:
         for direction in (self.down, self.up):
@@ -64,7 +64,7 @@ class Scheduler:
     def call(self, scope: Scope, function: Callable[..., object], *arguments: Any) -> None:
         """Run `function` as a handler is run, once no event is waiting."""
         if self.busy:
-            self._later.append((scope, function, arguments))
+            self.later.append((scope, function, arguments))
         elif not scope.closed:
             self.busy, self.emitted = True, 0
             try:
@@ -73,37 +73,38 @@ class Scheduler:
                 scope.failed(error, None)
             finally:
                 self.busy = False
-            if self.emitted or self._later:
-                self.run(self.down, (), None)
+            if self.emitted or self.later:
+                self.drain(self.down)
 
-    def run(self, direction: Direction, route: Route, event: Any) -> None:
-        """Take `event` along `route`, then everything that follows from it."""
+    def drain(self, direction: Direction) -> None:
+        """Run all that waits, beginning in this direction."""
         self.busy = True
-        self.emitted = 0
         try:
             while True:
-                try:
-                    for handler, ctx in route:
-                        if handler(event, ctx) is STOP:
-                            break
-                        if self.emitted:
-                            # Fall in behind what the handler emitted.
-                            (ctx.down if direction is self.down else ctx.up)(event)
-                            break
-                except Exception as error:
-                    ctx.failed(error, event)
-                if self.emitted & direction.opposite.flag or not direction.waiting:
+                if not direction.waiting:
                     direction = direction.opposite
+                self.emitted = 0
                 if waiting := direction.waiting:
                     rank = waiting.bit_length() - 1
                     queue = direction.queues[rank]
                     route, event = queue.popleft()
                     if not queue:
                         direction.waiting = waiting ^ (1 << rank)
-                    self.emitted = 0
-                elif self._later:
-                    scope, function, arguments = self._later.popleft()
-                    route, direction, self.emitted = (), self.up, 0
+                    try:
+                        for handler, ctx in route:
+                            if handler(event, ctx) is STOP:
+                                break
+                            if self.emitted:
+                                # Fall in behind what the handler emitted.
+                                (ctx.down if direction is self.down else ctx.up)(event)
+                                break
+                    except Exception as error:
+                        ctx.failed(error, event)
+                    if self.emitted and self.emitted & direction.opposite.flag:
+                        direction = direction.opposite
+                elif self.later:
+                    scope, function, arguments = self.later.popleft()
+                    direction = self.down
                     try:
                         if not scope.closed:
                             function(*arguments)

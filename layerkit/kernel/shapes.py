@@ -23,7 +23,7 @@ _readers: dict[Any, Reader] = {}
 
 
 def per_class(function: Callable[[Any], T]) -> Callable[[Any], T]:
-    """Remember what `function` returns for each class."""
+    """Remember what `function` returns for each class, or tuple of them."""
     return functools.lru_cache(maxsize=4096)(function)
 
 

@@ -118,6 +118,7 @@ class SimStream:
         "_expected",
         "_flight",
         "_handler",
+        "_last_ack",
         "_next",
         "_stalled",
         "_unsent",
@@ -139,7 +140,9 @@ class SimStream:
         self._unsent = bytearray()
         self._flight = self._next = self._expected = 0
         #: When each acknowledgement that is on its way arrives, and for how many bytes.
+        #: Mostly there is only the last.
         self._acks: list[tuple[float, int]] = []
+        self._last_ack = 0.0, 0
         self._early: dict[int, bytes] = {}
         self.aborted = self._closing = self._stalled = self._waking = False
 
@@ -172,10 +175,10 @@ class SimStream:
     def write(self, data: bytes) -> None:
         if self._handler is None or not data:
             return
-        self._settle()
         if not self._unsent and SEGMENT >= len(data) <= self._window - self._flight:
             self.transmit(data)
             return
+        self._settle()
         self._unsent += data
         self._pump()
         if self._unsent and not self._stalled:
@@ -224,12 +227,19 @@ class SimStream:
                 segment.sender.acknowledge(len(data), self.host)
                 if self._handler is not None:
                     self._handler.received(data)
-            if self._expected not in self._early:
+            if not self._early or self._expected not in self._early:
                 return
             data = self._early.pop(self._expected)
 
     def acknowledge(self, size: int, by: Host) -> None:
-        self._acks.append((by.clock.now + by.network.delay(by, self.host), size))
+        now = by.clock.now
+        if self._last_ack[0] <= now and not self._acks:
+            self._flight -= self._last_ack[1]
+        else:
+            self._acks.append(self._last_ack)
+            self._last_ack = 0.0, 0
+            self._settle()
+        self._last_ack = now + by.network.delay(by, self.host), size
         if self._unsent:
             self._wake_at_ack()
 
@@ -243,6 +253,9 @@ class SimStream:
         acks, now = self._acks, self.host.clock.now
         while acks and acks[0][0] <= now:
             self._flight -= acks.pop(0)[1]
+        if self._last_ack[0] <= now:
+            self._flight -= self._last_ack[1]
+            self._last_ack = 0.0, 0
 
     def _pump(self) -> None:
         largest = SEGMENT * self.host.network.burst
@@ -259,9 +272,9 @@ class SimStream:
             self.transmit(b"")
 
     def _wake_at_ack(self) -> None:
-        if self._acks and not self._waking:
+        if self._last_ack[1] and not self._waking:
             self._waking = True
-            self.host.clock.at(self._acks[0][0], self._wake)
+            self.host.clock.at((self._acks[0] if self._acks else self._last_ack)[0], self._wake)
 
     def _wake(self) -> None:
         self._waking = False

@@ -19,6 +19,8 @@ from layerkit.kernel.shapes import field_types, per_class, reader
 _WALK_FIRST = 1024
 
 _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
+#: Packers that are not in use. Any thread may take one.
+_packers: list[Any] = []
 
 
 class UnknownEvent(Malformed):
@@ -49,20 +51,25 @@ def unpack_as(shape: Any, data: bytes) -> Any:
 class Codec:
     """Encodes any `Sendable`, and decodes those that a stack declares or the process defines."""
 
+    __slots__ = ("_builders", "_records")
+
     def __init__(self, declared: Iterable[type[Event]] = ()) -> None:
         kinds: list[Any] = [Message, *(kind for kind in declared if issubclass(kind, Sendable))]
         self._builders = {wire_name(kind): _builder(kind) for kind in kinds}
         self._records: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
-        self._pack = msgpack.Packer(default=_plain, buf_size=1024).pack
 
     def encode(self, event: Sendable) -> bytes:
         try:
             record = self._records[type(event)]
         except KeyError:
             record = self._records[type(event)] = _recorder(type(event))
-        data: bytes = self._pack(record(event))
-        if len(data) > 65536:  # A packer never gives back the room that it once needed.
-            self._pack = msgpack.Packer(default=_plain, buf_size=1024).pack
+        try:
+            packer = _packers.pop()
+        except IndexError:
+            packer = msgpack.Packer(default=_plain)
+        data: bytes = packer.pack(record(event))
+        if len(data) < 2**18:  # A packer never gives back the room that it once needed.
+            _packers.append(packer)
         return data
 
     def decode(self, data: bytes) -> Sendable:
@@ -81,8 +88,13 @@ class Codec:
         candidates = list(DEFINED.get(record[0], {}).values())
         if len(candidates) != 1:
             raise UnknownEvent(f"no layer here knows its event {record[0][:60]!r}")
-        builder = self._builders[record[0]] = _builder(candidates[0])
-        return builder
+        return _builder(candidates[0])
+
+
+@per_class
+def codec_for(declared: tuple[type[Event], ...]) -> Codec:
+    """A codec holds nothing of a node's, so nodes with like stacks can keep one warm together."""
+    return Codec(declared)
 
 
 def _plain(value: Any) -> Any:

@@ -90,7 +90,11 @@ def executed(stack, start, first):
     kernel = Kernel(Host(World(0, Wired(), strict=False), None, None), None, None)
     channel = kernel.open("test", list(itertools.starmap(layer, enumerate(stack))), Codec())
     ctx = channel.contexts[start]
-    ctx.soon(emit, ctx, start, children("", 3, first, start))
+    emitted = children("", 3, first, start)
+    if len(emitted) == 1:  # From outside any handler, as `send` does.
+        emit(ctx, start, emitted)
+    else:
+        ctx.soon(emit, ctx, start, emitted)
     return log, departures
 
 

@@ -8,6 +8,8 @@ from typing import Any
 from layerkit.kernel import ConfigError, Malformed
 from layerkit.kernel.errors import missing_extra
 
+_RAW = -15
+
 
 class TooLarge(Malformed):
     """Compressed data would expand beyond the limit."""
@@ -16,23 +18,36 @@ class TooLarge(Malformed):
 def compress(method: str, data: bytes, level: int) -> bytes:
     """`method` is `zlib` or `zstd`."""
     if method == "zlib":
-        return zlib.compress(data, level)
+        return deflate(data, level)
     return bytes(_zstandard().ZstdCompressor(level).compress(data))
 
 
 def expand(method: str, data: bytes, limit: int) -> bytes:
     """Raises `Malformed`, having used no more memory than `limit` allows."""
     if method == "zlib":
-        inflater = zlib.decompressobj()
-        try:
-            plain = inflater.decompress(data, limit + 1)
-        except zlib.error as error:
-            raise Malformed(f"it cannot be expanded: {error}") from None
-        whole = inflater.eof
-    elif method == "zstd":
-        plain, whole = _expand_zstd(data, limit)
-    else:
-        raise Malformed(f"the compression method {method[:20]!r} is unknown")
+        return inflate(data, limit)[0]
+    if method == "zstd":
+        return _checked(*_expand_zstd(data, limit), limit)
+    raise Malformed(f"the compression method {method[:20]!r} is unknown")
+
+
+def deflate(data: bytes, level: int = -1, dictionary: bytes = b"") -> bytes:
+    """One raw deflate stream, which may refer to what is in `dictionary`."""
+    deflater = zlib.compressobj(level, wbits=_RAW, zdict=dictionary)
+    return deflater.compress(data) + deflater.flush()
+
+
+def inflate(data: bytes | memoryview, limit: int, dictionary: bytes = b"") -> tuple[bytes, int]:
+    """Undoes `deflate`, and says how much of `data` that took. Raises `Malformed`."""
+    inflater = zlib.decompressobj(_RAW, zdict=dictionary)
+    try:
+        plain = inflater.decompress(data, limit + 1)
+    except zlib.error as error:
+        raise Malformed(f"it cannot be expanded: {error}") from None
+    return _checked(plain, inflater.eof, limit), len(data) - len(inflater.unused_data)
+
+
+def _checked(plain: bytes, whole: bool, limit: int) -> bytes:
     if len(plain) > limit:
         raise TooLarge(f"it sent data that expands beyond {limit} bytes")
     if not whole:

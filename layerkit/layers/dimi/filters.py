@@ -25,13 +25,12 @@ from layerkit.kernel.errors import nearest
 from layerkit.kernel.notices import Gap, Mismatch
 from layerkit.kernel.validation import payload_limit
 from layerkit.layers.common.events import Join, Joined, LinkDown, LinkUp
+from layerkit.wire.payload import HEADROOM
 
 from .events import Entered, FilterChosen
 from .transforms import SHIPPED, Filter
 from .wire import Accept, Agree, Data, Filtered, Propose
 
-#: Room for headers in an unfiltered message, on top of the largest payload.
-HEADROOM = 64 * 1024
 #: A message that a buffer below may purge is nothing to build on. After so many of them, one
 #: is sent that it may not.
 RENEWAL = 32

@@ -3,13 +3,11 @@ after it."""
 
 from __future__ import annotations
 
-import zlib
 from typing import ClassVar
 
-from layerkit.kernel import Malformed
+from layerkit.layers.common.packing import deflate, inflate
 
 #: Deflate with no header or checksum of its own.
-RAW = -15
 #: `diff` takes a message in pieces, and matches each against the previous message within so
 #: many bytes of the same place. Deflate can look back 32 KiB in all.
 PIECE, DRIFT = 16 * 1024, 8 * 1024
@@ -38,10 +36,10 @@ class Zip(Filter):
     """Deflate."""
 
     def apply(self, body: bytes, previous: bytes) -> bytes:
-        return zlib.compress(body, wbits=RAW)
+        return deflate(body)
 
     def remove(self, data: bytes, previous: bytes, size: int) -> bytes:
-        return _inflate(data, b"", size)[0]
+        return inflate(data, size)[0]
 
 
 class Diff(Filter):
@@ -51,16 +49,15 @@ class Diff(Filter):
     differential = True
 
     def apply(self, body: bytes, previous: bytes) -> bytes:
-        pieces: list[bytes] = []
-        for start in range(0, len(body), PIECE):
-            deflater = zlib.compressobj(wbits=RAW, zdict=_around(previous, start))
-            pieces += deflater.compress(body[start : start + PIECE]), deflater.flush()
-        return b"".join(pieces)
+        return b"".join(
+            deflate(body[start : start + PIECE], dictionary=_around(previous, start))
+            for start in range(0, len(body), PIECE)
+        )
 
     def remove(self, data: bytes, previous: bytes, size: int) -> bytes:
         pieces, rest = [], memoryview(data)
         for start in range(0, size, PIECE):
-            piece, used = _inflate(rest[: 2 * PIECE], _around(previous, start), PIECE)
+            piece, used = inflate(rest[: 2 * PIECE], PIECE, _around(previous, start))
             pieces.append(piece)
             rest = rest[used:]
         return b"".join(pieces)
@@ -69,18 +66,6 @@ class Diff(Filter):
 def _around(previous: bytes, start: int) -> bytes:
     start = min(start, len(previous))
     return previous[max(start - DRIFT, 0) : start + PIECE + DRIFT]
-
-
-def _inflate(data: bytes | memoryview, dictionary: bytes, limit: int) -> tuple[bytes, int]:
-    """One deflate stream of at most `limit` bytes, and how much of `data` it took."""
-    inflater = zlib.decompressobj(RAW, zdict=dictionary)
-    try:
-        body = inflater.decompress(data, limit + 1)
-    except zlib.error as error:
-        raise Malformed(f"it does not inflate: {error}") from None
-    if not inflater.eof:
-        raise Malformed("it does not inflate to its stated size")
-    return body, len(data) - len(inflater.unused_data)
 
 
 SHIPPED: dict[str, type[Filter]] = {"diff": Diff, "zip": Zip}

@@ -37,6 +37,19 @@ class _Source:
 
 
 class Fetcher:
+    __slots__ = (
+        "_born",
+        "_ctx",
+        "_pushed",
+        "_seen",
+        "_serial",
+        "_slack",
+        "_timeout",
+        "_timer",
+        "paused",
+        "sources",
+    )
+
     def __init__(self, ctx: Context, seen: Seen, timeout: float) -> None:
         self._ctx, self._seen, self._timeout = ctx, seen, timeout
         self._born, self._slack = ctx.now, FIRST_SLACK

@@ -22,7 +22,7 @@ FRAME_ALLOWANCE = HEADROOM + BATCH + 8
 
 
 class ControlRecord(bytes):
-    """The record of a control event, which nobody needs to hear about if it is lost."""
+    """The record of an event that is no message, so that nobody need hear if it is lost."""
 
     __slots__ = ()
 

@@ -25,8 +25,30 @@ COMPLAINT_PERIOD = 1.0
 
 
 class Outlet:
+    __slots__ = (
+        "_codec",
+        "_complained",
+        "channel",
+        "ctx",
+        "held",
+        "idle_timeout",
+        "lanes",
+        "max_buffer",
+        "max_frame",
+        "number",
+        "patience",
+        "paused",
+        "peers",
+        "port",
+        "received",
+        "roster",
+        "sent",
+        "window",
+    )
+
     def __init__(self, port: Port, ctx: Context, settings: Tcp) -> None:
         self.port, self.ctx, self.channel = port, ctx, ctx.channel
+        self._codec = ctx.bound.codec
         self.number = next(port.lane_numbers)
         self.window = settings.lane_window
         self.max_frame, self.max_buffer = settings.max_frame, settings.max_buffer
@@ -61,8 +83,8 @@ class Outlet:
             lane.wait(patiently=True)
 
     def transmit(self, event: Sendable) -> None:
-        record = self.ctx.encode(event)
-        if event.is_control:
+        record = self._codec.encode(event)
+        if not event.is_message:
             record = ControlRecord(record)
         self.sent += 1
         if event.to is None:
@@ -72,7 +94,7 @@ class Outlet:
             lane.put(record)
         else:
             self.ctx.drop(event, "no_link")
-            if not event.is_control:
+            if event.is_message:
                 self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
 
     def resume(self) -> None:
@@ -117,7 +139,7 @@ class Outlet:
         batch = unpack(body)
         if type(batch) is not list:
             raise Malformed("a frame does not hold events")
-        build, up = self.ctx.bound.codec.build, self.ctx.up
+        build, up = self._codec.build, self.ctx.up
         self.received += len(batch)
         only_upkeep = True
         for record in batch:

@@ -30,6 +30,25 @@ ACK_DELAY = 0.2
 class Port:
     """Serves every `tcp` session of a node. The first one's link settings apply."""
 
+    __slots__ = (
+        "_dials",
+        "_flush_call",
+        "_listeners",
+        "_unacknowledged",
+        "_unflushed",
+        "codec",
+        "lane_numbers",
+        "life",
+        "links",
+        "max_links",
+        "node",
+        "options",
+        "outlets",
+        "scope",
+        "strangers",
+        "timeout",
+    )
+
     def __init__(self, node: Kernel, options: StreamOptions, timeout: float, max_links: int):
         self.node, self.options = node, options
         self.timeout, self.max_links = timeout, max_links

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import attrs
 
 from layerkit.kernel import Sendable
@@ -107,6 +109,7 @@ class Verdict(Sendable):
     close: bool
 
 
+@functools.cache
 def codec() -> Codec:
     handshake = [Hello, Identity, Welcome, Crossed]
     return Codec([*handshake, Offer, Absent, Withdraw, Confirm, Complaint, Idle, Verdict])
