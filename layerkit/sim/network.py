@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from random import Random
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -52,6 +53,10 @@ class Network:
     random: Random = attrs.field(init=False, repr=False)
     #: Packets that were lost, by reason.
     lost: dict[str, int] = attrs.field(factory=dict, init=False, repr=False)
+    #: Called with each of them, and the reason.
+    on_drop: Callable[[Packet, str], object] | None = attrs.field(
+        default=None, init=False, repr=False
+    )
 
     def start(self, clock: Clock, random: Random) -> None:
         self.clock, self.random = clock, random
@@ -80,4 +85,6 @@ class Network:
 
     def drop(self, packet: Packet, reason: str) -> None:
         self.lost[reason] = self.lost.get(reason, 0) + 1
+        if self.on_drop is not None:
+            self.on_drop(packet, reason)
         packet.lose(reason)

@@ -116,3 +116,12 @@ def test_not_recording():
     b.send("x")
     sim.run(1)
     assert (a.received, a.stats()["app"]["delivered"], a.stats()["app"]["inbox"]) == ([], 1, 0)
+
+
+def test_each_lost_packet_is_shown_to_the_hook():
+    sim, reasons = Simulation(1, Wired(loss=0.3)), []
+    sim.network.on_drop = lambda packet, reason: reasons.append(reason)
+    sim.open("udp", listen="a:1")
+    sim.open("udp", listen="b:1", join=["a:1"]).send(bytes(50_000))
+    sim.run(10)
+    assert reasons == ["loss"] * sim.network.lost["loss"]
