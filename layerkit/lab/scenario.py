@@ -96,7 +96,12 @@ class _Header:
 class ScenarioFile:
     """Raises `ConfigError` with every mistake that it finds."""
 
-    def __init__(self, path: str | os.PathLike[str], settings: Mapping[str, Any] | None = None):
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        settings: Mapping[str, Any] | None = None,
+        vary: Mapping[str, list[Item]] | None = None,
+    ):
         self.path = Path(path)
         problems = Problems()
         root = tree.from_yaml(read_text(path), str(path), problems)
@@ -121,10 +126,10 @@ class ScenarioFile:
             key: item.elements(f"`{key}`", problems)
             for key, item in part("vary").items()
             if key not in self.settings
-        }
+        } | dict(vary or {})
         self.cases = list(itertools.islice(self._cases(), MAX_CASES + 1))
         if not 0 < len(self.cases) <= MAX_CASES:
-            problems.error(top["vary"].where, f"`vary` must make 1 to {MAX_CASES} cases")
+            problems.error(top.get("vary", root).where, f"`vary` must make 1 to {MAX_CASES} cases")
         for case in self.cases[:64]:  # Later cases repeat these cases' values, or nearly.
             self._build(case, problems)
         problems.check()

@@ -3,6 +3,7 @@ import json
 import pytest
 
 from layerkit import ConfigError
+from layerkit.config.tree import Item
 from layerkit.lab import Run
 from layerkit.lab.scenario import ScenarioFile
 from tests.support import ROOT, cli
@@ -125,3 +126,12 @@ def test_the_command_compares_variants_over_seeds(tmp_path):
 )
 def test_every_shipped_scenario_is_valid_and_described(path):
     assert ScenarioFile(path).description
+
+
+def test_the_callers_vary_goes_over_the_files(tmp_path):
+    (tmp_path / "s.yaml").write_text(BASE + "vary: {load: [1, 2], network.loss: [0.1]}")
+    file = ScenarioFile(tmp_path / "s.yaml", vary={"load": [Item(5), Item(7)]})
+    assert [case.labels for case in file.cases] == [
+        {"load": 5, "network.loss": 0.1},
+        {"load": 7, "network.loss": 0.1},
+    ]
