@@ -10,7 +10,7 @@ import click
 from layerkit.config import loading, model
 from layerkit.config.plan import ChannelPlan
 from layerkit.config.problems import Problems
-from layerkit.config.values import parameters
+from layerkit.config.values import shown
 from layerkit.core import node
 from layerkit.kernel import Event, Sendable, validation
 from layerkit.kernel.channel import Session
@@ -69,11 +69,8 @@ def _draw(plan: ChannelPlan, title: str, neighbours: list[ChannelPlan]) -> Itera
 
 
 def _describe(session: Session, sharers: list[str]) -> str:
-    known = parameters(type(session.layer))
-    notes = [
-        f"{name}={'(hidden)' if known[name].secret else known[name].show(value)}"
-        for name, value in session.arguments.items()
-    ]
+    settings = shown(type(session.layer), session.arguments)
+    notes = [f"{name}={value}" for name, value in settings.items()]
     if isinstance(session.share, tuple):
         scope = " ".join(session.share[:-1])
         notes.append(f"[{scope}, shared with {', '.join(sharers)}]" if sharers else f"[{scope}]")

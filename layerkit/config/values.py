@@ -23,6 +23,9 @@ from .tree import Item, Text
 
 T = TypeVar("T")
 
+#: What stands for a secret.
+HIDDEN = "(hidden)"
+
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
 _SEQUENCES = {list: list, tuple: tuple, set: set, frozenset: frozenset}
@@ -94,6 +97,12 @@ def parameters(cls: type) -> dict[str, Parameter]:
                 bool(notes.get("secret")),
             )
     return found
+
+
+def shown(cls: type, arguments: Mapping[str, Any]) -> dict[str, str]:
+    """Arguments as they would be written in a file, with secrets hidden."""
+    known = parameters(cls)
+    return {k: HIDDEN if known[k].secret else known[k].show(v) for k, v in arguments.items()}
 
 
 def read_arguments(

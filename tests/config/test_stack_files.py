@@ -6,8 +6,8 @@ import attrs
 import pytest
 from lxml import etree
 
-from layerkit import ConfigError, Duration, Layer, Rate, Size
-from layerkit.config import loading, xml_form, yaml_form
+from layerkit import ConfigError, Duration, Layer, Rate, Size, param
+from layerkit.config import loading, values, xml_form, yaml_form
 from layerkit.config.problems import Problems
 from layerkit.sim import Simulation
 from tests.support import ROOT, SHARED, cli, needs_shared
@@ -244,3 +244,13 @@ def test_a_layer_can_come_from_an_entry_point(tmp_path, monkeypatch):
     (info / "entry_points.txt").write_text(f"[layerkit.layers]\nthin = {place}\n")
     monkeypatch.syspath_prepend(tmp_path)
     assert "thin" in Simulation().open([{"thin": {"n": 3}}, "tcp"]).stats()
+
+
+def test_arguments_are_shown_without_secrets():
+    @attrs.define
+    class Locked:
+        wait: Duration = 0.0
+        word: str = param("", "a password", secret=True)
+
+    shown = values.shown(Locked, {"wait": 0.05, "word": "sesame"})
+    assert shown == {"wait": "50ms", "word": "(hidden)"}
