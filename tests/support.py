@@ -1,6 +1,8 @@
 """What tests in several folders need."""
 
+import contextlib
 import os
+import random
 import re
 import socket
 import subprocess
@@ -49,8 +51,11 @@ def eventually(condition, timeout=20):
 
 
 def free_address():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return f"127.0.0.1:{probe.getsockname()[1]}"
+    """Below the ports that the system hands out, so that no other socket takes it meanwhile."""
+    while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
+        with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return f"127.0.0.1:{port}"
 
 
 def descriptors():
