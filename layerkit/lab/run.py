@@ -56,6 +56,9 @@ class Sent:
     arrivals: dict[Member, float] = attrs.Factory(dict)
     #: Whether a later message has the same sender and key.
     obsolete: bool = False
+    #: What filters see of it.
+    topic: str | None = None
+    fields: Mapping[str, Any] | None = None
 
     @property
     def mark(self) -> bytes:
@@ -141,7 +144,7 @@ class Run:
         if not self.sent:
             for hook in self._on_first_message:
                 hook()
-        sent = Sent(len(self.sent), self.sim.now, sender, size, key, [])
+        sent = Sent(len(self.sent), self.sim.now, sender, size, key, [], topic=topic, fields=fields)
         body = sent.mark + self.random.randbytes(max(size - len(sent.mark), 0))
         payload = body if fields is None else {**fields, ID: body}
         sent.audience = self._audience(self._alive if to is None else [to], sender, topic, payload)

@@ -83,6 +83,8 @@ class Host:
     def count_sent(self, packet: Packet) -> None:
         self.bytes_sent += packet.size
         self.packets_sent += packet.count
+        for tap in self.network.taps:
+            tap(packet)
 
     def reaches(self, other: Host) -> bool:
         """Whether no partition lies between them."""

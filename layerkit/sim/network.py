@@ -57,6 +57,8 @@ class Network:
     on_drop: Callable[[Packet, str], object] | None = attrs.field(
         default=None, init=False, repr=False
     )
+    #: Called with each packet as it is sent, for metrics that read the wire.
+    taps: list[Callable[[Packet], object]] = attrs.field(factory=list, init=False, repr=False)
 
     def start(self, clock: Clock, random: Random) -> None:
         self.clock, self.random = clock, random

@@ -125,3 +125,12 @@ def test_each_lost_packet_is_shown_to_the_hook():
     sim.open("udp", listen="b:1", join=["a:1"]).send(bytes(50_000))
     sim.run(10)
     assert reasons == ["loss"] * sim.network.lost["loss"]
+
+
+def test_a_tap_sees_every_packet():
+    sim, sizes = Simulation(), []
+    sim.network.taps.append(lambda packet: sizes.append(packet.size))
+    sim.open("tcp", listen="a:1")
+    sim.open("tcp", listen="b:1", join="a:1").send("hello")
+    sim.run(1)
+    assert sum(sizes) == sum(each["bytes_sent"] for each in sim.traffic().values()) > 0
