@@ -22,6 +22,7 @@ COMMANDS = {
     "convert": "Print a stack file as YAML or as Appia's XML.",
     "layers": "List the layers, or describe one.",
     "sim": "Run a scenario file in the simulator.",
+    "sweep": "Run a grid of settings and seeds, on this machine or a Dask cluster.",
 }
 
 

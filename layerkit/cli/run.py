@@ -29,6 +29,7 @@ FLUSH, QUICK_FLUSH = 20.0, 2.0
 @click.option("--advertise", metavar="HOST:PORT", help="Where peers reach this node, if elsewhere.")
 @click.option("--join", metavar="HOST:PORT", multiple=True, help="A member to join through.")
 @click.option("--name", help="The channel's name; it also picks one of a file's channels.")
+@click.option("--monitor", metavar="HOST:PORT", help="Serve a live page about this node there.")
 @options.settings
 @options.layers
 @click.option(
@@ -64,6 +65,8 @@ def command(
         channel.subscribe(topic, where)
         if to is not None:
             channel._core.prepare(None, to, topic, None)
+        if channel.monitor_url is not None:
+            click.echo(f"monitor at {channel.monitor_url}", err=True)
         click.echo(f"listening on {channel.address}", err=True)
         pipe = _Pipe(channel, as_json, stop, goals=at_end + (count is not None))
         pipe.spawn(lambda: pipe.send_input(wait, {"to": to, "topic": topic}), at_end)

@@ -28,6 +28,11 @@ class ChannelFacade:
         return self._core.node.address
 
     @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return getattr(self._core.node.services.get("monitor"), "url", None)
+
+    @property
     def peers(self) -> list[str]:
         """The peers that this channel knows. In a large group, that is only some of them."""
         return self._call(lambda: list(self._app.peers))

@@ -44,6 +44,8 @@ class NodeOptions(StackOptions, total=False):
     listen: str | None
     #: The address by which peers reach this node, if it is not the one that it listens on.
     advertise: str | None
+    #: Where to serve a live page about the node; by default, nowhere.
+    monitor: str | None
 
 
 class NodeCore:
@@ -64,6 +66,8 @@ class NodeCore:
             layers=options.get("layers"),
         )
         self._document = model.Document()
+        if (monitor := options.get("monitor")) is not None:
+            self._serve_monitor(_address("monitor", monitor))
 
     def open_all(self, stack: StackSource | None) -> None:
         """Open every initialized channel of the node's own file."""
@@ -109,6 +113,9 @@ class NodeCore:
         ours = {key: value for key, value in settings if key.rsplit(".", 1)[0] in names}
         options = self._options | StackOptions(settings=ours)
         return self._open(self._document, [spec], options, Problems())[0]
+
+    def _serve_monitor(self, listen: str) -> None:
+        raise ConfigError("monitor: a simulated node has none; use `layerkit sim --report`")
 
     def _open(
         self,

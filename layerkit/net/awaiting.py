@@ -220,6 +220,11 @@ class AwaitingNode(Generic[C]):
         """The address by which peers know this node."""
         return self._node.kernel.address
 
+    @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return getattr(self._node.kernel.services.get("monitor"), "url", None)
+
     def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
         """A channel by its name. One that the file does not initialize is opened now."""
         core = self._node.channel(name)

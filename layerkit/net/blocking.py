@@ -181,7 +181,7 @@ class Node:
         self._gate = threading.Lock()
         self._stopped = False
         try:
-            self._node = NetNode(self._loop, options)
+            self._node = self._call(lambda: NetNode(self._loop, options))
         except BaseException:
             self._thread.stop()
             raise
@@ -192,6 +192,11 @@ class Node:
     def address(self) -> str:
         """The address by which peers know this node."""
         return self._node.kernel.address
+
+    @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return getattr(self._node.kernel.services.get("monitor"), "url", None)
 
     def channel(self, name: str, *, on_message: OnMessage | None = None) -> Channel:
         """A channel by its name. One that the file does not initialize is opened now."""
@@ -295,7 +300,7 @@ def open(
 
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
-    The other arguments are `listen`, `join`, `advertise`, `settings` and `layers`.
+    The other arguments are `listen`, `join`, `advertise`, `settings`, `layers` and `monitor`.
     """
     node = Node(None, **options)
     return node._or_close(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from layerkit.core.channel import ChannelCore
 from layerkit.core.node import NodeCore, NodeOptions
+from layerkit.kernel.errors import missing_extra
 
 from .loops import Loop
 from .runtime import NetRuntime
@@ -49,9 +50,18 @@ class NetNode(NodeCore):
             nonlocal remaining
             remaining -= 1
             if not remaining:
+                if (monitor := self.kernel.services.pop("monitor", None)) is not None:
+                    monitor.close()
                 self.runtime.abort_streams()
                 self.runtime.when_quiet(finish)
 
         for channel in channels:
             channel.close(timeout, one_closed)
         one_closed()
+
+    def _serve_monitor(self, listen: str) -> None:
+        try:
+            from .monitor.server import Monitor
+        except ImportError:
+            raise missing_extra("the monitor", "prometheus-client", "monitor") from None
+        self.kernel.services["monitor"] = Monitor(self, listen)

@@ -1,0 +1,1 @@
+"""Pages about one run and about a sweep. Drawing them needs the `report` extra."""

@@ -1,0 +1,1 @@
+"""A grid of runs on Dask. Only `cluster` needs the `sweep` extra."""

@@ -1,0 +1,139 @@
+"""A sweep's folder: the journal from which it resumes, and the table that is made from it.
+
+The journal, `runs.jsonl`, only grows. Each sitting begins with a line that has `format`,
+`layerkit`, `settings` and `files`. Each run adds one with `variant`, `settings`, `seed`, and
+`metrics` or `error`. Of two lines for one run the later counts. Readers skip unknown keys.
+"""
+
+from __future__ import annotations
+
+import csv
+import json
+import logging
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+
+from layerkit import __version__
+from layerkit.kernel import ConfigError, LayerkitError
+
+from ..results import Result
+from .grid import key_of
+
+FORMAT = 1
+
+#: What a spreadsheet would take for a formula.
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
+
+
+class Store:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._journal = folder, folder / "runs.jsonl"
+        #: By `key_of`: each run, and what went wrong in it, if anything did.
+        self.runs: dict[str, tuple[Result, str | None]] = {}
+        self._sittings: list[dict[str, Any]] = []
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            data = self._journal.read_bytes() if self._journal.exists() else b""
+        except OSError as error:
+            raise ConfigError(f"{folder}: cannot keep results there: {error.strerror}") from None
+        *lines, rest = data.split(b"\n")
+        for number, line in enumerate(lines, 1):
+            if line.strip():
+                self._read(line, f"{self._journal}:{number}")
+        self._whole = len(data) - len(rest)
+        self._cut = bool(rest)
+
+    def is_done(self, key: str) -> bool:
+        return key in self.runs and self.runs[key][1] is None
+
+    def check(self, settings: dict[str, Any], files: dict[str, str]) -> None:
+        """Refuse to mix the results of different experiments."""
+        if not any(map(self.is_done, self.runs)):
+            self._sittings, self._whole, self._cut = [], 0, self._whole > 0
+        for each in self._sittings:
+            changed = [
+                name for name in files if each["files"].get(name, files[name]) != files[name]
+            ]
+            changed += ["--set"] * (each["settings"] != settings)
+            changed += ["the scenario"] * (not each["files"].keys() & files.keys())
+            if changed:
+                raise ConfigError(
+                    f"{self.folder} holds results from before {changed[0]} changed: "
+                    "give another --out, or delete that folder"
+                )
+
+    def begin(self, settings: dict[str, Any], files: dict[str, str]) -> None:
+        for version in {each["layerkit"] for each in self._sittings} - {__version__}:
+            logging.getLogger("layerkit").warning(
+                "%s has runs of layerkit %s, whose figures may differ", self.folder, version
+            )
+        if self._cut:  # A line that was cut short. Its run is not done, so it is run again.
+            os.truncate(self._journal, self._whole)
+        self._append(
+            {"format": FORMAT, "layerkit": __version__, "settings": settings, "files": files}
+        )
+
+    def add(self, result: Result, error: str | None) -> None:
+        line = attrs.asdict(result)
+        if error is not None:
+            del line["metrics"]
+            line["error"] = error
+        self._append(line)
+        self.runs[key_of(result)] = result, error
+
+    def write_table(self, runs: Sequence[tuple[Result, str | None]]) -> None:
+        keys = list(dict.fromkeys(key for run, _ in runs for key in run.settings))
+        names = list(dict.fromkeys(name for run, _ in runs for name in run.metrics))
+        rows: list[list[Any]] = [["variant", *keys, "seed", *names, "error"]]
+        for run, error in runs:
+            settings, figures = map(run.settings.get, keys), map(run.metrics.get, names)
+            rows.append(
+                [run.variant, *settings, run.seed, *figures, error and error.split("\n")[0]]
+            )
+        path = self.folder / "results.csv"
+        try:
+            with open(path, "w", encoding="utf-8", errors="replace", newline="") as file:
+                csv.writer(file).writerows(map(_cell, row) for row in rows)
+        except OSError as error:
+            raise LayerkitError(f"{path}: cannot write the results: {error.strerror}") from None
+
+    def _append(self, line: dict[str, Any]) -> None:
+        try:
+            with open(self._journal, "ab") as file:
+                file.write(json.dumps(line).encode() + b"\n")
+        except OSError as error:
+            raise LayerkitError(f"{self._journal}: cannot save: {error.strerror}") from None
+
+    def _read(self, text: bytes, where: str) -> None:
+        try:
+            line = json.loads(text)
+            version = line.get("format")
+            if version is None:
+                self._read_run(line)
+            elif version <= FORMAT:
+                sitting = {"files": dict(line["files"]), "layerkit": str(line["layerkit"])}
+                self._sittings.append(sitting | {"settings": line["settings"]})
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+            raise ConfigError(f"{where}: this is not a line of a sweep's results") from None
+        if version is not None and version > FORMAT:
+            raise ConfigError(f"{where}: a later layerkit wrote these results, in format {version}")
+
+    def _read_run(self, line: dict[str, Any]) -> None:
+        error = str(line["error"]) if "error" in line else None
+        metrics = line["metrics"] if error is None else {}
+        numbers = all(isinstance(each, int | float | None) for each in metrics.values())
+        if not (numbers and self._sittings):
+            raise ValueError(line)
+        result = Result(line["variant"], dict(line["settings"]), line["seed"], metrics)
+        self.runs[key_of(result)] = result, error
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, dict | list):
+        return json.dumps(value)
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
