@@ -232,6 +232,16 @@ def test_a_journal_that_cannot_be_read_says_where(line, cause, tmp_path):
         Store(tmp_path)
 
 
+@pytest.mark.parametrize(
+    ("end", "missing", "runs"), [("\r\n", 0, 6), ("\r", 0, 6), ("\n", 1, 6), ("\n", 2, 5)]
+)
+def test_only_a_run_that_was_cut_short_is_lost(end, missing, runs, tmp_path):
+    text = (RECORDED / "runs.jsonl").read_text().replace("\n", end)
+    (tmp_path / "runs.jsonl").write_bytes(text[: len(text) - missing].encode())
+    Store(tmp_path).begin({}, {})
+    assert len(Store(tmp_path).runs) == runs
+
+
 @pytest.mark.parametrize("address", ["foo://127.0.0.1:1", "127.0.0.1", "127.0.0.1:99999", ""])
 def test_a_wrong_schedulers_address_is_refused(address):
     with pytest.raises(ConfigError, match="HOST:PORT"), cluster.connect(address, None):

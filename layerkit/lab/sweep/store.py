@@ -10,7 +10,6 @@ from __future__ import annotations
 import csv
 import json
 import logging
-import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,12 +40,15 @@ class Store:
             data = self._journal.read_bytes() if self._journal.exists() else b""
         except OSError as error:
             raise ConfigError(f"{folder}: cannot keep results there: {error.strerror}") from None
-        *lines, rest = data.split(b"\n")
+        lines = data.splitlines(keepends=True)
+        if lines and _is_cut_short(lines[-1]):
+            lines.pop()  # Its run is not done, so it is run again.
         for number, line in enumerate(lines, 1):
             if line.strip():
                 self._read(line, f"{self._journal}:{number}")
-        self._whole = len(data) - len(rest)
-        self._cut = bool(rest)
+        #: The bytes of the journal that stay, and whether they end within a line.
+        self._whole = sum(map(len, lines))
+        self._unended = bool(lines) and not lines[-1].endswith(b"\n")
 
     def is_done(self, key: str) -> bool:
         return key in self.runs and self.runs[key][1] is None
@@ -54,7 +56,7 @@ class Store:
     def check(self, settings: dict[str, Any], files: dict[str, str]) -> None:
         """Refuse to mix the results of different experiments."""
         if not any(map(self.is_done, self.runs)):
-            self._sittings, self._whole, self._cut = [], 0, self._whole > 0
+            self._sittings, self._whole, self._unended = [], 0, False
         for each in self._sittings:
             changed = [
                 name for name in files if each["files"].get(name, files[name]) != files[name]
@@ -72,8 +74,6 @@ class Store:
             logging.getLogger("layerkit").warning(
                 "%s has runs of layerkit %s, whose figures may differ", self.folder, version
             )
-        if self._cut:  # A line that was cut short. Its run is not done, so it is run again.
-            os.truncate(self._journal, self._whole)
         self._append(
             {"format": FORMAT, "layerkit": __version__, "settings": settings, "files": files}
         )
@@ -105,6 +105,9 @@ class Store:
     def _append(self, line: dict[str, Any]) -> None:
         try:
             with open(self._journal, "ab") as file:
+                if "format" in line:
+                    file.truncate(self._whole)
+                    file.write(b"\n" * self._unended)
                 file.write(json.dumps(line).encode() + b"\n")
         except OSError as error:
             raise LayerkitError(f"{self._journal}: cannot save: {error.strerror}") from None
@@ -131,6 +134,14 @@ class Store:
             raise ValueError(line)
         result = Result(line["variant"], dict(line["settings"]), line["seed"], metrics)
         self.runs[key_of(result)] = result, error
+
+
+def _is_cut_short(line: bytes) -> bool:
+    try:
+        json.loads(line)
+    except (ValueError, RecursionError):
+        return line.startswith(b"{") and not line.endswith((b"\n", b"\r"))
+    return False
 
 
 def _cell(value: Any) -> Any:
