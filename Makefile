@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak bench reference clean
+.PHONY: demo test lint soak bench reference figures clean
 
 demo: $(VENV)/.core
 	$(BIN)/layerkit demo
@@ -27,6 +27,9 @@ bench: $(VENV)/.dev
 
 reference: $(VENV)/.dev
 	$(BIN)/layerkit layers --markdown > docs/layers.md
+
+figures: $(VENV)/.dev
+	$(BIN)/python docs/figures/draw.py $(MEASURE)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
