@@ -38,14 +38,15 @@ function radioLayout(frame) {
   return run.places[frame].map((place) => [WIDTH / 2 + offset(place, 0), HEIGHT / 2 - offset(place, 1)]);
 }
 
-// Leaves stand side by side, and a parent over the middle of its children.
+// Leaves stand side by side, and a parent over the middle of its children. Crowded rows zigzag.
 function treeLayout(nodes, parents) {
   const children = new Map(nodes.map((node) => [node, []]));
   for (const [child, parent] of parents) children.get(parent)?.push(child);
-  const spots = [];
+  const [spots, widths] = [[], []];
   let [leaves, deepest] = [0, 1];
   const place = (node, depth) => {
-    const spot = (spots[node] = [0, depth]);
+    widths[depth] = (widths[depth] ?? 0) + 1;
+    const spot = (spots[node] = [0, depth, widths[depth]]);
     const below = children.get(node).flatMap((child) => (spots[child] ? [] : [place(child, depth + 1)]));
     deepest = Math.max(deepest, depth);
     return (spot[0] = below.length ? (below[0] + below.at(-1)) / 2 : leaves++);
@@ -54,9 +55,9 @@ function treeLayout(nodes, parents) {
   for (const node of [...nodes.filter((each) => !children.has(parents.get(each))), ...nodes]) {
     if (!spots[node]) place(node, 0);
   }
-  return spots.map(([x, depth]) => [
+  return spots.map(([x, depth, nth]) => [
     MARGIN + ((x + 0.5) / leaves) * (WIDTH - 2 * MARGIN),
-    MARGIN + (depth / deepest) * (HEIGHT - 2 * MARGIN),
+    MARGIN + (depth / deepest) * (HEIGHT - 2 * MARGIN) + (leaves > 12 && nth % 2 ? 14 : 0),
   ]);
 }
 

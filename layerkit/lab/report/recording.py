@@ -34,7 +34,7 @@ class Recording:
         self.places: list[list[tuple[int, int]]] = []
         #: A link, and the first and the last sample of a spell in which it stood.
         self.spells: list[list[int]] = []
-        self.links_omitted = False
+        self.links_omitted = self._is_tree = False
         self._standing: dict[Link, list[int]] = {}
         run.on_start.append(self._started)
         run.sim.network.on_drop = self.follower.lost
@@ -46,6 +46,7 @@ class Recording:
         if isinstance(sim.network, Radio):
             places = list(map(sim.network.positions().get, self.nodes))[:MAX_DRAWN]
             self.places.append([(round(x), round(y)) for x, y in (p or (0, 0) for p in places)])
+            return  # The map shows who is in range, which follows from the places.
         standing = {}
         for link in dict.fromkeys(self._links()):
             if (spell := self._standing.get(link)) is None:
@@ -69,19 +70,16 @@ class Recording:
             ]
 
     def _links(self) -> Iterator[Link]:
-        for member in self.run.alive():
-            if (one := self.nodes[member.address]) >= MAX_DRAWN:
-                continue
-            # On a radio the map shows who is in range, and routes are costly to list.
-            parents = [] if self.places else _parents(member.channel.stats())
-            for peer in (*parents, *member.channel.peers):
+        """The tree, once there has been one, or else the overlay."""
+        drawn = {self.nodes[each.address]: each.channel for each in self.run.alive()}
+        drawn = {index: channel for index, channel in drawn.items() if index < MAX_DRAWN}
+        parents = {index: _parents(channel.stats()) for index, channel in drawn.items()}
+        self._is_tree |= any(parents.values())
+        for one, channel in drawn.items():
+            for peer in parents[one] if self._is_tree else channel.peers:
                 if (other := self.nodes.get(peer, MAX_DRAWN)) < MAX_DRAWN:
-                    is_parent = peer in parents
-                    yield (
-                        (one, other, True)
-                        if is_parent
-                        else (min(one, other), max(one, other), False)
-                    )
+                    turned = other < one and not self._is_tree
+                    yield (other, one, False) if turned else (one, other, self._is_tree)
 
 
 def _parents(stats: dict[str, dict[str, Any]]) -> list[str]:
