@@ -6,9 +6,10 @@ import attrs
 
 from layerkit.kernel import Context, Timer
 from layerkit.layers.common.ledger import Origin, Seen
+from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, to_listing
 from layerkit.layers.common.ranges import Ranges
 
-from .events import MAX_LISTED, MAX_RANGES, Got, Want, to_listing
+from .events import Got, Want
 
 #: Peers whose offers are remembered, senders in each one's, and messages in one `Want`.
 MAX_PEERS, MAX_OFFERED, MAX_ASKED = 256, 1024, 2048

@@ -21,10 +21,11 @@ from layerkit.kernel import (
 from layerkit.layers.common.early import EarlySends
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.ledger import Origin, Seen, Versions, new_life
+from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES
 from layerkit.layers.common.pace import Pace
 from layerkit.layers.common.ranges import Ranges
 
-from .events import MAX_LISTED, MAX_RANGES, Have, Rumor, rumor_for
+from .events import Have, Rumor, rumor_for
 
 
 @attrs.define

@@ -30,21 +30,10 @@ from layerkit.layers.common.events import (
 )
 from layerkit.layers.common.history import History
 from layerkit.layers.common.ledger import Origin, Seen
+from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, from_listing, to_listing
 from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
 
-from .events import (
-    MAX_LISTED,
-    MAX_RANGES,
-    Got,
-    Have,
-    Receipt,
-    Rumor,
-    Served,
-    Want,
-    from_listing,
-    rumor_for,
-    to_listing,
-)
+from .events import Got, Have, Receipt, Rumor, Served, Want, rumor_for
 from .fetcher import MAX_ASKED, Fetcher
 
 #: Seconds for which an obsolete message is still given to a peer that was just told of it.

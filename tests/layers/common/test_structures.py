@@ -63,4 +63,8 @@ def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room)
     if len(live) + 1 < room:
         assert set(kept) >= set(live)
     history.expire(before=100, obsolete_before=100)
-    assert (history.size, history.known(ORIGIN), list(history.changed_since(0))) == (0, Ranges(), [])
+    assert (history.size, history.known(ORIGIN), list(history.changed_since(0))) == (
+        0,
+        Ranges(),
+        [],
+    )
