@@ -1,0 +1,151 @@
+"""Finds the filters that a message matches without trying them all."""
+
+from __future__ import annotations
+
+import functools
+from bisect import bisect_left, bisect_right, insort
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+from .tree import (
+    MISSING,
+    TOPIC,
+    AllOf,
+    Among,
+    AnyOf,
+    Comparison,
+    Contains,
+    Field,
+    Filter,
+    family,
+)
+
+#: What is known of a field wherever an anchor holds, from the most telling to the least.
+EQUAL, HOLDS, ABOVE, BELOW, PRESENT = range(5)
+
+_bound = itemgetter(0)
+
+
+class _Anchor(NamedTuple):
+    field: Field
+    kind: int
+    family: str | None = None
+    value: Any = None
+
+
+class _Shelf:
+    """The filters that are anchored at one field."""
+
+    __slots__ = ("bounds", "exact")
+
+    def __init__(self) -> None:
+        self.exact: dict[tuple[int, str | None, Any], dict[str, None]] = {}
+        #: For each direction and family, bounds and filters in rising order.
+        self.bounds: dict[tuple[int, str | None], list[tuple[Any, str]]] = {}
+
+    def candidates(self, value: Any) -> Iterator[str]:
+        exact, kind = self.exact, family(value)
+        yield from exact.get((PRESENT, None, None), ())
+        if kind is not None or value is None:
+            yield from exact.get((EQUAL, kind, value), ())
+        if above := self.bounds.get((ABOVE, kind)):
+            yield from (text for _, text in above[: bisect_right(above, value, key=_bound)])
+        if below := self.bounds.get((BELOW, kind)):
+            yield from (text for _, text in below[bisect_left(below, value, key=_bound) :])
+        if type(value) is list:
+            for each in value:
+                if (kind := family(each)) is not None:
+                    yield from exact.get((HOLDS, kind, each), ())
+        elif type(value) is str:  # Any part of a text is `in` it.
+            yield from exact.get((HOLDS, None, None), ())
+
+
+class FilterIndex:
+    """Each filter is filed under *anchors*: simple conditions of which one must hold if it does.
+    Only the filters whose anchors hold are tried."""
+
+    __slots__ = ("_filters", "_shelves", "_unanchored")
+
+    def __init__(self) -> None:
+        self._filters: dict[str, Filter] = {}
+        self._shelves: dict[Field, _Shelf] = {}
+        self._unanchored: dict[str, None] = {}
+
+    def __len__(self) -> int:
+        return len(self._filters)
+
+    def add(self, wanted: Filter) -> None:
+        if (text := wanted.text) in self._filters:
+            return
+        self._filters[text] = wanted
+        if (anchors := _anchors(wanted)) is None:
+            self._unanchored[text] = None
+        for field, kind, group, value in anchors or ():
+            shelf = self._shelves.get(field) or self._shelves.setdefault(field, _Shelf())
+            if kind in (ABOVE, BELOW):
+                insort(shelf.bounds.setdefault((kind, group), []), (value, text))
+            else:
+                shelf.exact.setdefault((kind, group, value), {})[text] = None
+
+    def remove(self, wanted: Filter) -> None:
+        if self._filters.pop(text := wanted.text, None) is None:
+            return
+        self._unanchored.pop(text, None)
+        for field, kind, group, value in _anchors(wanted) or ():
+            shelf = self._shelves[field]
+            if kind in (ABOVE, BELOW):
+                bounds = shelf.bounds[kind, group]
+                del bounds[bisect_left(bounds, (value, text))]
+                if not bounds:
+                    del shelf.bounds[kind, group]
+            else:
+                del shelf.exact[kind, group, value][text]
+                if not shelf.exact[kind, group, value]:
+                    del shelf.exact[kind, group, value]
+            if not shelf.exact and not shelf.bounds:
+                del self._shelves[field]
+
+    def candidates(self, topic: str | None, payload: Any) -> list[Filter]:
+        """Every filter that matches, and some that do not."""
+        found = dict(self._unanchored)
+        for field, shelf in self._shelves.items():
+            if (value := field.read(topic, payload)) is not MISSING:
+                found.update(dict.fromkeys(shelf.candidates(value)))
+        return [self._filters[text] for text in found]
+
+    def matching(self, topic: str | None, payload: Any) -> list[Filter]:
+        return [each for each in self.candidates(topic, payload) if each.matches(topic, payload)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _anchors(wanted: Filter) -> tuple[_Anchor, ...] | None:
+    """None if the filter can hold whatever the message has."""
+    if isinstance(wanted, AllOf):
+        choices = [each for each in map(_anchors, wanted.parts) if each is not None]
+        return min(choices, key=_vagueness, default=None)
+    if isinstance(wanted, AnyOf):
+        parts = [_anchors(each) for each in wanted.parts]
+        if None in parts:
+            return None
+        return tuple(dict.fromkeys(each for part in parts for each in part or ()))
+    assert isinstance(wanted, Among | Comparison | Contains)
+    field = wanted.field
+    if isinstance(wanted, Among):
+        if wanted.wanted:
+            equal = (_Anchor(field, EQUAL, family(each), each) for each in wanted.values)
+            return tuple(dict.fromkeys(equal))
+    elif isinstance(wanted, Contains):
+        if wanted.wanted and (group := family(wanted.value)):
+            return _Anchor(field, HOLDS, group, wanted.value), _Anchor(field, HOLDS)
+    elif wanted.sign == "==" and not isinstance(wanted.value, Field):
+        return (_Anchor(field, EQUAL, family(wanted.value), wanted.value),)
+    elif wanted.sign != "!=" and (group := family(wanted.value)):
+        return (_Anchor(field, ABOVE if ">" in wanted.sign else BELOW, group, wanted.value),)
+    return (_Anchor(field, PRESENT),)
+
+
+def _vagueness(anchors: tuple[_Anchor, ...]) -> tuple[int, bool, int]:
+    # Many filters share a topic, so a field of the payload tells more.
+    worst = max((each.kind for each in anchors), default=-1)
+    return worst, any(each.field == TOPIC for each in anchors), len(anchors)
