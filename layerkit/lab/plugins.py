@@ -25,6 +25,8 @@ WORKLOADS = {
     "publish": "layerkit.lab.workloads:Publish",
     "records": "layerkit.lab.trees:Records",
     "flows": "layerkit.lab.manet:Flows",
+    "interests": "layerkit.lab.livefeeds:Interests",
+    "news": "layerkit.lab.livefeeds:News",
 }
 FAULTS = {
     "crash": "layerkit.lab.faults:Crash",
@@ -41,6 +43,8 @@ METRICS = {
     "tree": "layerkit.lab.trees:TreeShape",
     "routing": "layerkit.lab.manet:Routing",
     "walks": "layerkit.lab.manet:Walks",
+    "supernodes": "layerkit.lab.livefeeds:SuperNodes",
+    "strays": "layerkit.lab.livefeeds:Strays",
 }
 
 

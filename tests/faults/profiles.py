@@ -42,6 +42,13 @@ PROFILES = [
         small=TCP | {"stream.buffer": "200kB"},
         modest={"stream.buffer": "1MB"},
     ),
+    Profile(
+        "livefeeds",
+        notices_within=135,
+        heals_within=135,
+        small={"courier.window": "2kB", "feed-repair.history": "200kB"},
+        modest={"filtered-broadcast.hold": "1MB"},
+    ),
     Profile("dsr"),
     Profile("dsr-walk"),
     Profile("dsr-walk-symmetric"),

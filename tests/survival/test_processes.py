@@ -16,7 +16,11 @@ from tests.survival.test_promises import PROMISES
 
 SECONDS = 300 if SOAK else 5
 #: Histories are bounded by their size. These fill early, so that what follows should be flat.
-HISTORIES = {"gossip": "repair.history=1MB", "dimi": "stream.buffer=1MB"}
+HISTORIES = {
+    "gossip": "repair.history=1MB",
+    "dimi": "stream.buffer=1MB",
+    "livefeeds": "feed-repair.history=1MB",
+}
 
 
 @pytest.mark.parametrize("stack", PROMISES if SOAK else ["gossip"])

@@ -31,6 +31,7 @@ PROMISES = {
     "dsr-walk": Promise("allowed"),
     "dsr-walk-symmetric": Promise("allowed"),
     "dimi": Promise("repaired", ordered=True, senders=(0,)),
+    "livefeeds": Promise("repaired", heals_within=135),
 }
 
 
