@@ -1,17 +1,18 @@
 description: >-
   The dimensioner is given 120 B/s to spend, as 1.4 nodes a second join and as many leave in
-  silence. For another size, set both nodes and stay, which is nodes over 1.4.
+  silence. All join through one node, so that both variants see the same arrivals and departures.
+  For another size, set both nodes and stay, which is nodes over 1.4.
 duration: 1500s
 window: [300s, 1500s]
 parameters: {nodes: 2000, stay: 1429s}
 network:
   wired: {latency: 20ms, bandwidth: 10Mbit}
 groups:
-  peers: {count: $nodes, stack: livefeeds, spacing: 40ms, join: member, receives: false}
+  peers: {count: $nodes, stack: livefeeds, spacing: 40ms, join: first, receives: false}
 workload:
   - interests: {nodes: $nodes, redundancy: 0.8, size: 506}
 faults:
-  - churn: {group: peers, rate: 1.4, stay: $stay, at: 80s}
+  - churn: {group: peers, rate: 1.4, stay: $stay, at: 80s, spare: 1}
 metrics:
   - supernodes
   - counters: {names: [supernode.slots_used]}

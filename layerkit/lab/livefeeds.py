@@ -96,7 +96,7 @@ class SuperNodes(Metric):
     """Roles, upload by role, and the time to replace a super node, within the window.
 
     A dead super node is *replaced* once one of its sub nodes is a super node that the view has
-    announced, or has found another."""
+    announced, or has found one outside the family."""
 
     _shares: list[tuple[float, float, float, int]] = attrs.field(factory=list, init=False)
     _last: dict[Member, tuple[dict[str, Any], int]] = attrs.field(factory=dict, init=False)
@@ -161,9 +161,10 @@ class SuperNodes(Metric):
 
     def _await_heir(self, run: Run, dead: Member, heirs: dict[Member, str]) -> None:
         living = [each for each in heirs if each.alive]
+        family = {dead.address, *(each.address for each in heirs)}
         for heir in living:
             state = _state(heir)
-            if state["super"] != dead.address and state["announced"]:
+            if state["super"] not in family and state["announced"]:
                 self._repairs[heirs[heir]].append(run.sim.now - (dead.ended or 0))
                 return
         if living:

@@ -158,3 +158,19 @@ def test_a_bad_filter_is_refused_with_its_place(text, place):
         told = [each for each in node.notices() if isinstance(each, notices.Mismatch)]
         assert [place in each.detail for each in told] == [True]
     assert (drops(node)["malformed"], node.peers) == (3, [])
+
+
+@pytest.mark.parametrize(
+    "links",
+    [["tcp"], ["courier", {"secure": {"secret": "a secret that is long enough"}}, "udp"]],
+    ids=["tcp", "secure"],
+)
+def test_other_links(links):
+    feed = Feed(["filtered-broadcast", "feed-repair", "supernode", "full-view", *links])
+    publisher, parent, *subs = feed.add(None, *["a == 1"] * 4)
+    publisher.send({"a": 1, "n": 0})
+    feed.run(1)
+    feed.sim.crash(parent)
+    publisher.send({"a": 1, "n": 1})
+    feed.run(60)
+    assert [sorted(each["n"] for each in payloads(sub)) for sub in subs] == [[0, 1]] * 3
