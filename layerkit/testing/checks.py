@@ -27,7 +27,9 @@ def assert_in_order(received: Iterable[Any], sent: Iterable[Any]) -> None:
     """What `received` has of `sent` is in the order of `sent`."""
     got, remaining = _payloads(received), iter(wanted := _payloads(sent))
     known = set(wanted)
-    for before, payload in itertools.pairwise(["nothing", *(each for each in got if each in known)]):
+    for before, payload in itertools.pairwise(
+        ["nothing", *(each for each in got if each in known)]
+    ):
         if payload not in remaining:
             raise AssertionError(f"{payload} arrived after {before}")
 

@@ -132,9 +132,7 @@ def looped():
     return loop
 
 
-@pytest.mark.parametrize(
-    "wrong", [{1}, 2**64, {1.5: 1}, {True: 1}, [object()], "\ud800", looped()]
-)
+@pytest.mark.parametrize("wrong", [{1}, 2**64, {1.5: 1}, {True: 1}, [object()], "\ud800", looped()])
 def test_what_is_no_payload_is_refused(wrong):
     with pytest.raises(SendError):
         payload.snapshot(wrong)

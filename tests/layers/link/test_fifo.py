@@ -133,7 +133,11 @@ class Arrivals(Layer):
 
 
 def two_channels(sharing):
-    stack = [{Arrivals: {"sharing": "global"}}, {"fifo": {"sharing": sharing, "window": "4kB"}}, "udp"]
+    stack = [
+        {Arrivals: {"sharing": "global"}},
+        {"fifo": {"sharing": sharing, "window": "4kB"}},
+        "udp",
+    ]
     return {"stacks": {"s": stack}, "channels": {"odd": None, "even": None}}
 
 

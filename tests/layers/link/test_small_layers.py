@@ -45,7 +45,11 @@ def test_an_event_that_grows_past_the_limit_is_dropped(harness):
 def test_a_compression_bomb_is_refused_in_bounded_memory(harness, method):
     sender = harness(Compress(method), address="a:1")
     receiver = harness(Compress(max_size=2**20))
-    packer = zlib.compressobj(1, wbits=-15) if method == "zlib" else zstandard.ZstdCompressor().compressobj()
+    packer = (
+        zlib.compressobj(1, wbits=-15)
+        if method == "zlib"
+        else zstandard.ZstdCompressor().compressobj()
+    )
     bomb = b"".join(packer.compress(bytes(2**20)) for _ in range(200)) + packer.flush()
     tracemalloc.start()
     receiver.up(Compressed(method, bomb, source="b:1"))
