@@ -6,6 +6,7 @@ import itertools
 import json
 import math
 import shlex
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -93,6 +94,18 @@ def dimi(axes: Any, runs: Runs) -> None:
     axes.set(xlabel="units that enter at once", ylabel="mean time, ms", xlim=0, ylim=0)
 
 
+def livefeeds(axes: Any, runs: Runs) -> None:
+    theirs = {"flat": 909.9, "k1": 393.5, "k2": 308.5, "k3": 283.3, "k4": 274.9}
+    uploads = [[run["metrics"]["member_upload"] for run in of(runs, each)] for each in theirs]
+    ours = [statistics.fmean(each) for each in uploads]
+    names = ["no super nodes", *(f"k = {k}" for k in range(1, 5))]
+    bars = axes.bar(names, ours, 0.6, label="livefeeds: 2,000 nodes, with IP headers")
+    axes.bar_label(bars, [f"{each:,.0f} ({each / ours[0]:.0%})" for each in ours])
+    axes.plot(names, list(theirs.values()), c="C1", label="the thesis: 20,000 nodes", **STAR)
+    axes.set_title("The cost of membership: 1.4 joins a second, a redundancy of 0.8")
+    axes.set_ylabel("mean upload of a node that holds the view, B/s")
+
+
 class Paper(NamedTuple):
     draw: Callable[[Any, Runs], None]
     #: A scenario in examples/scenarios with the options of `layerkit sweep`, and what is kept.
@@ -108,6 +121,7 @@ PAPERS = {
     "dimi": Paper(
         dimi, "dimi-crowd.yaml --vary groups.crowd.count=10,50,100", ("ready_mean", "join_mean")
     ),
+    "livefeeds": Paper(livefeeds, "livefeeds-membership.yaml", ("member_upload",)),
 }
 
 
