@@ -27,7 +27,7 @@ def test_two_channels():
 
 
 def test_the_planted_bug_is_found_and_reported():
-    options = ["-p", "no:cacheprovider", "--hypothesis-seed=1"]
+    options = ["-p", "no:cacheprovider", "--hypothesis-seed=1", "--show-capture=all"]
     status, out = python("-m", "pytest", "examples/planted_bug/find_the_bug.py", *options)
     assert status == 1
     assert "1 failed, 1 passed" in out
