@@ -54,6 +54,7 @@ def field_types(cls: type) -> dict[str, Any]:
     return found
 
 
+@per_class
 def undecorated(cls: type) -> type | None:
     """The first of `cls` and its bases that annotates fields but lacks `@attrs.define`."""
     for each in cls.__mro__:
