@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, Unpack
 
 from .config.loading import StackSource
+from .core.facade import OnMessage
 from .core.node import NodeOptions, StackOptions
 from .net import awaiting
 from .net.loops import AsyncioLoop
@@ -50,7 +51,7 @@ class Node(awaiting.AwaitingNode[Channel]):
         stack: StackSource,
         *,
         name: str | None = None,
-        on_message: awaiting.OnMessage | None = None,
+        on_message: OnMessage | None = None,
         **options: Unpack[StackOptions],
     ) -> Channel:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
@@ -61,7 +62,7 @@ def open(
     stack: StackSource,
     *,
     name: str | None = None,
-    on_message: awaiting.OnMessage | None = None,
+    on_message: OnMessage | None = None,
     **options: Unpack[NodeOptions],
 ) -> Channel:
     """Like `layerkit.open`. Await it, or use it with `async with`. `on_message` may be async."""

@@ -9,6 +9,7 @@ from twisted.internet.defer import Deferred, execute
 
 from .config.loading import StackSource
 from .core.channel import CLOSE_TIMEOUT
+from .core.facade import OnMessage
 from .core.node import NodeOptions, StackOptions
 from .kernel import Message
 from .net import awaiting
@@ -74,7 +75,7 @@ class Node(awaiting.AwaitingNode[Channel]):
         stack: StackSource,
         *,
         name: str | None = None,
-        on_message: awaiting.OnMessage | None = None,
+        on_message: OnMessage | None = None,
         **options: Unpack[StackOptions],
     ) -> Deferred[Channel]:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
@@ -89,7 +90,7 @@ def open(
     stack: StackSource,
     *,
     name: str | None = None,
-    on_message: awaiting.OnMessage | None = None,
+    on_message: OnMessage | None = None,
     **options: Unpack[NodeOptions],
 ) -> Deferred[Channel]:
     """Like `layerkit.open`. `on_message` may return a Deferred."""

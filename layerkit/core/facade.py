@@ -1,15 +1,18 @@
-"""The part of a channel's interface that is the same behind every door."""
+"""The part of a channel's and a node's interface that is the same behind every door."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
-from layerkit.kernel import Event
+from layerkit.kernel import Event, LayerkitError, Message
+from layerkit.kernel.node import Kernel
 
 from .channel import ChannelCore, Subscription
+from .node import NodeCore
 
 T = TypeVar("T")
+OnMessage = Callable[[Message], object]
 
 
 class ChannelFacade:
@@ -30,7 +33,7 @@ class ChannelFacade:
     @property
     def monitor_url(self) -> str | None:
         """The node's live page, with its token, if it was opened with `monitor`."""
-        return getattr(self._core.node.services.get("monitor"), "url", None)
+        return _monitor_url(self._core.node)
 
     @property
     def peers(self) -> list[str]:
@@ -61,3 +64,55 @@ class ChannelFacade:
     def _call(self, function: Callable[[], T]) -> T:
         """Run `function` where the node runs."""
         return function()
+
+
+C = TypeVar("C", bound=ChannelFacade)
+
+
+class NodeFacade(Generic[C]):
+    def __init__(self, core: NodeCore) -> None:
+        self._core = core
+        self._channels: dict[str, C] = {}
+
+    @property
+    def address(self) -> str:
+        """The address by which peers know this node."""
+        return self._core.kernel.address
+
+    @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return _monitor_url(self._core.kernel)
+
+    def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
+        """A channel by its name. One that the file does not initialize is opened now."""
+
+        def find() -> C:
+            core, known = self._core.channel(name), self._channels.get(name)
+            if known is None or known._core is not core:
+                return self._wrap(core, on_message)
+            if on_message is not None:
+                self._redirect(known, on_message)
+            return known
+
+        return self._call(find)
+
+    def _wrap(self, core: ChannelCore, on_message: OnMessage | None, *, only: bool = False) -> C:
+        """With `only`, the node was made for this channel, and closes with it."""
+        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
+        self._channels[core.name] = self._make(core, on_message, only)
+        return self._channels[core.name]
+
+    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
+        raise NotImplementedError
+
+    def _redirect(self, channel: C, on_message: OnMessage) -> None:
+        raise LayerkitError("`on_message` can only be given when a channel is first asked for")
+
+    def _call(self, function: Callable[[], T]) -> T:
+        """Run `function` where the node runs."""
+        return function()
+
+
+def _monitor_url(node: Kernel) -> str | None:
+    return getattr(node.services.get("monitor"), "url", None)

@@ -56,8 +56,7 @@ class NodeCore:
         advertise = None if advertise is None else _address("advertise", advertise)
         if advertise is not None and address.is_wildcard(advertise):
             raise ConfigError(f"advertise: peers cannot reach the wildcard {advertise}")
-        self.kernel = Kernel(runtime, listen, advertise)
-        self.kernel.open_like = self._open_like
+        self.kernel = Kernel(runtime, listen, advertise, self._open_like)
         self.channels: dict[str, ChannelCore] = {}
         self.closing = False
         self._options = StackOptions(

@@ -41,7 +41,13 @@ class Kernel:
         "shared",
     )
 
-    def __init__(self, runtime: Runtime, listen: str | None, advertise: str | None) -> None:
+    def __init__(
+        self,
+        runtime: Runtime,
+        listen: str | None,
+        advertise: str | None,
+        open_like: Callable[[BoundChannel, str], BoundChannel],
+    ) -> None:
         self.runtime = runtime
         #: The addresses that the application asked for, if it did.
         self.listen, self.advertise = listen, advertise
@@ -56,7 +62,7 @@ class Kernel:
         self.observer: Observer | None = None
         #: Opens one more channel, with the stack and settings of an open one and under the
         #: given name, for a layer that serves others. Not to be called from a handler.
-        self.open_like: Callable[[BoundChannel, str], BoundChannel]
+        self.open_like = open_like
         self._refusals: list[LayerkitError] | None = None
 
     def scope(self, name: str) -> Scope:

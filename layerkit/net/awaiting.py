@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Awaitable, Callable, Generator
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from layerkit.config.loading import StackSource
 from layerkit.core.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.core.facade import ChannelFacade
+from layerkit.core.facade import ChannelFacade, NodeFacade, OnMessage
 from layerkit.core.node import NodeOptions, StackOptions
 from layerkit.kernel import ChannelClosed, LayerkitError, Message
 
 from .loops import Loop
 from .node import NetNode
-
-OnMessage = Callable[[Message], object]
 
 #: Sends or deliveries in a row after which the loop gets a turn, so that the node can breathe.
 BURST = 512
@@ -196,44 +194,24 @@ class AwaitingChannel(ChannelFacade):
 C = TypeVar("C", bound=AwaitingChannel)
 
 
-class AwaitingNode(Generic[C]):
+class AwaitingNode(NodeFacade[C]):
     _channel_class: type[C]
 
     def __init__(
         self, loop: Loop, futures: Futures, stack: StackSource | None, options: NodeOptions
     ) -> None:
         self._futures = futures
-        self._channels: dict[str, C] = {}
         try:
             self._node = NetNode(loop, options)
         except BaseException:
             loop.close()
             raise
+        super().__init__(self._node)
         try:
             self._node.open_all(stack)
         except BaseException:
             self._node.close(0, lambda left: None)
             raise
-
-    @property
-    def address(self) -> str:
-        """The address by which peers know this node."""
-        return self._node.kernel.address
-
-    @property
-    def monitor_url(self) -> str | None:
-        """The node's live page, with its token, if it was opened with `monitor`."""
-        return getattr(self._node.kernel.services.get("monitor"), "url", None)
-
-    def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
-        """A channel by its name. One that the file does not initialize is opened now."""
-        core = self._node.channel(name)
-        known = self._channels.get(name)
-        if known is None or known._core is not core:
-            return self._wrap(core, on_message)
-        if on_message is not None:
-            raise LayerkitError("`on_message` can only be given when a channel is first asked for")
-        return known
 
     def _open(
         self,
@@ -250,7 +228,7 @@ class AwaitingNode(Generic[C]):
         except BaseException:
             self._node.close(0, lambda left: None)
             raise
-        return self._channel_class(self, core, on_message, owns_node=True)
+        return self._wrap(core, on_message, only=True)
 
     async def _close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Close every channel, and return how many messages were left in all."""
@@ -268,8 +246,5 @@ class AwaitingNode(Generic[C]):
         yield from ()
         return self
 
-    def _wrap(self, core: ChannelCore, on_message: OnMessage | None) -> C:
-        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
-        channel = self._channel_class(self, core, on_message, owns_node=False)
-        self._channels[core.name] = channel
-        return channel
+    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
+        return self._channel_class(self, core, on_message, owns_node=only)

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar, Unpack
 
 from layerkit.config.loading import StackSource
 from layerkit.core.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.core.facade import ChannelFacade
+from layerkit.core.facade import ChannelFacade, NodeFacade, OnMessage
 from layerkit.core.node import NodeOptions, StackOptions
 from layerkit.kernel import ChannelClosed, LayerkitError, Message
 from layerkit.wire import payload as payloads
@@ -22,7 +22,6 @@ from .loops import AsyncioLoop, LoopThread
 from .node import NetNode
 
 T = TypeVar("T")
-OnMessage = Callable[[Message], object]
 
 
 class Channel(ChannelFacade):
@@ -169,13 +168,12 @@ class Channel(ChannelFacade):
         self._call(lambda: self._core.callback_failed(error, message))
 
 
-class Node:
+class Node(NodeFacade[Channel]):
     """One address with several channels: those that `stack` declares, and any opened later."""
 
     def __init__(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> None:
         self._thread = LoopThread()
         self._loop = AsyncioLoop(self._thread.loop)
-        self._channels: dict[str, Channel] = {}
         self._handoff = Handoff(self._wake_senders)
         #: Held to post a call or to stop, so that no call is left on a loop that has stopped.
         self._gate = threading.Lock()
@@ -185,33 +183,9 @@ class Node:
         except BaseException:
             self._thread.stop()
             raise
+        super().__init__(self._node)
         atexit.register(self.close)
         self._or_close(lambda: self._node.open_all(stack))
-
-    @property
-    def address(self) -> str:
-        """The address by which peers know this node."""
-        return self._node.kernel.address
-
-    @property
-    def monitor_url(self) -> str | None:
-        """The node's live page, with its token, if it was opened with `monitor`."""
-        return getattr(self._node.kernel.services.get("monitor"), "url", None)
-
-    def channel(self, name: str, *, on_message: OnMessage | None = None) -> Channel:
-        """A channel by its name. One that the file does not initialize is opened now."""
-
-        def find() -> Channel:
-            core, known = self._node.channel(name), self._channels.get(name)
-            if known is None or known._core is not core:
-                return self._wrap(core, on_message)
-            if on_message is not None:
-                raise LayerkitError(
-                    "`on_message` can only be given when a channel is first asked for"
-                )
-            return known
-
-        return self._call(find)
 
     def open(
         self,
@@ -244,12 +218,8 @@ class Node:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _wrap(
-        self, core: ChannelCore, on_message: OnMessage | None, *, owns_node: bool = False
-    ) -> Channel:
-        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
-        self._channels[core.name] = Channel(self, core, on_message, owns_node=owns_node)
-        return self._channels[core.name]
+    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> Channel:
+        return Channel(self, core, on_message, owns_node=only)
 
     def _wake_senders(self) -> None:
         for channel in self._channels.values():
@@ -304,5 +274,5 @@ def open(
     """
     node = Node(None, **options)
     return node._or_close(
-        lambda: node._wrap(node._node.open_first(stack, name), on_message, owns_node=True)
+        lambda: node._wrap(node._node.open_first(stack, name), on_message, only=True)
     )

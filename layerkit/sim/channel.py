@@ -8,13 +8,11 @@ from typing import Any, Unpack
 
 from layerkit.config.loading import StackSource
 from layerkit.core.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.core.facade import ChannelFacade
+from layerkit.core.facade import ChannelFacade, NodeFacade, OnMessage
 from layerkit.core.node import NodeCore, StackOptions
 from layerkit.kernel import Message, SendError
 
 from .host import Host
-
-OnMessage = Callable[[Message], object]
 
 #: Sends that may be queued in place of waiting.
 MAX_QUEUED = 1_000_000
@@ -112,22 +110,14 @@ class SimChannel(ChannelFacade):
                 self._core.callback_failed(error, message)
 
 
-class SimNode:
+class SimNode(NodeFacade[SimChannel]):
     """Like `layerkit.Node`."""
 
     def __init__(
         self, host: Host, core: NodeCore, record: bool, run: Callable[[float], object]
     ) -> None:
-        self._host, self._core, self._record, self._run = host, core, record, run
-        self._channels: dict[str, SimChannel] = {}
-
-    @property
-    def address(self) -> str:
-        return self._core.kernel.address
-
-    def channel(self, name: str) -> SimChannel:
-        core, known = self._core.channel(name), self._channels.get(name)
-        return known if known is not None and known._core is core else self._wrap(core, None)
+        super().__init__(core)
+        self._host, self._record, self._run = host, record, run
 
     def open(
         self,
@@ -143,6 +133,9 @@ class SimNode:
         self._core.closing = True
         return sum(channel.close(timeout) for channel in self._channels.values())
 
-    def _wrap(self, core: ChannelCore, on_message: OnMessage | None) -> SimChannel:
-        self._channels[core.name] = SimChannel(self, core, on_message)
-        return self._channels[core.name]
+    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> SimChannel:
+        return SimChannel(self, core, on_message)
+
+    def _redirect(self, channel: SimChannel, on_message: OnMessage) -> None:
+        """A simulated node reads its channels from the start, so each is known already."""
+        channel._on_message = on_message

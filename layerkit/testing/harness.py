@@ -6,8 +6,19 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, ChannelClose, ChannelInit, Context, Event, Layer, Stop, down, up
-from layerkit.kernel.channel import Session
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    ChannelInit,
+    ConfigError,
+    Context,
+    Event,
+    Layer,
+    Stop,
+    down,
+    up,
+)
+from layerkit.kernel.channel import BoundChannel, Session
 from layerkit.kernel.node import Kernel
 from layerkit.kernel.validation import declared_events
 from layerkit.sim import Wired
@@ -28,6 +39,10 @@ class _Recorder(Layer):
         return STOP
 
 
+def _no_more_channels(model: BoundChannel, name: str) -> BoundChannel:
+    raise ConfigError(f"a harness has one channel, and cannot open `{name}`: use a Simulation")
+
+
 class Harness:
     """One session, opened in a real kernel with a fake clock and nothing above or below it.
 
@@ -40,7 +55,7 @@ class Harness:
         self.above: list[Any] = []
         self.below: list[Any] = []
         self._world = World(seed, Wired(), strict=True)
-        self._kernel = Kernel(Host(self._world, address, None), address, None)
+        self._kernel = Kernel(Host(self._world, address, None), address, None, _no_more_channels)
         layers = {"above": _Recorder(self.above), "layer": layer, "below": _Recorder(self.below)}
         sessions = [Session(name, each) for name, each in layers.items()]
         self._channel = self._kernel.open("default", sessions, Codec(declared_events(type(layer))))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
-from layerkit.kernel import Timer
+from layerkit.layers.common.timers import Alarm
 
 from . import names
 from .errors import CantEnterChannel, CantFindChannel, CantFindDisseminationUnit, DimiError
@@ -37,7 +37,7 @@ class Entrance:
         self._opened = self._since = tree.ctx.now
         self._attempt = self._unanswered = 0
         self._pause = FIRST_PAUSE
-        self._timer: Timer | None = None
+        self._alarm = Alarm(tree.ctx)
         self._search: Search | None = None
         self._located_from: Sighting | None = None
         self._failure: DimiError | None = None
@@ -52,17 +52,16 @@ class Entrance:
         elif not self.busy:
             self.busy, self._pause = True, FIRST_PAUSE
             self._since = self._root_heard = self._ctx.now
-            self._timer = self._ctx.after(0, self._approach)
+            self._alarm.set(0, self._approach)
 
     def stop(self) -> None:
         self._attempt += 1
         self.busy = False
         self._located_from = None
-        if self._timer is not None:
-            self._timer.cancel()
+        self._alarm.cancel()
         if self._search is not None:
             self._search.cancel()
-        self._timer = self._search = None
+        self._search = None
 
     def located(self, members: tuple[str, ...]) -> None:
         if self._search is not None and (start := self._located_from) is not None:
@@ -197,7 +196,7 @@ class Entrance:
         self.stop()
         self.busy, attempt = True, self._attempt
         if sibling.charter is None:
-            self._timer = self._ctx.after(FIRST_PAUSE, self._approach)
+            self._alarm.set(FIRST_PAUSE, self._approach)
             return
         self._suitor.wanted = sibling.charter
         self._tree.scout.known.hear_of(sibling.scout.known.nearest())
@@ -214,9 +213,7 @@ class Entrance:
                 self.join_time = now - self._opened
             return
         self.busy = True
-        self._timer = self._ctx.after(
-            self._pause * self._ctx.random.uniform(0.5, 1), self._approach
-        )
+        self._alarm.set(self._pause * self._ctx.random.uniform(0.5, 1), self._approach)
         self._pause = min(2 * self._pause, LONGEST_PAUSE)
         if tree.charter is not None:
             if now - self._root_heard >= tree.root_timeout:

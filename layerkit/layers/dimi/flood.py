@@ -5,10 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from layerkit.kernel import Sendable
-from layerkit.layers.common.early import EarlySends
-from layerkit.layers.common.events import Blocked, Writable
-from layerkit.layers.common.ledger import Seen, Versions
-from layerkit.layers.common.pace import Pace
+from layerkit.layers.common.gate import Gate
+from layerkit.layers.common.ledger import Seen, Versions, key_of
 
 from .wire import Flood
 
@@ -19,17 +17,10 @@ if TYPE_CHECKING:
 class Flooder:
     def __init__(self, tree: Tree) -> None:
         self._tree, self._ctx, self._kin = tree, tree.ctx, tree.kin
-        self._pace = Pace(tree.ctx, tree.kin.children)
-        self.early = EarlySends(tree.ctx)
+        self.gate = Gate(tree.ctx, tree.kin.children, tree.kin.children.__len__, self._start)
+        self.gate.joined = True  # Only the root sends.
         self._seen, self._versions = Seen(max_origins=4), Versions()
         self._count = 0
-
-    def send(self, event: Sendable) -> None:
-        if self._kin.children and not self.early:
-            self._start(event)
-        else:
-            self.early.hold(event)
-            self.review()
 
     def receive(self, flood: Flood) -> None:
         tree, ctx = self._tree, self._ctx
@@ -44,8 +35,7 @@ class Flooder:
             ctx.drop(flood, "duplicate")
         else:
             event = ctx.decode(flood.body)
-            key = getattr(event, "key", None)
-            if isinstance(key, str):
+            if (key := key_of(event)) is not None:
                 if not self._versions.admit(origin, key, flood.number):
                     ctx.drop(flood, "obsolete")
                     return
@@ -55,18 +45,10 @@ class Flooder:
                 event.source = tree.charter.producer
                 ctx.up(event)
 
-    def note(self, event: Blocked | Writable) -> None:
-        self._pace.note(event)
-        self.review()
-
     def review(self) -> None:
-        if self._tree.has_stream:
-            return
-        if self._kin.children:
-            self.early.release(self._start, lambda: True)
-            self._pace.update()
-        else:
-            self._pace.say(self.early.full, shed=True)
+        """The unit's children may have changed."""
+        if not self._tree.has_stream:
+            self.gate.review()
 
     def _start(self, event: Sendable) -> None:
         assert self._tree.charter is not None

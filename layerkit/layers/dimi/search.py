@@ -6,7 +6,8 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
-from layerkit.kernel import Context, Timer
+from layerkit.kernel import Context
+from layerkit.layers.common.timers import Alarm
 
 from .scout import MAX_LISTED, Sighting
 
@@ -55,7 +56,7 @@ class Search:
         self._trail: list[Sighting] = []
         self._around: list[str] = []
         self._began = 0.0
-        self._timer: Timer | None = None
+        self._alarm = Alarm(ctx)
         self._over = False
 
     def start(self, sighting: Sighting, hints: Iterable[str] = ()) -> None:
@@ -84,7 +85,7 @@ class Search:
         elif self._trail[-1].member not in self._invalid and self._seeker.times_answers:
             # Whoever takes longer than this is no nearer than the potential parent.
             patience = STRAGGLE * (self._trail[-1].distance + self._seeker.grain)
-            self._timer = self._ctx.after(patience + LINK_SECONDS, self._choose)
+            self._alarm.set(patience + LINK_SECONDS, self._choose)
 
     def _answered(self, member: str, sighting: Sighting | None) -> None:
         if self._over:
@@ -98,9 +99,9 @@ class Search:
         self._awaited.remove(member)
         if not self._awaited:
             self._choose()
-        elif self._timer is None and sighting is not None:
+        elif not self._alarm.is_set and sighting is not None:
             patience = STRAGGLE * (self._ctx.now - self._began) + STRAGGLE_SECONDS
-            self._timer = self._ctx.after(patience, self._choose)
+            self._alarm.set(patience, self._choose)
 
     def _choose(self) -> None:
         self._stop_waiting()
@@ -167,6 +168,4 @@ class Search:
 
     def _stop_waiting(self) -> None:
         self._awaited = set()
-        if self._timer is not None:
-            self._timer.cancel()
-            self._timer = None
+        self._alarm.cancel()

@@ -22,6 +22,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events as common
+from layerkit.layers.common.ledger import key_of
 from layerkit.layers.common.pace import Pace
 from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
 
@@ -234,5 +235,4 @@ class Stream(Layer):
             ctx.drop(event, "not_producer")
             ctx.notify(Undelivered(None, 1, 0, "this unit produces for no channel"))
         else:
-            key = getattr(event, "key", None)
-            self.flow.produce(key if isinstance(key, str) else None, body, produced)
+            self.flow.produce(key_of(event), body, produced)

@@ -7,7 +7,6 @@ from typing import ClassVar
 
 from layerkit.layers.common.packing import deflate, inflate
 
-#: Deflate with no header or checksum of its own.
 #: `diff` takes a message in pieces, and matches each against the previous message within so
 #: many bytes of the same place. Deflate can look back 32 KiB in all.
 PIECE, DRIFT = 16 * 1024, 8 * 1024

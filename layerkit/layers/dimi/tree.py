@@ -75,7 +75,7 @@ class Tree(Member):
     @down(ChannelClose)
     def stop(self, event: ChannelClose, ctx: Context) -> None:
         self._stop_seeking()
-        self.flooder.early.discard()
+        self.flooder.gate.early.discard()
         if self.kin.is_root and not self.destroyed:
             self.kin.tell_children(wire.Destroy())
         self.kin.dismiss_children()
@@ -194,7 +194,7 @@ class Tree(Member):
         if event.to is not None:
             self.post.send(self.post.member(event.to), event)
         elif self.kin.is_root and not self.destroyed:
-            self.flooder.send(event)
+            self.flooder.gate.send(event)
         else:
             ctx.drop(event, "not_producer")
         return STOP
@@ -302,7 +302,7 @@ class Tree(Member):
         event.peer = self.post.member(event.peer)
         if self.has_stream:
             return None
-        self.flooder.note(event)
+        self.flooder.gate.note(event)
         return STOP
 
     @down(common.PauseReading, common.ResumeReading)
@@ -311,7 +311,7 @@ class Tree(Member):
 
     @down(common.Flush)
     def flush(self, event: common.Flush, ctx: Context) -> None:
-        event.report(len(self.flooder.early))
+        self.flooder.gate.early.report(event)
 
     def _sender(self, event: Sendable) -> str:
         member = event.source = self.post.member(event.source or "")

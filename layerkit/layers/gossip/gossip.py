@@ -18,11 +18,10 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.early import EarlySends
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
-from layerkit.layers.common.ledger import Origin, Seen, Versions, new_life
+from layerkit.layers.common.gate import Gate
+from layerkit.layers.common.ledger import Origin, Seen, Versions, key_of, new_life
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES
-from layerkit.layers.common.pace import Pace
 from layerkit.layers.common.ranges import Ranges
 
 from .events import Have, Rumor, rumor_for
@@ -56,7 +55,6 @@ class Gossip(Layer):
     _life: int = attrs.field(default=0, init=False)
     _sent: int = attrs.field(default=0, init=False)
     _relayed: int = attrs.field(default=0, init=False)
-    _joined: bool = attrs.field(default=False, init=False)
     _members: dict[str, None] = attrs.field(factory=dict, init=False)
     _listed: list[str] = attrs.field(factory=list, init=False)
     #: With `push: ids`, the members in use. They change seldom, so that ids come in long runs.
@@ -65,25 +63,20 @@ class Gossip(Layer):
     _news: dict[Origin, tuple[Ranges, str | None]] = attrs.field(factory=dict, init=False)
     _seen: Seen = attrs.field(factory=Seen, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
-    _early: EarlySends = attrs.field(init=False)
-    _pace: Pace = attrs.field(init=False)
+    _gate: Gate = attrs.field(init=False)
 
     def link_needs(self) -> tuple[str, ...]:
         return (*self.needs, "repaired") if self.push == "ids" else self.needs
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._life = ctx, new_life(ctx)
-        self._early, self._pace = EarlySends(ctx), Pace(ctx, self._members)
+        self._gate = Gate(ctx, self._members, self._members.__len__, self._spread, wait=self.wait)
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is not None:
             return None
-        if self._members and not self._early:
-            self._spread(event, ctx)
-        else:
-            self._early.hold(event)
-            self._regulate()
+        self._gate.send(event)
         return STOP
 
     @up(Rumor)
@@ -109,43 +102,42 @@ class Gossip(Layer):
         self._members.update(dict.fromkeys(event.added))
         self._listed = list(self._members)
         self._targets = self._choose(self._listed)
-        ctx.soon(self._release)
+        self._gate.review()
 
     @up(Joined)
     def joined(self, event: Joined, ctx: Context) -> None:
-        self._joined = True
-        self._regulate()
+        self._gate.joined = True
+        self._gate.review()
 
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop:
-        self._pace.note(event)
-        if any(target in self._pace.blocked for target in self._targets):
+        self._gate.note(event)
+        if any(target in self._gate.pace.blocked for target in self._targets):
             self._replace_blocked_targets()
-        ctx.soon(self._release) if self._early else self._regulate()
         return STOP
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        event.held_above += len(self._early)
+        self._gate.early.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._early.discard()
+        self._gate.early.discard()
 
     def stats(self) -> dict[str, Any]:
         return {
             "sent": self._sent,
             "relayed": self._relayed,
-            "held": len(self._early),
+            "held": len(self._gate.early),
             "senders": len(self._seen.windows),
             "keys": len(self._versions),
         }
 
-    def _spread(self, event: Sendable, ctx: Context) -> None:
+    def _spread(self, event: Sendable) -> None:
+        ctx = self._ctx
         body, number = ctx.encode(event), self._sent
         self._sent += 1
-        origin, key = (ctx.node.address, self._life), getattr(event, "key", None)
-        key = key if type(key) is str else None
+        origin, key = (ctx.node.address, self._life), key_of(event)
         for target in self._targets if self.push == "ids" else self._choose(self._listed):
             ctx.down(rumor_for(target, origin, number, 1, key, body))
 
@@ -174,7 +166,7 @@ class Gossip(Layer):
         ]
         for target in self._targets:
             listing = [entry for entry, informed in entries if target not in informed]
-            if listing and target not in self._pace.blocked:
+            if listing and target not in self._gate.pace.blocked:
                 self._ctx.down(Have(listing, to=target))
 
     def _choose(self, members: list[str]) -> list[str]:
@@ -183,27 +175,10 @@ class Gossip(Layer):
         return self._ctx.random.sample(members, self.fanout)
 
     def _replace_blocked_targets(self) -> None:
-        blocked = self._pace.blocked
+        blocked = self._gate.pace.blocked
         spare = [each for each in self._listed if each not in blocked and each not in self._targets]
         replacements = self._choose(spare)
         self._targets = [
             replacements.pop() if each in blocked and replacements else each
             for each in self._targets
         ]
-
-    def _release(self) -> None:
-        """Send what was held, one at a time so as to notice congestion."""
-        if self._early and self._members and not (self.wait and self._pace.congested):
-            self._spread(self._early.take(), self._ctx)
-            self._ctx.soon(self._release)
-        else:
-            self._regulate()
-
-    def _regulate(self) -> None:
-        if not self._members:
-            # A node that is still joining waits. One that is merely alone must not hang.
-            self._pace.say(self._early.full, shed=self._joined or not self.wait)
-        elif self.wait:
-            self._pace.update(self._release)
-        else:
-            self._pace.say(False)

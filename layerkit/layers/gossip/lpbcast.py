@@ -7,12 +7,13 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Stop, Timer, down, param, up
+from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Stop, down, param, up
 from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.shapes import reader
 from layerkit.layers.common import events
 from layerkit.layers.common.ledger import new_life
+from layerkit.layers.common.timers import Alarm, out_of_step
 from layerkit.wire import address
 
 from .acquaintances import MAX_KNOWN, MAX_NEWS, Acquaintances
@@ -64,7 +65,7 @@ class Lpbcast(Layer):
     #: Each contact, with the last reason why it could not be reached.
     _contacts: dict[str, str] = attrs.field(factory=dict, init=False)
     _joining: list[Context] = attrs.field(factory=list, init=False)
-    _knocking: Timer | None = attrs.field(default=None, init=False)
+    _knocking: Alarm = attrs.field(init=False)
     _joiners: dict[str, int] = attrs.field(factory=dict, init=False)
     _paused: set[Context] = attrs.field(factory=set, init=False)
     _seek_in: int = attrs.field(default=0, init=False)
@@ -77,8 +78,8 @@ class Lpbcast(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._life = ctx, new_life(ctx)
         self._others = Acquaintances(ctx.random.randrange)
-        tick = self.heartbeat / 2
-        ctx.after(tick * ctx.random.random(), lambda: ctx.every(tick, self._tick))
+        self._knocking = Alarm(ctx)
+        out_of_step(ctx, self.heartbeat / 2, self._tick)
 
     def on_close(self, ctx: Context) -> None:
         for peer in self._view:
@@ -176,7 +177,7 @@ class Lpbcast(Layer):
     @up(Part)
     def parted(self, event: Part, ctx: Context) -> Stop:
         peer = _source(event)
-        if self._others.find(event.called) and self._knocking is not None:
+        if self._others.find(event.called) and self._knocking.is_set:
             self._knock_later(LAST_KNOCK)  # The contact is there, and is finding us a place.
         if peer in self._view and self._view[peer].life != event.life:
             return STOP
@@ -220,7 +221,7 @@ class Lpbcast(Layer):
 
     @up(events.Alive)
     def alive(self, event: events.Alive, ctx: Context) -> None:
-        if event.peer in self._others.lost and self._knocking is None:
+        if event.peer in self._others.lost and not self._knocking.is_set:
             self._knock(event.peer, insists=True)
 
     def _tick(self) -> None:
@@ -238,7 +239,7 @@ class Lpbcast(Layer):
         for member in self._others.due(ctx.now):
             if member in self._view:
                 self._others.find(member)
-            elif self._knocking is None:
+            elif not self._knocking.is_set:
                 self._knock(member, insists=True)
         self._seek_in -= 1
         if len(self._view) < self.view and self._seek_in <= 0 and not self._paused:
@@ -303,15 +304,11 @@ class Lpbcast(Layer):
         self._knock_later(pause)
 
     def _knock_later(self, pause: float) -> None:
-        if self._knocking is not None:
-            self._knocking.cancel()
         longer = min(2 * pause, LAST_KNOCK)
-        self._knocking = self._ctx.after(pause, lambda: self._knock_on_contacts(longer))
+        self._knocking.set(pause, lambda: self._knock_on_contacts(longer))
 
     def _joined(self) -> None:
-        if self._knocking is not None:
-            self._knocking.cancel()
-            self._knocking = None
+        self._knocking.cancel()
         while self._joining:
             self._joining.pop().up(events.Joined())
 

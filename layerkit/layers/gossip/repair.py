@@ -32,6 +32,7 @@ from layerkit.layers.common.history import History
 from layerkit.layers.common.ledger import Origin, Seen
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, from_listing, to_listing
 from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
+from layerkit.layers.common.timers import out_of_step
 
 from .events import Got, Have, Receipt, Rumor, Served, Want, rumor_for
 from .fetcher import MAX_ASKED, Fetcher
@@ -95,7 +96,7 @@ class Repair(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._history = ctx, History(self.history)
         self._fetcher = Fetcher(ctx, self._seen, self.timeout)
-        ctx.after(self.period * ctx.random.random(), lambda: ctx.every(self.period, self._tick))
+        out_of_step(ctx, self.period, self._tick)
         ctx.every(self.patience, self._give_up_gaps)
 
     @down(Rumor)

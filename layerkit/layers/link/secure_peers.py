@@ -98,7 +98,8 @@ class Peers:
 
     @property
     def held(self) -> int:
-        return len(self.roster.early) + max((len(p.held) for p in self._peers.values()), default=0)
+        waiting = (each.held.messages for each in self._peers.values())
+        return self.roster.early.messages + max(waiting, default=0)
 
     def send(self, event: Sendable) -> None:
         ctx, kind = self._ctx, SealedControl if event.is_control else Sealed

@@ -21,13 +21,13 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
-from layerkit.layers.common.early import EarlySends
+from layerkit.layers.common.gate import Gate
 from layerkit.layers.common.history import OVERHEAD
-from layerkit.layers.common.ledger import Seen, new_life
-from layerkit.layers.common.pace import Pace
+from layerkit.layers.common.ledger import Seen, key_of, new_life
+from layerkit.layers.common.reader import Reader
 
 from .events import Found, Kept, Placed, SharedView, Story, age_of, born
-from .reader import Reader, subject
+from .interest import Interest, subject
 from .view import RING, Entry, View, split
 
 #: Ranges that are remembered in case they are handed back, and for how many seconds.
@@ -97,6 +97,7 @@ class FilteredBroadcast(Layer):
 
     _ctx: Context = attrs.field(init=False)
     _view: View = attrs.field(factory=View, init=False)
+    _interest: Interest = attrs.field(factory=Interest, init=False)
     _reader: Reader = attrs.field(init=False)
     _life: int = attrs.field(default=0, init=False)
     _sent: int = attrs.field(default=0, init=False)
@@ -110,19 +111,18 @@ class FilteredBroadcast(Layer):
     _submitted: deque[tuple[Story, float, float]] = attrs.field(factory=deque, init=False)
     _submitted_size: int = attrs.field(default=0, init=False)
     _in_doubt: bool = attrs.field(default=False, init=False)
-    _joined: bool = attrs.field(default=False, init=False)
     #: Where this node's last message went.
     _targets: list[str] = attrs.field(factory=list, init=False)
-    _early: EarlySends = attrs.field(init=False)
-    _pace: Pace = attrs.field(init=False)
+    _gate: Gate = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._life, self._reader = ctx, new_life(ctx), Reader(ctx, self.hold)
-        self._early, self._pace = EarlySends(ctx), Pace(ctx, self._targets)
+        self._gate = Gate(ctx, self._targets, self._has_peer, self._publish)
         self._forget_handed(0)
 
     def stats(self) -> dict[str, Any]:
-        return {"sent": self._sent, "held": len(self._early), "buffered_bytes": self._reader.size}
+        held = len(self._gate.early)
+        return {"sent": self._sent, "held": held, "buffered_bytes": self._reader.size}
 
     # From above
 
@@ -130,16 +130,12 @@ class FilteredBroadcast(Layer):
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is not None:
             return None
-        if self._has_peer and not self._early:
-            self._publish(event)
-        else:
-            self._early.hold(event)
-            self._regulate()
+        self._gate.send(event)
         return STOP
 
     @down(events.Subscribe)
     def subscribe(self, event: events.Subscribe, ctx: Context) -> None:
-        self._reader.subscribe(event.filter)
+        self._interest.change(event.filter, ctx.now)
 
     @down(events.PauseReading, events.ResumeReading)
     def pause_or_resume(self, event: object, ctx: Context) -> Stop:
@@ -149,13 +145,13 @@ class FilteredBroadcast(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
-        event.held_above += len(self._early)
+        self._gate.early.report(event)
         event.report(len(self._submitted) if self._in_doubt else 0)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._early.discard()
-        self._reader.discard()
+        self._gate.early.discard()
+        self._reader.close()
 
     # Stories
 
@@ -224,32 +220,29 @@ class FilteredBroadcast(Layer):
 
     @up(events.ViewChange, events.Joined)
     def changed(self, event: events.ViewChange | events.Joined, ctx: Context) -> None:
-        self._joined |= isinstance(event, events.Joined)
+        self._gate.joined |= isinstance(event, events.Joined)
         if self._view.complete:
             self._submit_again()
-        if self._early:
-            ctx.soon(self._release)
+        self._gate.review()
 
     @up(events.Blocked, events.Writable)
     def pressure(self, event: events.Blocked | events.Writable, ctx: Context) -> Stop:
-        self._pace.note(event)
-        ctx.soon(self._release) if self._early else self._regulate()
+        self._gate.note(event)
         return STOP
 
-    @property
     def _has_peer(self) -> bool:
         view = self._view
         others = len(view.ring) > (self._ctx.address in view.members) or self._place.family
         return bool(view.complete and others) or self._place.parent is not None
 
     def _publish(self, event: Sendable) -> None:
-        ctx, key = self._ctx, getattr(event, "key", None)
-        story = ctx.address, self._life, self._sent, key if type(key) is str else None
+        ctx = self._ctx
+        story = ctx.address, self._life, self._sent, key_of(event)
         body = ctx.encode(event)
         self._sent += 1
         self._targets[:] = self._start((*story, body), ctx.now, event, 0)
-        if self._pace.blocked:
-            self._regulate()
+        if self._gate.pace.blocked:
+            self._gate.regulate()
 
     def _start(self, story: Story, since: float, inner: Sendable, detours: int) -> list[str]:
         """Begin a story's tree, or have the super node do so. Returns where it went."""
@@ -303,10 +296,14 @@ class FilteredBroadcast(Layer):
         if not self._seen.add(story[:2], story[2]):
             ctx.drop(None, "duplicate")
             return
-        matches = self._reader.filter.matches(*subject(inner))
+        matches = self._interest.filter.matches(*subject(inner))
         ctx.down(Kept(story, since, matches, rooted))
-        if matches and story[0] != ctx.address:
-            self._reader.deliver(story, since, inner)
+        if not matches or story[0] == ctx.address:
+            return
+        if self._interest.already_wanted(inner, since):
+            self._reader.deliver(inner, len(story[4]), story[:2], story[2])
+        else:
+            ctx.drop(inner, "before_subscription")
 
     def _keep_submitted(self, story: Story, since: float) -> None:
         self._submitted.append((story, since, self._ctx.now))
@@ -326,17 +323,3 @@ class FilteredBroadcast(Layer):
             self._submitted_size, self._in_doubt = 0, False
             for story, since, _ in again:
                 self._start(story, since, self._ctx.decode(story[4]), 0)
-
-    def _release(self) -> None:
-        """Send what was held, one at a time so as to notice congestion."""
-        if self._early and self._has_peer and not self._pace.congested:
-            self._publish(self._early.take())
-            self._ctx.soon(self._release)
-        else:
-            self._regulate()
-
-    def _regulate(self) -> None:
-        if self._has_peer:
-            self._pace.update(self._release)
-        else:  # A node that is still joining waits. One that is merely alone must not hang.
-            self._pace.say(self._early.full, shed=self._joined)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from layerkit.kernel import Context
+from layerkit.layers.common.timers import Alarm
 
-from .alarm import Alarm
 from .batches import Download, Log, Stamp
 from .view import View
 

@@ -21,8 +21,8 @@ from layerkit.kernel import (
 )
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING
+from layerkit.layers.common.timers import Alarm, out_of_step
 
-from .alarm import Alarm
 from .batches import Announce, Batch, Download, Elsewhere, Log, Snapshot, Stamp
 from .entropy import AntiEntropy
 from .events import Appeared, Dimensioning, Enter, Entered, Exit, SharedView, born
@@ -84,7 +84,7 @@ class FullView(Layer):
         self._ctx, self._log, self._alarm = ctx, Log(self.memory), Alarm(ctx)
         self._sequencer = Sequencer(ctx, self.batch, self.batch_delay, self._sequenced)
         self._entropy = AntiEntropy(ctx, self._view)
-        ctx.after(self.period * ctx.random.random(), lambda: ctx.every(self.period, self._tick))
+        out_of_step(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
         view, own = self._view, self._own
@@ -212,7 +212,7 @@ class FullView(Layer):
 
     @up(events.LinkDown, events.Suspect)
     def link_down(self, event: events.LinkDown | events.Suspect, ctx: Context) -> None:
-        if getattr(event, "failed", True) or getattr(event, "absent", False):
+        if isinstance(event, events.Suspect) or event.failed or event.absent:
             self._unreachable(event.peer)
 
     @up(events.SendFailed)

@@ -10,15 +10,16 @@ import attrs
 
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.layers.common.events import Blocked, Subscribe, Subscribed, Writable
-from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter
+from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.layers.common.history import OVERHEAD, History
 from layerkit.layers.common.ledger import Origin, Seen, new_life
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
 from layerkit.layers.common.ranges import Ranges
+from layerkit.layers.common.timers import out_of_step
 
 from .events import MAX_AGE, Appeared, Found, Kept, Placed, SharedView, Story, age_of, born
-from .reader import subject
-from .view import View, group_of, read_filter
+from .interest import subject
+from .view import View, group_of
 
 #: Stories that are looked at for one offer; peers whose cursors are remembered.
 PAGE, MAX_CURSORS = 1024, 256
@@ -131,7 +132,7 @@ class FeedRepair(Layer):
         self._history = History(self.history)
         self._log = deque(maxlen=self.history // OVERHEAD + 1)
         self._rooted = deque(maxlen=MAX_TRIED + 1)
-        ctx.after(self.period * ctx.random.random(), lambda: ctx.every(self.period, self._tick))
+        out_of_step(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
         return {"history": len(self._history), "history_bytes": self._history.size}

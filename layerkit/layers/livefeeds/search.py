@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from layerkit.kernel import Context
+from layerkit.layers.common.timers import Alarm
 
-from .alarm import Alarm
 from .family import Lead, Seek
 
 #: Seconds for which one node's answer is waited for; nodes that one round asks.

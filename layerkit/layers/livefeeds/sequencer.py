@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
-from layerkit.kernel import Context, Timer
+from layerkit.kernel import Context
 from layerkit.layers.common.ledger import new_life
+from layerkit.layers.common.timers import Alarm
 
 from .batches import Batch, Log
 from .events import Dimensioning
@@ -21,7 +22,7 @@ class Sequencer:
     def __init__(self, ctx: Context, size: int, delay: float, emit: Callable[[Batch], object]):
         self._ctx, self._size, self._delay, self._emit = ctx, size, delay, emit
         self._pending: dict[str, Entry] = {}
-        self._timer: Timer | None = None
+        self._alarm = Alarm(ctx)
         self._life = self._number = 0
 
     def delay(self, view: View) -> float:
@@ -34,14 +35,13 @@ class Sequencer:
                 self._pending[entry.address] = entry
         if urgent or len(self._pending) >= self._size:
             self.flush(log)
-        elif self._timer is None:
-            self._timer = self._ctx.after(self.delay(view), lambda: self.flush(log))
+        elif not self._alarm.is_set:
+            self._alarm.set(self.delay(view), lambda: self.flush(log))
 
     def flush(self, log: Log) -> None:
         ctx = self._ctx
-        if self._timer is not None:
-            self._timer.cancel()
-        entries, self._pending, self._timer = self._pending.values(), {}, None
+        self._alarm.cancel()
+        entries, self._pending = self._pending.values(), {}
         if not entries:
             return
         if not log.knows((ctx.address, self._life), ctx.now):

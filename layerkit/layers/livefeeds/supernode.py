@@ -181,7 +181,7 @@ class Supernode(Layer):
 
     @up(events.LinkDown, events.Suspect)
     def link_down(self, event: events.LinkDown | events.Suspect, ctx: Context) -> None:
-        if getattr(event, "failed", True) or getattr(event, "absent", False):
+        if isinstance(event, events.Suspect) or event.failed or event.absent:
             self._roles.unreachable(event.peer)
 
     @up(events.SendFailed)

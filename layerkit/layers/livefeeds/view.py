@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import Malformed
-from layerkit.layers.common.filters import Filter, FilterError, parse
+from layerkit.layers.common.filters import Filter, read_filter
 from layerkit.layers.common.filters.index import FilterIndex
 from layerkit.layers.common.ranges import MAX_NUMBER
 from layerkit.wire import address
@@ -37,14 +37,6 @@ def _hash(data: bytes) -> int:
 def group_of(wanted: Filter) -> bytes:
     """A short name for a filter."""
     return hashlib.blake2b(wanted.text.encode(), digest_size=12).digest()
-
-
-def read_filter(text: str) -> Filter:
-    """A filter from the network. Raises `Malformed`, with the place of the fault."""
-    try:
-        return parse(text)
-    except FilterError as error:
-        raise Malformed(str(error)) from None
 
 
 @attrs.frozen(eq=False)

@@ -12,7 +12,6 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
-    Layer,
     Message,
     Sendable,
     Stop,
@@ -20,10 +19,12 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Join, Joined, SendFailed, ViewChange
+from layerkit.layers.common.events import Joined, SendFailed, ViewChange
+from layerkit.layers.common.timers import out_of_step
 
 from .events import Hurried, PassiveView, Sighted, ask_routes
 from .flood import Flooded, Present
+from .overlay import Overlay
 from .views import MAX_SAMPLE, MAX_WALK, Views, check
 
 #: Seconds between a joiner's calls to its contacts.
@@ -67,7 +68,7 @@ class Farewell(Hurried):
 
 
 @attrs.define
-class AsymmetricOverlay(Layer):
+class AsymmetricOverlay(Overlay):
     """Partial views that cost almost no messages: members to which a route is cached are
     active, and the others passive. Nobody is told that it has been added or removed.
 
@@ -77,8 +78,6 @@ class AsymmetricOverlay(Layer):
     """
 
     provides = (Joined, ViewChange, PassiveView, Enter, Introduce, Sample, Farewell)
-    needs = ("unicast",)
-    shareable = False
 
     max_active: int = param(128, "members in the active view", least=1)
     max_passive: int = param(256, "members in the passive view", least=1)
@@ -88,37 +87,20 @@ class AsymmetricOverlay(Layer):
     period: Duration = param(2.0, "between sortings of the views by the route cache", least=0.01)
     probe: Duration = param(20.0, "between requests for a sample, which heal splits", least=0.01)
 
-    _ctx: Context = attrs.field(init=False)
-    _views: Views = attrs.field(init=False)
-    _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
-    _joined: bool = attrs.field(default=True, init=False)
     _probes: int = attrs.field(default=0, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, Views(ctx, self.max_passive)
         ctx.every(self.period, self._reclassify)
-        ctx.after(ctx.random.random() * self.probe, lambda: ctx.every(self.probe, self._probe))
+        out_of_step(ctx, self.probe, self._probe)
 
     # Joining
-
-    @down(Join)
-    def join(self, event: Join, ctx: Context) -> None:
-        self._contacts = tuple(each for each in event.contacts if each != ctx.address)
-        self._joined = not event.contacts
-        if self._joined:
-            ctx.up(Joined())
-        ctx.soon(self._knock)
 
     def _knock(self) -> None:
         if not self._joined:
             for contact in self._contacts:
                 self._ctx.down(Enter(True, to=contact))
             self._ctx.after(RETRY, self._knock)
-
-    @up(Joined, ViewChange)
-    def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:
-        """The layers below know nodes, which need not be members."""
-        return STOP
 
     @up(Enter)
     def enter(self, event: Enter, ctx: Context) -> Stop:

@@ -6,7 +6,19 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Layer, Message, Sendable, Stop, down, param, up
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Duration,
+    Layer,
+    Message,
+    Sendable,
+    Stop,
+    down,
+    param,
+    up,
+)
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Join, PauseReading, ResumeReading, SendFailed
 
@@ -104,7 +116,11 @@ class Flood(Layer):
 
     @down(PauseReading, ResumeReading)
     def reading(self, event: PauseReading | ResumeReading, ctx: Context) -> None:
-        self._stamps.set_paused(isinstance(event, PauseReading))
+        self._stamps.reader.pause(isinstance(event, PauseReading))
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._stamps.reader.close()
 
     @up(SendFailed)
     def failed(self, event: SendFailed, ctx: Context) -> None:
@@ -125,4 +141,4 @@ class Flood(Layer):
             go()
 
     def stats(self) -> dict[str, Any]:
-        return {"buffered_bytes": self._stamps.size}
+        return {"buffered_bytes": self._stamps.reader.size}

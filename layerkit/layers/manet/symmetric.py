@@ -13,7 +13,6 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
-    Layer,
     Sendable,
     Stop,
     Timer,
@@ -21,9 +20,11 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Join, Joined, SendFailed, ViewChange
+from layerkit.layers.common.events import Joined, SendFailed, ViewChange
+from layerkit.layers.common.timers import out_of_step
 
 from .events import PassiveView, Sighted, ask_routes
+from .overlay import Overlay
 from .symmetric_events import Closure, JoinRequest, Leave, Left, Ping, Pong, Receipt, Upkeep
 from .views import MAX_SAMPLE, MAX_WALK, Views, check
 
@@ -49,7 +50,7 @@ class _Neighbour:
 
 
 @attrs.define
-class SymmetricOverlay(Layer):
+class SymmetricOverlay(Overlay):
     """Small active views in which, if A has B, B has A. That bounds each node's degree both
     ways, at the price of messages for every change.
 
@@ -62,8 +63,6 @@ class SymmetricOverlay(Layer):
         *(Joined, ViewChange, PassiveView),
         *(JoinRequest, Ping, Pong, Receipt, Closure, Leave, Left),
     )
-    needs = ("unicast",)
-    shareable = False
 
     max_active: int = param(6, "members in the active view", least=2, most=64)
     min_active: int = param(4, "fewer than this, and the view is repaired", least=1)
@@ -77,11 +76,7 @@ class SymmetricOverlay(Layer):
     retries: int = param(3, "repeats of a receipt or a leave", least=0, most=64)
     probe: Duration = param(20.0, "between calls to a lost member, which heal splits", least=0.01)
 
-    _ctx: Context = attrs.field(init=False)
-    _views: Views = attrs.field(init=False)
     _neighbours: dict[str, _Neighbour] = attrs.field(factory=dict, init=False)
-    _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
-    _joined: bool = attrs.field(default=True, init=False)
     #: The walk that waits for each joiner's pong.
     _pinged: dict[str, tuple[JoinRequest, Timer]] = attrs.field(factory=dict, init=False)
     #: The receipt or leave that each member has yet to answer.
@@ -95,22 +90,12 @@ class SymmetricOverlay(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, Views(ctx, self.max_passive)
         ctx.every(self.period, lambda: ask_routes(ctx, self._maintain))
-        ctx.after(ctx.random.random() * self.probe, lambda: ctx.every(self.probe, self._probe))
+        out_of_step(ctx, self.probe, self._probe)
 
     # Joining
 
-    @down(Join)
-    def join(self, event: Join, ctx: Context) -> None:
-        self._contacts = tuple(each for each in event.contacts if each != ctx.address)
-        self._joined = not event.contacts
-        if self._joined:
-            ctx.up(Joined())
-        ctx.soon(self._enter, self._contacts)
-
-    @up(Joined, ViewChange)
-    def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:
-        """The layers below know nodes, which need not be members."""
-        return STOP
+    def _knock(self) -> None:
+        self._enter(self._contacts)
 
     def _enter(self, contacts: tuple[str, ...]) -> None:
         home, degree = self._ctx.address, len(self._neighbours)
@@ -333,7 +318,7 @@ class SymmetricOverlay(Layer):
             elif silent > self.silence or not routed:
                 self._check(member)
         if not self._joined:
-            self._enter(self._contacts)
+            self._knock()
         elif len(self._neighbours) < self.min_active and now >= self._repair_at:
             self._repair(hops or {})
             self._repair_at = now + self.period * (self._repair_gap - 0.5)

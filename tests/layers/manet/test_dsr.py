@@ -281,7 +281,7 @@ def test_a_node_relays_while_its_application_does_not_read():
     assert [m.payload for m in stalled.received if m.key][-1] == 99
     (notice,) = stalled.notices()
     kept = sum(m.key is None for m in stalled.received)
-    assert notice.unsent == drops(stalled)["not_read"] == 100 - kept > 0
+    assert notice.count == drops(stalled)["not_read"] == 100 - kept > 0
 
 
 def test_an_ip_group_needs_no_contact():

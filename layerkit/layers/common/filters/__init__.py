@@ -1,6 +1,6 @@
 """The filter language of `subscribe`: parsed, put in canonical form, and never run as Python."""
 
-from .parser import FilterError, parse, subscription
+from .parser import FilterError, parse, read_filter, subscription
 from .tree import EVERYTHING, NOTHING, TOPIC, Filter, any_of
 
 __all__ = [
@@ -11,5 +11,6 @@ __all__ = [
     "FilterError",
     "any_of",
     "parse",
+    "read_filter",
     "subscription",
 ]

@@ -16,7 +16,7 @@ import math
 import re
 from typing import NamedTuple
 
-from layerkit.kernel import LayerkitError
+from layerkit.kernel import LayerkitError, Malformed
 
 from .tree import (
     EVERYTHING,
@@ -71,6 +71,14 @@ def parse(text: str) -> Filter:
     if len(text) > MAX_LENGTH:
         raise FilterError(f"a filter may have {MAX_LENGTH} characters at most", text, MAX_LENGTH)
     return _Parser(text).whole()
+
+
+def read_filter(text: str) -> Filter:
+    """A filter from the network. Raises `Malformed`, with the place of the fault."""
+    try:
+        return parse(text)
+    except FilterError as error:
+        raise Malformed(str(error)) from None
 
 
 def subscription(topic: str | None, where: str | None) -> Filter:

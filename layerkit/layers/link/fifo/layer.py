@@ -127,7 +127,7 @@ class Fifo(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> Stop:
-        event.held_above += self._rosters[ctx].early.messages
+        self._rosters[ctx].early.report(event)
         for link in self._distinct():
             event.report(sum(link.unconfirmed(ctx)))
         return STOP

@@ -146,7 +146,8 @@ class Dsr(Layer):
             for each in self._router.waiting()
             if isinstance(each, Data) and is_own(each, ctx.address)
         }
-        event.report(len(own) + len(self._early))
+        event.report(len(own))
+        self._early.report(event)
 
     @down(ChannelClose)
     def leave(self, event: ChannelClose, ctx: Context) -> None:
@@ -154,6 +155,7 @@ class Dsr(Layer):
             return
         router = self._router
         self._early.discard()
+        self._stamps.reader.close()
         for packet in router.waiting():
             ctx.drop(packet, "channel_closed")
         if isinstance(router.hops, AcknowledgedHops):
@@ -165,7 +167,7 @@ class Dsr(Layer):
 
     @down(events.PauseReading, events.ResumeReading)
     def reading(self, event: events.PauseReading | events.ResumeReading, ctx: Context) -> Stop:
-        self._stamps.set_paused(isinstance(event, events.PauseReading))
+        self._stamps.reader.pause(isinstance(event, events.PauseReading))
         return STOP
 
     @down(RouteQuery)
@@ -360,7 +362,7 @@ class Dsr(Layer):
             "links": cache.size,
             "route_life": cache.lifetime,
             "neighbours": list(cache.links.get(self._ctx.address, ())),
-            "buffered_bytes": sum(map(size, router.waiting())) + self._stamps.size,
+            "buffered_bytes": sum(map(size, router.waiting())) + self._stamps.reader.size,
             "awaiting_route": sum(1 for _ in router.buffer.waiting()),
             "awaiting_link": sum(1 for _ in router.hops.waiting()) + len(self._early),
         }

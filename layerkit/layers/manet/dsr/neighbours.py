@@ -6,6 +6,7 @@ from collections import deque
 
 from layerkit.kernel import Context, Malformed
 from layerkit.layers.common.events import Medium
+from layerkit.layers.common.timers import out_of_step
 
 from .cache import RouteCache
 from .packets import Beacon, route_fault
@@ -34,7 +35,7 @@ class Neighbours:
         self._contacts: tuple[str, ...] = ()
         self._asked: dict[str, None] = {}
         self._lost: deque[str] = deque(maxlen=MAX_LOST)
-        ctx.after(ctx.random.random() * period, lambda: ctx.every(period, self._tick))
+        out_of_step(ctx, period, self._tick)
 
     def join(self, contacts: tuple[str, ...]) -> None:
         self._contacts = contacts

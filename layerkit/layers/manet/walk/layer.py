@@ -21,8 +21,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
-from layerkit.layers.common.early import EarlySends
-from layerkit.layers.common.pace import Pace
+from layerkit.layers.common.gate import Gate
 
 from ..events import PassiveView, Sighted
 from ..stamps import Stamps
@@ -80,24 +79,21 @@ class WalkPubSub(Layer):
 
     active: dict[str, None] = attrs.field(factory=dict, init=False)
     passive: tuple[str, ...] = attrs.field(default=(), init=False)
-    joined: bool = attrs.field(default=False, init=False)
 
     _ctx: Context = attrs.field(init=False)
     _stamps: Stamps = attrs.field(init=False)
     _table: SubscriptionTable = attrs.field(init=False)
     _spread: Spread = attrs.field(init=False)
     _walker: Walker = attrs.field(init=False)
-    _early: EarlySends = attrs.field(init=False)
-    _pace: Pace = attrs.field(init=False)
-    _blocked_below: bool = attrs.field(default=False, init=False)
-    _releasing: bool = attrs.field(default=False, init=False)
+    _gate: Gate = attrs.field(init=False)
 
     def payload_limit(self, below: int) -> int:
         return max(below - OVERHEAD, 0)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._stamps = ctx, Stamps(ctx)
-        self._early, self._pace = EarlySends(ctx), Pace(ctx, ())
+        # One blocked peer is not waited for: the layers below drop for it.
+        self._gate = Gate(ctx, (), self._can_publish, self._start)
         self._table = SubscriptionTable(ctx, self.max_held)
         self._spread = Spread(ctx, self, self._stamps.life)
         self._walker = Walker(ctx, self)
@@ -105,31 +101,36 @@ class WalkPubSub(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
-        event.report(len(self._early))
+        self._gate.early.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._early.discard()
+        self._gate.early.discard()
+        self._stamps.reader.close()
         self._spread.withdraw()
 
     @down(events.PauseReading, events.ResumeReading)
     def reading(self, event: events.PauseReading | events.ResumeReading, ctx: Context) -> None:
-        self._stamps.set_paused(isinstance(event, events.PauseReading))
+        self._stamps.reader.pause(isinstance(event, events.PauseReading))
 
     # The overlay
+
+    @property
+    def joined(self) -> bool:
+        return self._gate.joined
 
     def members(self) -> list[str]:
         return [*self.active, *(each for each in self.passive if each not in self.active)]
 
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> None:
-        self.joined = not event.contacts
+        self._gate.joined = not event.contacts
 
     @up(events.Joined)
     def admitted(self, event: events.Joined, ctx: Context) -> None:
-        self.joined = True
+        self._gate.joined = True
         self._spread.joined()
-        self._keep_pace()
+        self._gate.review()
 
     @up(events.ViewChange, PassiveView)
     def view_changed(self, event: events.ViewChange | PassiveView, ctx: Context) -> None:
@@ -140,31 +141,15 @@ class WalkPubSub(Layer):
                 self.active.pop(member, None)
             self.active.update(dict.fromkeys(event.added))
         self._spread.views_changed()
-        self._keep_pace()
+        self._gate.review()
 
     @up(events.Blocked, events.Writable)
     def pressure(self, event: events.Blocked | events.Writable, ctx: Context) -> Stop:
-        # One blocked peer is not waited for: the layers below drop for it.
-        if event.peer is None:
-            self._blocked_below = isinstance(event, events.Blocked)
-            self._keep_pace()
+        self._gate.note(event)
         return STOP
 
     def _can_publish(self) -> bool:
         return self.joined and bool(self.active or self.passive)
-
-    def _keep_pace(self) -> None:
-        if self._early and not self._releasing:
-            self._releasing = True
-            self._ctx.soon(self._release)
-        self._pace.say(self._blocked_below or self._early.full)
-
-    def _release(self) -> None:
-        """One at a time, so that the next sees whether this one filled a link."""
-        self._releasing, held = False, len(self._early)
-        if self._can_publish() and not self._blocked_below:
-            self._early.release(self._start, lambda: len(self._early) == held)
-            self._keep_pace()
 
     # Subscriptions
 
@@ -218,11 +203,8 @@ class WalkPubSub(Layer):
             # The values of a key share one numbering, whether they go to one peer or to all.
             stamp = ctx.address, self._stamps.life, self._stamps.next()
             ctx.down(Routed(*stamp, ctx.encode(event), addressed=True, to=event.to))
-        elif self._can_publish() and not self._early:
-            self._start(event)
         else:
-            self._early.hold(event)
-            self._keep_pace()
+            self._gate.send(event)
         return STOP
 
     def _start(self, message: Any) -> None:
@@ -286,6 +268,6 @@ class WalkPubSub(Layer):
             "walk_length": self.walk_length(),
             "held": self._table.filters(),
             "holders": list(self._spread.holders),
-            "early": len(self._early),
-            "buffered_bytes": self._stamps.size,
+            "early": len(self._gate.early),
+            "buffered_bytes": self._stamps.reader.size,
         }

@@ -8,9 +8,10 @@ import zlib
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from layerkit.kernel import Context, Timer
+from layerkit.kernel import Context
 from layerkit.layers.common.events import Subscribed
 from layerkit.layers.common.filters import NOTHING, Filter
+from layerkit.layers.common.timers import Alarm, out_of_step
 
 from .events import Interest
 
@@ -55,11 +56,9 @@ class Spread:
         self._serial: int | None = None
         self._since = 0
         self._unconfirmed: dict[str, None] = {}
-        self._waiting: Timer | None = None
         self._in_grace = False
-        self._settling: Timer | None = None
-        period = options.refresh
-        ctx.after(ctx.random.random() * period, lambda: ctx.every(period, self._refresh))
+        self._waiting, self._settling = Alarm(ctx), Alarm(ctx)
+        out_of_step(ctx, options.refresh, self._refresh)
 
     def subscribe(self, wanted: Filter, serial: int) -> None:
         self.filter, self._serial, self._since = wanted, serial, self._version + 1
@@ -75,8 +74,8 @@ class Spread:
             return
         if len(self.holders) < (self._options.fanout if self._options.spread == "walk" else 1):
             self._ctx.soon(self._follow_views)
-        elif self._settling is None:
-            self._settling = self._ctx.after(SETTLE, self._follow_views)
+        elif not self._settling.is_set:
+            self._settling.set(SETTLE, self._follow_views)
 
     def confirmed(self, holder: str, version: int) -> None:
         if self._serial is None or not self._since <= version <= self._version:
@@ -111,9 +110,7 @@ class Spread:
             self._ctx.down(interest.copy_to(member))
 
     def _wait(self, seconds: float) -> None:
-        if self._waiting is not None:
-            self._waiting.cancel()
-        self._waiting = self._ctx.after(seconds, self._insist)
+        self._waiting.set(seconds, self._insist)
 
     def _insist(self) -> None:
         if self._in_grace:
@@ -127,7 +124,7 @@ class Spread:
                 self._done()
 
     def _done(self) -> None:
-        assert self._serial is not None and self._waiting is not None
+        assert self._serial is not None
         self._waiting.cancel()
         self._ctx.up(Subscribed(self._serial))
         self._serial, self._unconfirmed = None, {}
@@ -138,9 +135,7 @@ class Spread:
             self._announce(everyone=True)
 
     def _follow_views(self) -> None:
-        if self._settling is not None:
-            self._settling.cancel()
-            self._settling = None
+        self._settling.cancel()
         if self._serial is None:
             self._announce(everyone=False)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import Context, Malformed
+from layerkit.kernel import Context
 from layerkit.layers.common import filters
 
 from ..views import check
@@ -43,10 +43,7 @@ class SubscriptionTable:
         known = self._entries.get(check(interest.subscriber))
         if known is not None and known.life == interest.life and known.rank >= rank(interest):
             return False
-        try:
-            wanted = None if interest.filter is None else filters.parse(interest.filter)
-        except filters.FilterError as error:
-            raise Malformed(f"a filter cannot be read: {error}") from None
+        wanted = None if interest.filter is None else filters.read_filter(interest.filter)
         if known is not None and known.life != interest.life and wanted is None:
             return False  # A late farewell from an earlier life.
         if self._entries.pop(interest.subscriber, None) is None and len(self) >= self._capacity:

@@ -158,7 +158,7 @@ class Tcp(Layer):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         outlet = self._outlets[ctx]
-        event.held_above += outlet.roster.early.messages
+        outlet.roster.early.report(event)
         for lane in outlet.lanes.values():
             unsent, unknown = lane.unconfirmed
             event.report(unsent + unknown)
