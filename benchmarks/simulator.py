@@ -5,6 +5,7 @@ Nodes join through one contact, and once the group has settled, ten of them send
 
 import json
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -13,6 +14,7 @@ from layerkit.sim import Simulation
 
 #: Seconds for 10,000 nodes to be placed by one contact, and for their views to fill.
 JOINING = 50
+ROUNDS = 5
 
 
 def run(count):
@@ -49,7 +51,8 @@ def measure():
         command = [sys.executable, "-m", "benchmarks.simulator", str(count)]
         return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
-    small, large = in_a_process(1000), in_a_process(10_000)
+    rounds = [in_a_process(1000) for _ in range(ROUNDS)]
+    small, large = list(map(statistics.median, zip(*rounds, strict=True))), in_a_process(10_000)
     yield "1,000 nodes", f"{small[0]:,.0f} packets a second", ""
     yield "10,000 nodes", f"{large[0]:,.0f} packets a second", ""
     for what, index, unit, scale in (("time", 1, "ms", 1e3), ("memory", 2, "kB", 1e-3)):

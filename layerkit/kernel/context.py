@@ -45,17 +45,24 @@ class Timer:
     def cancel(self) -> None:
         if self._handle is not None:
             self._handle.cancel()
-            self._handle = None
-            del self._scope.timers[self]
+            self._end()
 
     def _fire(self) -> None:
-        scope = self._scope
+        scope, function = self._scope, self._function
         if self._period is None:
-            self._handle = None
-            del scope.timers[self]
+            self._end()
         else:
             self._handle = scope.runtime.call_later(self._period, self._fire)
-        scope.scheduler.call(scope, self._function)
+        scope.scheduler.call(scope, function)
+
+    def _end(self) -> None:
+        # Its owner often keeps it. Letting go of the function spares the collector that cycle.
+        self._handle, self._function = None, _spent
+        del self._scope.timers[self]
+
+
+def _spent() -> None:
+    """The function of a timer that has ended."""
 
 
 class Scope:

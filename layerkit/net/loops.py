@@ -25,6 +25,11 @@ class Loop(Protocol):
     def close(self) -> None: ...
 
 
+def _post(loop: asyncio.AbstractEventLoop, function: Callable[[], object]) -> None:
+    with contextlib.suppress(RuntimeError):  # The loop has closed, and the node with it.
+        loop.call_soon_threadsafe(function)
+
+
 class _PrivateReactor(AsyncioSelectorReactor):
     """Never installed and never run: it only lends its transports to an asyncio loop."""
 
@@ -46,8 +51,7 @@ class AsyncioLoop:
         return self._loop.call_later(delay, function)
 
     def call_from_thread(self, function: Callable[[], object]) -> None:
-        with contextlib.suppress(RuntimeError):  # The loop has closed, and the node with it.
-            self._loop.call_soon_threadsafe(function)
+        _post(self._loop, function)
 
     def close(self) -> None:
         """The loop is the caller's."""
@@ -62,8 +66,7 @@ class LoopThread:
         self.thread.start()
 
     def stop(self) -> None:
-        with contextlib.suppress(RuntimeError):
-            self.loop.call_soon_threadsafe(self.loop.stop)
+        _post(self.loop, self.loop.stop)
         if threading.current_thread() is not self.thread:
             self.thread.join()
 
@@ -75,11 +78,28 @@ class LoopThread:
 
 
 class _Alarm:
+    """Is set on the clock's thread, and goes off on the reactor's."""
+
     def __init__(self, function: Callable[[], object]) -> None:
         self._function: Callable[[], object] | None = function
+        self._clock: asyncio.AbstractEventLoop | None = None
+        self._handle: asyncio.TimerHandle | None = None
+
+    def set(self, clock: asyncio.AbstractEventLoop, delay: float, reactor: Any) -> None:
+        def start() -> None:
+            self._handle = clock.call_later(delay, reactor.callFromThread, self)
+
+        self._clock = clock
+        _post(clock, start)
 
     def cancel(self) -> None:
         self._function = None
+        if self._clock is not None:  # Or each wait that ends early would stay there until due.
+            _post(self._clock, self._withdraw)
+
+    def _withdraw(self) -> None:
+        if self._handle is not None:
+            self._handle.cancel()
 
     def __call__(self) -> None:
         if self._function is not None:
@@ -95,11 +115,11 @@ class ReactorLoop:
         self._clock = LoopThread()
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
-        alarm, loop = _Alarm(function), self._clock.loop
+        alarm = _Alarm(function)
         if delay <= 0:
             self.reactor.callFromThread(alarm)
-        elif not loop.is_closed():
-            loop.call_soon_threadsafe(loop.call_later, delay, self.reactor.callFromThread, alarm)
+        else:
+            alarm.set(self._clock.loop, delay, self.reactor)
         return alarm
 
     def call_from_thread(self, function: Callable[[], object]) -> None:

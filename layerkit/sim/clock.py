@@ -42,6 +42,11 @@ class Clock:
             heapq.heappush(self._later if time < self._horizon else self._distant, call)
         return call
 
+    def soon(self, function: Callable[..., object], *arguments: Any) -> Call:
+        """`at`, for the present."""
+        self._next.append(call := Call((self.now, 0, function, arguments)))
+        return call
+
     def run_until(self, end: float) -> None:
         while self._horizon <= end:
             self._run_until(math.nextafter(self._horizon, 0))

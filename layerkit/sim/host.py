@@ -133,6 +133,8 @@ class Host:
         return self.world.entropy.randbytes(size)
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Call:
+        if not delay:
+            return self.clock.soon(self._if_alive, function)
         return self.clock.at(self.clock.now + delay, self._if_alive, function)
 
     def listen(

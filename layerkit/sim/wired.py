@@ -50,6 +50,9 @@ class Wired(Network):
             self.drop(packet, "loss")
         else:
             arrival = self.travel(packet, source, target, source.sending_until)
+            if not self.jitter and not self.duplication:
+                self.clock.at(arrival, self._reach, packet, target, rate)
+                return
             twice = self.duplication and not packet.windowed
             for _ in (1, 2) if twice and self.random.random() < self.duplication else (1,):
                 jitter = self.jitter and self.random.random() * self.jitter

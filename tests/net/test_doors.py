@@ -1,13 +1,16 @@
 import asyncio
+import gc
 import subprocess
 import sys
 import threading
 import time
+from unittest import mock
 
 import pytest
 
 import layerkit
 from layerkit import notices
+from layerkit.net import loops
 from tests.support import ROOT, descriptors, eventually, free_address
 
 NARROW = {"app.inbox": 1, "app.backlog": 2, "tcp.window": "1KiB"}
@@ -172,6 +175,19 @@ async def main(reactor):
 
 task.react(main)
 """
+
+
+def test_twisted_keeps_nothing_of_waits_that_ended_early():
+    def alarms():
+        return sum(type(each) is loops._Alarm for each in gc.get_objects())
+
+    loop, before = loops.ReactorLoop(mock.Mock()), alarms()
+    try:
+        for _ in range(1000):
+            loop.call_later(3600, print).cancel()
+        eventually(lambda: alarms() < before + 10)
+    finally:
+        loop.close()
 
 
 def test_twisted_also_when_the_wall_clock_steps():

@@ -63,7 +63,8 @@ class Fetcher:
 
     def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
         missing = self._missing(offers)
-        if (source := self.sources.get(peer)) is None:
+        source = known = self.sources.get(peer)
+        if source is None:
             if not missing:
                 if cursor:
                     self._ctx.down(Got(cursor, to=peer))
@@ -83,7 +84,7 @@ class Fetcher:
             else:
                 held.update(numbers)
         if not source.asked:
-            self._ask(peer, source)
+            self._ask(peer, source, sifted=not known)
 
     def arrived(self, peer: str, sender: str, number: int, now: float) -> None:
         """A message has come from `peer`, whether or not it was asked for."""
@@ -130,9 +131,11 @@ class Fetcher:
                 missing[origin] = numbers
         return missing
 
-    def _ask(self, peer: str, source: _Source) -> None:
+    def _ask(self, peer: str, source: _Source, *, sifted: bool = False) -> None:
+        """With `sifted`, all of its offers are known to be missing."""
         if not source.asked:
-            source.offers = self._missing(source.offers)
+            if not sifted:
+                source.offers = self._missing(source.offers)
             if not source.offers:
                 del self.sources[peer]
                 if source.cursor:
