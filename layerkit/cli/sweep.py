@@ -14,7 +14,7 @@ from layerkit.kernel import ConfigError
 from layerkit.lab import results
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.lab.sweep import bundle, grid
-from layerkit.lab.sweep.store import Store
+from layerkit.lab.sweep.store import Store, claim
 
 from . import options, sim, tables
 
@@ -79,6 +79,7 @@ def command(
     cases, first = sim.cases_of(file, variants), file.seeds[0]
     jobs = grid.jobs(cases, range(first, first + (seeds or len(file.seeds))))
     files = bundle.gather(file, include, known)
+    click.get_current_context().with_resource(claim(out))
     store = Store(out)
     fixed = {k: values.plain(v) for k, v in settings.items() if k not in ("seed", "seeds", "show")}
     store.check(fixed, files.digests())

@@ -123,6 +123,8 @@ def test_a_local_sweep_resumes_and_equals_a_clusters_that_loses_a_worker(tmp_pat
         eventually(lambda: len(held()) == saved(local) == 2, 90)
         sockets = psutil.Process(first.pid).net_connections()
         assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+        rival = cli(*sweep, local, cwd=home / "work")
+        assert (rival.returncode, rival.stderr) == (2, f"{local}: another sweep is writing there\n")
         first.send_signal(signal.SIGINT)
         assert first.wait(20) == 1
     assert all(ended(run) for _, run in held())

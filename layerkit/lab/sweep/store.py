@@ -7,11 +7,14 @@ The journal, `runs.jsonl`, only grows. Each sitting begins with a line that has 
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import json
 import logging
+import os
 import re
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +32,25 @@ FORMAT = 1
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@]")
 
 
+@contextlib.contextmanager
+def claim(folder: Path) -> Iterator[None]:
+    """Keep other sweeps out of the folder: one that begins cuts the journal to what it read."""
+    with contextlib.ExitStack() as held:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            if sys.platform != "win32":
+                import fcntl
+
+                held.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ConfigError(f"{folder}: another sweep is writing there") from None
+        except OSError as error:
+            if not folder.is_dir():  # Or else it is a file system that has no locks.
+                raise _unusable(folder, error) from None
+        yield
+
+
 class Store:
     def __init__(self, folder: Path) -> None:
         self.folder, self._journal = folder, folder / "runs.jsonl"
@@ -36,10 +58,9 @@ class Store:
         self.runs: dict[str, tuple[Result, str | None]] = {}
         self._sittings: list[dict[str, Any]] = []
         try:
-            folder.mkdir(parents=True, exist_ok=True)
             data = self._journal.read_bytes() if self._journal.exists() else b""
         except OSError as error:
-            raise ConfigError(f"{folder}: cannot keep results there: {error.strerror}") from None
+            raise _unusable(folder, error) from None
         lines = data.splitlines(keepends=True)
         if lines and _is_cut_short(lines[-1]):
             lines.pop()  # Its run is not done, so it is run again.
@@ -134,6 +155,10 @@ class Store:
             raise ValueError(line)
         result = Result(line["variant"], dict(line["settings"]), line["seed"], metrics)
         self.runs[key_of(result)] = result, error
+
+
+def _unusable(folder: Path, error: OSError) -> ConfigError:
+    return ConfigError(f"{folder}: cannot keep results there: {error.strerror}")
 
 
 def _is_cut_short(line: bytes) -> bool:
