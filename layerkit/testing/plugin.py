@@ -31,7 +31,7 @@ def harness() -> Iterator[Callable[..., Harness]]:
 def pytest_runtest_makereport() -> Generator[None, pytest.TestReport, pytest.TestReport]:
     report = yield
     if report.when == "call":
-        trial, Trial.latest = Trial.latest, None
+        trial, Trial._latest = Trial._latest, None
         if report.failed and trial is not None:
             report.sections.append(("layerkit trial", trial.report()))
     return report

@@ -36,7 +36,7 @@ class Trial:
     """
 
     #: The last one made, which after a Hypothesis failure is the shrunk one.
-    latest: ClassVar[Trial | None] = None
+    _latest: ClassVar[Trial | None] = None
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Trial:
         settings: Mapping[str, Any] | None = None,
         trace: bool = True,
     ) -> None:
-        Trial.latest = self
+        Trial._latest = self
         self.sim = Simulation(seed, network, trace=trace)
         self.schedule: list[Fault] = []
         #: Every life of every node, and the present one of each that is running.

@@ -3,32 +3,25 @@
 It only ever adds. What is recorded stands for the released nodes that later ones must talk to.
 """
 
-import importlib
 import json
 from pathlib import Path
 
 import attrs
 
 from layerkit import Layer, Sendable, down
-from layerkit.config.catalogue import shipped_layers
 from layerkit.config.loading import shipped_stacks
-from layerkit.config.values import parameters
 from layerkit.kernel.events import wire_name
 from layerkit.sim import Simulation
 from layerkit.sim.datagrams import SimSocket
 from layerkit.sim.streams import SimStream
 from layerkit.testing import Fault, Trial
 from tests.support import layers_of
+from tests.survival.surface import field_names, offered
 
 FIXTURES = Path(__file__).parent / "fixtures"
-LOCAL = {field.name for field in attrs.fields(Sendable)}
 PAYLOADS = ["olá", {"price": 12, 3: [None, True, 1.5, b"\xff"]}]
 
 RECORDED = {}
-
-
-def field_names(kind):
-    return [field.name for field in attrs.fields(kind) if field.name not in LOCAL]
 
 
 @attrs.define
@@ -94,18 +87,15 @@ def record_client(stack, kind, method, name):
 
 
 def record_names():
-    modules = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
-    offered = {
-        "modules": {
-            f"layerkit{m}": importlib.import_module(f"layerkit{m}").__all__ for m in modules
-        },
-        "layers": {name: list(parameters(layer)) for name, layer in shipped_layers().items()},
-    }
-    path = FIXTURES / "names.json"
+    path, recorded = FIXTURES / "names.json", offered()
     for kind, known in json.loads(path.read_text()).items() if path.exists() else ():
-        for owner, names in known.items():
-            offered[kind][owner] = sorted({*names, *offered[kind].get(owner, ())})
-    path.write_text(json.dumps(offered, indent=1, sort_keys=True) + "\n")
+        for place, names in known.items():
+            recorded[kind][place] = [*dict.fromkeys(names.split() + recorded[kind].get(place, []))]
+    lines = {
+        kind: {place: " ".join(names) for place, names in places.items()}
+        for kind, places in recorded.items()
+    }
+    path.write_text(json.dumps(lines, indent=1, sort_keys=True) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,20 +1,19 @@
 """What released versions sent, stored and offered still works. Never edit the fixtures to pass."""
 
-import importlib
 import json
 
 import pytest
 
 from layerkit.config import catalogue, loading
 from layerkit.config.problems import Problems
-from layerkit.config.values import parameters
 from layerkit.core import node
 from layerkit.kernel.runtime import DatagramOptions, StreamOptions
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.sim import Simulation
 from layerkit.wire.codec import Codec, unpack
 from tests.support import payloads
-from tests.survival.recording import FIXTURES, PAYLOADS, Listener, field_names
+from tests.survival.recording import FIXTURES, PAYLOADS, Listener
+from tests.survival.surface import field_names, offered
 
 
 @pytest.mark.parametrize("stack", ["tcp", "gossip"])
@@ -58,10 +57,17 @@ def test_a_stored_scenario_loads(path):
     assert ScenarioFile(path).cases
 
 
-def test_public_names_and_parameters_are_still_there():
-    offered = json.loads((FIXTURES / "names.json").read_text())
-    for module, names in offered["modules"].items():
-        assert set(names) <= set(importlib.import_module(module).__all__), module
-    layers = catalogue.shipped_layers()
-    for layer, names in offered["layers"].items():
-        assert set(names) <= set(parameters(layers[layer])), layer
+def test_names_arguments_flags_and_wire_fields_are_still_there():
+    recorded, now = json.loads((FIXTURES / "names.json").read_text()), offered()
+    for place, names in recorded["names"].items():
+        assert set(names.split()) <= set(now["names"][place]), place
+    for place, names in recorded["ordered"].items():
+        assert now["ordered"][place][: len(names.split())] == names.split(), place
+
+
+def test_what_is_offered_has_been_recorded():
+    """So a new name is a decision. `python -m tests.survival.recording` adds it."""
+    recorded = json.loads((FIXTURES / "names.json").read_text())
+    for kind, places in offered().items():
+        for place, names in places.items():
+            assert set(names) <= set(recorded[kind][place].split()), place

@@ -1,0 +1,86 @@
+"""Everything that a program, a file or a peer can rely on, as lists of names."""
+
+import importlib
+import inspect
+from pathlib import Path
+
+import attrs
+
+from layerkit import Sendable, cli
+from layerkit.config import catalogue, loading
+from layerkit.config.values import parameters
+from layerkit.kernel.events import DEFINED
+from layerkit.lab import plugins, scenario
+
+MODULES = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
+LOCAL = {field.name for field in attrs.fields(Sendable)}
+#: These also have members for layerkit's own use. The manual describes the ones listed here.
+PARTLY_PUBLIC = {
+    "Context": "address after channel count decode down drop encode entropy every notify now "
+    "random runtime soon up wall_time",
+    "Run": "alive duration in_window mark members on_arrival on_start owed random send sent sim "
+    "start stop subscribe",
+    "Wired": "",
+    "Graph": "",
+    "Radio": "position positions",
+}
+
+
+def field_names(kind):
+    return [field.name for field in attrs.fields(kind) if field.name not in LOCAL]
+
+
+def arguments(function):
+    """Those that can be given by position, in order, and those that cannot."""
+    found = inspect.signature(function).parameters.values()
+    named = [each.name for each in found if each.kind is each.KEYWORD_ONLY]
+    return [each.name for each in found if each.kind is each.POSITIONAL_OR_KEYWORD], named
+
+
+def python():
+    for module in (importlib.import_module(f"layerkit{each}") for each in MODULES):
+        yield "names", module.__name__, module.__all__
+        for name in module.__all__:
+            thing, place = getattr(module, name), f"{module.__name__}.{name}"
+            callables = {place: thing} if inspect.isfunction(thing) else {}
+            if inspect.isclass(thing) and not issubclass(thing, Exception):
+                members = [each for each in dir(thing) if not each.startswith("_")]
+                members = PARTLY_PUBLIC[name].split() if name in PARTLY_PUBLIC else members
+                yield "names", place, members
+                callables = {f"{place}.{each}": getattr(thing, each, None) for each in members}
+                if attrs.has(thing) or name in ("Node", "Simulation", "Harness", "Trial"):
+                    callables[f"{place}()"] = thing.__init__
+            for key, each in callables.items():
+                if inspect.isfunction(each):
+                    yield from zip(("ordered", "names"), [key] * 2, arguments(each), strict=True)
+
+
+def files_and_commands():
+    yield "names", "stacks", loading.shipped_stacks()
+    for name, layer in catalogue.shipped_layers().items():
+        yield "names", f"layer {name}", parameters(layer)
+    for name, place in (
+        plugins.NETWORKS | plugins.WORKLOADS | plugins.FAULTS | plugins.METRICS
+    ).items():
+        yield "names", f"scenario {name}", parameters(catalogue.load(place, Path()))
+    for part in (scenario.Group, scenario.Timing):
+        yield "names", f"scenario {part.__name__}", parameters(part)
+    for name in cli.COMMANDS:
+        options = cli.main.get_command(None, name).params
+        yield "names", f"layerkit {name}", [flag for each in options for flag in each.opts]
+
+
+def wire():
+    catalogue.shipped_layers()
+    for name, places in DEFINED.items():
+        for (module, _), kind in places.items():
+            if module.startswith("layerkit.") and "wire_name" in vars(kind):
+                yield "ordered", f"wire {name}", field_names(kind)
+
+
+def offered():
+    """A later version may add `names` anywhere, and to what is `ordered` only at the end."""
+    found = {"names": {}, "ordered": {}}
+    for kind, place, names in (*python(), *files_and_commands(), *wire()):
+        found[kind][place] = list(names)
+    return found
