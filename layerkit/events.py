@@ -23,6 +23,7 @@ from .layers.common.events import (
     ViewChange,
     Writable,
 )
+from .layers.manet.events import Hurried, PassiveView, RouteQuery, Sighted
 
 __all__ = [
     "Alive",
@@ -31,6 +32,7 @@ __all__ = [
     "Disconnect",
     "Ended",
     "Flush",
+    "Hurried",
     "Join",
     "Joined",
     "LinkDown",
@@ -38,9 +40,12 @@ __all__ = [
     "Listen",
     "Medium",
     "Overheard",
+    "PassiveView",
     "PauseReading",
     "ResumeReading",
+    "RouteQuery",
     "SendFailed",
+    "Sighted",
     "Subscribe",
     "Subscribed",
     "Suspect",
