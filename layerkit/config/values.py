@@ -53,13 +53,17 @@ class Parameter:
         return next((note for note in notes if note in units.EXAMPLES), None)
 
     def show(self, value: Any) -> str:
-        """`value` as it would be written in a file."""
+        """`value` as it would be written in a file. A class goes by its name alone."""
         if isinstance(value, bool) or value is None:
             return {True: "true", False: "false", None: "none"}[value]
         if self.unit is not None and isinstance(value, int | float):
             return units.show(value, self.unit)
         if isinstance(value, list | tuple):
-            return f"[{', '.join(map(str, value))}]"
+            return f"[{', '.join(map(self.show, value))}]"
+        if isinstance(value, dict):
+            return f"{{{', '.join(f'{key}: {self.show(each)}' for key, each in value.items())}}}"
+        if isinstance(value, type):
+            return value.__name__
         return str(value.value if isinstance(value, enum.Enum) else value)
 
     def read(self, item: Item) -> Any:

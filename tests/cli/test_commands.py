@@ -106,6 +106,7 @@ def test_check_draws_shared_sessions_and_routes():
     out = " ".join(cli("check", "examples/two_channels/stack.yaml").stdout.split())
     assert "| order | [global, shared with cancellations]" in out
     assert "Message down order > drop > reorder > socket" in out
+    assert "| own={zip: Zip} shipped=[]" in cli("check", "examples/dimi/unit.xml").stdout
 
 
 def test_layers_describes_a_users_layer_and_the_reference_is_current():
