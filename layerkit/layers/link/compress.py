@@ -41,14 +41,16 @@ class Compress(Layer):
 
     @down(Sendable)
     def shrink(self, event: Sendable, ctx: Context) -> Stop | None:
-        if event.is_control or len(data := ctx.encode(event)) < self.threshold:
+        # What a `compress` above has made is always wrapped, or this layer's peer would take it.
+        optional = not isinstance(event, Compressed)
+        if event.is_control or (len(data := ctx.encode(event)) < self.threshold and optional):
             return None
         packed = packing.compress(self.method, data, self.level)
-        if len(packed) + 24 >= len(data):
+        if len(packed) + 24 >= len(data) and optional:
             return None
         wrapper = Compressed(self.method, packed, to=event.to)
         wrapper.obsolescence = event.obsolescence
-        ctx.count("bytes_saved", len(data) - len(packed))
+        ctx.count("bytes_saved", max(len(data) - len(packed), 0))
         ctx.down(wrapper)
         return STOP
 

@@ -3,7 +3,7 @@
 import re
 
 import attrs
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from layerkit import ConfigError, Layer
@@ -64,6 +64,7 @@ def cured(stack, problem):
 
 
 @settings(max_examples=3000 if SOAK else 150)
+@example(["frag", "compress", "frag", "compress", "tcp"], 0)
 @given(stacks, st.integers(0, 99))
 def test_a_stack_keeps_its_word_or_is_refused_with_the_cure(stack, seed):
     sim = Simulation(seed, Wired(latency=0.005, jitter=0.005, loss=0.05, duplication=0.05))
