@@ -29,10 +29,10 @@ def key_of(event: Sendable) -> str | None:
 class Seen:
     """A window of sequence numbers for each sender. What has left the window counts as seen."""
 
-    __slots__ = ("_last", "_last_window", "_limit", "windows")
+    __slots__ = ("_last", "_last_window", "_limit", "_max_gaps", "windows")
 
-    def __init__(self, max_origins: int = MAX_ORIGINS) -> None:
-        self._limit = max_origins
+    def __init__(self, max_origins: int = MAX_ORIGINS, max_gaps: int = MAX_GAPS) -> None:
+        self._limit, self._max_gaps = max_origins, max_gaps
         #: The sender that was last asked about, whose next number is the usual case.
         self._last, self._last_window = ("", -1), Ranges()
         self.windows: OrderedDict[Origin, Ranges] = OrderedDict()
@@ -61,8 +61,8 @@ class Seen:
         window = self.of(origin)
         if not window.add(number):
             return False
-        if len(window.edges) > 2 * MAX_GAPS:
-            window.close_gaps(MAX_GAPS // 2)
+        if len(window.edges) > 2 * self._max_gaps:
+            window.close_gaps(self._max_gaps // 2)
         return True
 
 

@@ -3,6 +3,7 @@ from hypothesis import strategies as st
 
 from layerkit.layers.common import ledger
 from layerkit.layers.common.history import OVERHEAD, History
+from layerkit.layers.common.ledger import Seen
 from layerkit.layers.common.ranges import Ranges
 
 numbers = st.lists(st.integers(0, 40))
@@ -68,3 +69,12 @@ def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room)
         Ranges(),
         [],
     )
+
+
+def test_a_window_keeps_only_so_many_gaps():
+    seen, origin = Seen(max_gaps=8), ("a:1", 0)
+    for number in range(0, 200, 2):
+        assert seen.add(origin, number)
+        assert len(seen.of(origin).edges) <= 16
+    assert not seen.add(origin, 1)
+    assert seen.add(origin, 197)

@@ -43,8 +43,8 @@ OVERHEAD = packets.MAX_ROUTE_TEXT + 768
 #: queue for which the application waits.
 SWEEP, GREET, LOOK = 2.0, 3.0, 0.01
 #: Senders whose upkeep is told from its repeats. It has numbers of its own, so that a node that
-#: passes by leaves nothing behind.
-UPKEEP_ORIGINS = 64
+#: passes by leaves nothing behind. What goes to others leaves gaps in them, and few need be kept.
+UPKEEP_ORIGINS, UPKEEP_GAPS = 64, 128
 
 _WHY = {
     "no_route": "no route was found",
@@ -90,7 +90,7 @@ class Dsr(Layer):
     _router: Router = attrs.field(init=False)
     _stamps: Stamps = attrs.field(init=False)
     _upkeep_numbers: Iterator[int] = attrs.field(factory=itertools.count, init=False)
-    _upkeep_seen: Seen = attrs.field(factory=lambda: Seen(UPKEEP_ORIGINS), init=False)
+    _upkeep_seen: Seen = attrs.field(factory=lambda: Seen(UPKEEP_ORIGINS, UPKEEP_GAPS), init=False)
     _early: EarlySends = attrs.field(init=False)
     _pace: Pace = attrs.field(init=False)
     _medium: events.Medium = attrs.field(factory=lambda: events.Medium(False), init=False)
