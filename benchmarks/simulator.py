@@ -4,11 +4,12 @@ Nodes join through one contact, and once the group has settled, ten of them send
 """
 
 import json
-import resource
 import statistics
 import subprocess
 import sys
 import time
+
+import psutil
 
 from layerkit.sim import Simulation
 
@@ -19,7 +20,7 @@ ROUNDS = 5
 
 def run(count):
     def memory():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        return psutil.Process().memory_info().rss  # A peak would be inherited from the parent.
 
     def packets():
         return sum(each["packets_sent"] for each in sim.traffic().values())
