@@ -10,7 +10,7 @@ import attrs
 from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.channel import Session
 from layerkit.kernel.errors import LayerkitError
-from layerkit.kernel.events import ChannelClose
+from layerkit.kernel.events import ChannelClose, new_message
 from layerkit.kernel.layer import DOWN
 from layerkit.kernel.notices import Mismatch, NotJoined, Undelivered
 from layerkit.layers.common import events
@@ -23,6 +23,10 @@ from .inbox import Inbox
 OVERRUN = 64 * 2**20
 #: Seconds before the first `NotJoined`, and between later ones.
 FIRST_REMINDER, REMINDER = 2.0, 30.0
+
+
+#: What `submit` takes: a payload, `to`, a topic and a key.
+Draft = tuple[Any, str | None, str | None, str | None]
 
 
 def _nothing() -> None:
@@ -112,19 +116,20 @@ class App(Layer):
         self.on_change()
         self._ctx.down(events.Subscribe(whole, self._serial))
 
-    def submit(self, message: Message) -> Entry | None:
+    def submit(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Entry | None:
         """Send a message or queue it. If it returns an entry, the sender should wait for that."""
         self._sent += 1
-        if message.key is not None:
-            message.obsolescence = (message.source, message.key), self._sent
+        message = new_message(body, to, topic, key, self._ctx.node.address)
+        if key is not None:
+            message.obsolescence = (message.source, key), self._sent
         if not self._blocked and not self.outgoing.count:
             self._ctx.down(message)
             return None
-        while self._blocked.get(None) and not self.outgoing.has_room(message.to):
-            self._ctx.drop(self.outgoing.shed(message.to), "no_peer")
-            self._ctx.notify(Undelivered(message.to, 1, 0, "there is nobody to send to"))
+        while self._blocked.get(None) and not self.outgoing.has_room(to):
+            self._ctx.drop(self.outgoing.shed(to), "no_peer")
+            self._ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
         entry = self.outgoing.add(message)
-        if message.to is not None:
+        if to is not None:
             self._ctx.soon(self._release)
         return entry
 

@@ -14,7 +14,7 @@ from layerkit.kernel.layer import DOWN
 from layerkit.layers.common import filters
 from layerkit.wire import address, payload
 
-from .app import App
+from .app import App, Draft
 
 #: Seconds for which `close` flushes by default, and between its first and its later looks.
 CLOSE_TIMEOUT = 5.0
@@ -51,8 +51,8 @@ class ChannelCore:
         self._subscriptions: dict[object, filters.Filter] = {}
         self._when_closed: list[Callable[[], object]] = []
 
-    def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Message:
-        """The message for a call of `send`, checked and copied. Any thread may call this."""
+    def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Draft:
+        """The arguments of a `send`, checked and copied. Any thread may call this."""
         if self.closing:
             raise self.closed_error()
         if type(body) is bytes:
@@ -72,7 +72,7 @@ class ChannelCore:
             to = self._destination(to)
         if (refusal := self.app.refusal) is not None:
             raise copy.copy(refusal)
-        return Message(body, topic, key, to=to, source=self.node.address)
+        return body, to, topic, key
 
     def subscribe(self, topic: str | None, where: str | None) -> Callable[[], None]:
         """Add a subscription, and return the function that cancels it."""

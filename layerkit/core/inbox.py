@@ -14,13 +14,18 @@ OVERHEAD = 200
 
 
 class Inbox:
-    """The node's thread puts and sheds; one other at a time, holding `lock`, may take."""
+    """The node's thread puts and sheds; one other at a time, holding `lock`, may take.
 
-    __slots__ = ("_keyed", "_put", "_taken", "entries", "limit", "limit_bytes", "lock")
+    Sizes stand beside the messages, not in pairs with them, which the garbage collector would
+    have to visit.
+    """
+
+    __slots__ = ("_keyed", "_put", "_sizes", "_taken", "entries", "limit", "limit_bytes", "lock")
 
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self.limit, self.limit_bytes = limit, limit_bytes
-        self.entries: deque[tuple[Message, int]] = deque()
+        self.entries: deque[Message] = deque()
+        self._sizes: deque[int] = deque()
         self.lock: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
         # Two totals, so that each thread writes only its own.
         self._put = self._taken = 0
@@ -35,15 +40,16 @@ class Inbox:
         body = message.payload
         size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
         self._put += size
-        self.entries.append((message, size))
+        self._sizes.append(size)  # First, since a taker may come as soon as there is a message.
+        self.entries.append(message)
         if message.key is not None:
             self._keyed += 1
         return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
 
     def take(self) -> Message:
         """Raises `IndexError` if there is none."""
-        message, size = self.entries.popleft()
-        self._taken += size
+        message = self.entries.popleft()
+        self._taken += self._sizes.popleft()
         return message
 
     def below(self, share: float) -> bool:
@@ -57,7 +63,7 @@ class Inbox:
         seen: set[tuple[str | None, str]] = set()
         obsolete, kept = [], []
         with self.lock:
-            for message, size in reversed(self.entries):
+            for message, size in zip(reversed(self.entries), reversed(self._sizes), strict=True):
                 if message.key is not None and (message.source, message.key) in seen:
                     obsolete.append(message)
                     self._put -= size
@@ -66,5 +72,6 @@ class Inbox:
                     seen.add((message.source, message.key))
                 kept.append((message, size))
             self.entries.clear()
-            self.entries.extend(reversed(kept))
+            self._sizes = deque(size for _, size in reversed(kept))
+            self.entries.extend(message for message, _ in reversed(kept))
         return obsolete

@@ -106,6 +106,18 @@ class Message(Sendable):
     key: str | None = None
 
 
+def new_message(
+    payload: Any, to: str | None, topic: str | None, key: str | None, source: str | None
+) -> Message:
+    """In half the time that `Message(...)` takes, which counts in every `send`."""
+    message = _new(Message)
+    message.payload, message.topic, message.key = payload, topic, key
+    message.to, message.source = to, source
+    message.header_stack, message.obsolescence = [], None
+    return message
+
+
+_new = object.__new__
 _copiers: dict[type, Callable[[Any], Any]] = {}
 
 

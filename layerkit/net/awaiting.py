@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Generator
 from typing import Any, Self, TypeVar
 
 from layerkit.config.loading import StackSource
+from layerkit.core.backlog import Entry
 from layerkit.core.channel import CLOSE_TIMEOUT, ChannelCore
 from layerkit.core.facade import ChannelFacade, NodeFacade, OnMessage
 from layerkit.core.node import NodeOptions, StackOptions
@@ -62,25 +63,28 @@ class AwaitingChannel(ChannelFacade):
 
         A send that times out or is cancelled while it waits is not sent.
         """
-        entry = self._app.submit(self._core.prepare(payload, to, topic, key))
+        entry = self._app.submit(*self._core.prepare(payload, to, topic, key))
         if entry is not None:
-            future, complete = self._futures.make()
-            admitted: list[bool] = []
-
-            def admit() -> None:
-                admitted.append(True)
-                complete(None)
-
-            entry.admitted = admit
-            try:
-                await self._until(lambda: bool(admitted), timeout, "send", (future, complete))
-            except BaseException:
-                self._app.outgoing.cancel(entry)
-                raise
+            await self._admission(entry, timeout)
         self._burst += 1
         if self._burst >= BURST:
             self._burst = 0
             await self._breathe()
+
+    async def _admission(self, entry: Entry, timeout: float | None) -> None:
+        future, complete = self._futures.make()
+        admitted: list[bool] = []
+
+        def admit() -> None:
+            admitted.append(True)
+            complete(None)
+
+        entry.admitted = admit
+        try:
+            await self._until(lambda: bool(admitted), timeout, "send", (future, complete))
+        except BaseException:
+            self._app.outgoing.cancel(entry)
+            raise
 
     async def _receive(self, timeout: float | None = None) -> Message:
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import concurrent.futures
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -59,16 +60,16 @@ class Channel(ChannelFacade):
         A later message with the same `key` makes this one obsolete. A send that times out is
         not sent.
         """
-        message = self._core.prepare(payload, to, topic, key)
-        size = len(payload) if type(payload) is bytes else payloads.size(message.payload)
+        payload, to, topic, key = self._core.prepare(payload, to, topic, key)
+        size = len(payload) if type(payload) is bytes else payloads.size(payload)
         handoff = self._handoff
         with self._lock:
             if handoff.room <= 0 or self._app.outgoing.count:
-                self._until(lambda: self._has_room(message.to), timeout, "send")
+                self._until(functools.partial(self._has_room, to), timeout, "send")
             if self._core.closing:
                 raise self._core.closed_error()
             first = not handoff.entries
-            handoff.entries.append((self._app, message))
+            handoff.entries += self._app, payload, to, topic, key
             handoff.room -= size + Handoff.OVERHEAD
         if first:
             self._node._post(handoff.deliver)

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable
-
-from layerkit.core.app import App
-from layerkit.kernel import Message
+from typing import Any
 
 
 class Handoff:
@@ -17,7 +15,9 @@ class Handoff:
 
     def __init__(self, emptied: Callable[[], object]) -> None:
         self.lock = threading.RLock()
-        self.entries: list[tuple[App, Message]] = []
+        #: Each send's `App` and then its draft, all in a row. An object for each send would keep
+        #: the garbage collector busy, which took a third of a sender's time.
+        self.entries: list[Any] = []
         self.room = self.CAPACITY
         self._emptied = emptied
 
@@ -26,7 +26,7 @@ class Handoff:
         with self.lock:
             entries, self.entries = self.entries, []
             was_full, self.room = self.room <= 0, self.CAPACITY
-        for app, message in entries:
-            app.submit(message)
+        for app, body, to, topic, key in zip(*[iter(entries)] * 5, strict=True):
+            app.submit(body, to, topic, key)
         if was_full:
             self._emptied()

@@ -48,10 +48,10 @@ class SimChannel(ChannelFacade):
         self, payload: Any, to: str | None = None, topic: str | None = None, key: str | None = None
     ) -> None:
         """A send that would have to wait is queued."""
-        message = self._core.prepare(payload, to, topic, key)
+        draft = self._core.prepare(payload, to, topic, key)
         if self._app.outgoing.count >= MAX_QUEUED:
             raise SendError(f"{MAX_QUEUED} sends are already waiting")
-        self._app.submit(message)
+        self._app.submit(*draft)
 
     def ready(self, timeout: float = 60.0) -> None:
         """Run the simulation until the channel is ready. Raises `TimeoutError`."""

@@ -69,7 +69,10 @@ class History(Generic[T]):
             self._streams.move_to_end(origin)
         stream.changed = self.cursor = self.cursor + 1
         stream.entries[number] = item, size, key, now
-        stream.known.add(number)
+        if (edges := stream.known.edges) and edges[-1] == number:
+            edges[-1] += 1
+        else:
+            stream.known.add(number)
         self._owners.append(stream)
         self._numbers.append(number)
         self._count += 1

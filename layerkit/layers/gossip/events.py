@@ -26,9 +26,12 @@ def rumor_for(
     peer: str, origin: Origin, number: int, hops: int, key: str | None, body: bytes
 ) -> Rumor:
     """A rumor that is ready to go down. Its body is shared with other peers', not copied."""
-    rumor = Rumor(origin[0], origin[1], number, hops, key, body, to=peer)
-    if key is not None:
-        rumor.obsolescence = (origin, key), number
+    rumor = object.__new__(Rumor)  # In half the time of `Rumor(...)`; it runs for every copy.
+    rumor.sender, rumor.life = origin
+    rumor.number, rumor.hops, rumor.key = number, hops, key
+    rumor.body, rumor.to, rumor.source = body, peer, None
+    rumor.header_stack = []
+    rumor.obsolescence = None if key is None else ((origin, key), number)
     return rumor
 
 

@@ -93,11 +93,12 @@ class Lpbcast(Layer):
 
     @down(Sendable)
     def attach_news(self, event: Sendable, ctx: Context) -> None:
-        neighbour = self._view.get(event.to)  # type: ignore[arg-type]
-        if neighbour is not None:
+        news = None
+        if (neighbour := self._view.get(event.to)) is not None:  # type: ignore[arg-type]
             neighbour.unspoken = 0
-        fresh = neighbour is not None and neighbour.serial != self._others.serial
-        event.header_stack.append(self._news_for(neighbour) if neighbour and fresh else None)
+            if neighbour.serial != self._others.serial:
+                news = self._news_for(neighbour)
+        event.header_stack.append(news)
 
     @up(Sendable)
     def detach_news(self, event: Sendable, ctx: Context) -> None:

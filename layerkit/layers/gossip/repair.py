@@ -103,8 +103,8 @@ class Repair(Layer):
     def record_own(self, event: Rumor, ctx: Context) -> None:
         if event.number >= self._own and event.sender == ctx.node.address:
             self._life, self._own = event.life, event.number + 1
-            origin, body = (event.sender, event.life), event.body
-            self._history.add(origin, event.number, (0, body), len(body), event.key, ctx.now)
+            origin, body, now = (event.sender, event.life), event.body, ctx.runtime.now()
+            self._history.add(origin, event.number, (0, body), len(body), event.key, now)
 
     @up(Rumor)
     def record(self, event: Rumor, ctx: Context) -> Stop | None:

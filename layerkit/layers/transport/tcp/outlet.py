@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 from typing import TYPE_CHECKING
 
-from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.kernel import Context, Malformed, Message, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.roster import Roster
@@ -84,7 +84,7 @@ class Outlet:
 
     def transmit(self, event: Sendable) -> None:
         record = self._codec.encode(event)
-        if not event.is_message:
+        if type(event) is not Message and not event.is_message:
             record = ControlRecord(record)
         self.sent += 1
         if event.to is None:
@@ -142,9 +142,10 @@ class Outlet:
         build, up = self._codec.build, self.ctx.up
         self.received += len(batch)
         only_upkeep = True
-        for record in batch:
+        batch.reverse()
+        while batch:  # Letting go of each record leaves less for the garbage collector to visit.
             try:
-                event = build(record)
+                event = build(batch.pop())
             except Malformed as error:
                 reject(self.ctx, peer, error)
                 self.complain(peer, str(error))
