@@ -32,6 +32,9 @@ from .view import GONE, MAX_MEMBERS, SUPER, Entry, View, make_entry, read_entry
 #: Seconds for which one member is given to send the view, and an announcement to come back
 #: beyond its batch's delay.
 DOWNLOAD_PAUSE, ANNOUNCE_PAUSE = 2.0, 6.0
+#: Seconds after which one that takes another's place does without its sequencer, which may be
+#: dead too.
+TAKEOVER_PAUSE = 1.0
 #: Rounds of asking for the view, after which a node that may start its own does.
 ROUNDS = 3
 #: In a view of so few, one that leaves tells each itself: its sequencer may be leaving too.
@@ -246,7 +249,7 @@ class FullView(Layer):
         self._own = make_entry(ctx.address, self._version, wish.kind, wish.filter)
         self._announce_own()
 
-    def _announce_own(self) -> None:
+    def _announce_own(self, *, unaided: bool = False) -> None:
         own, wish, view = self._own, self._wish, self._view
         assert own is not None
         assert wish is not None
@@ -254,9 +257,13 @@ class FullView(Layer):
         if (old := view.members.get(wish.replaces or "")) is not None:
             view.unreachable[old.address] = None
             entries.append(make_entry(old.address, old.version, GONE))
+        if wish.replaces is not None:
+            self._alarm.set(TAKEOVER_PAUSE, lambda: self._announce_own(unaided=True))
+        else:
+            self._alarm.set(self._sequencer.delay(view) + ANNOUNCE_PAUSE, self._announce_own)
         urgent, wish.replaces = wish.replaces is not None or self._asked is not None, None
-        self._alarm.set(self._sequencer.delay(view) + ANNOUNCE_PAUSE, self._announce_own)
-        self._asked = view.sequencer(own.key, self.slices, own.address) or own.address
+        sequencer = None if unaided else view.sequencer(own.key, self.slices, own.address)
+        self._asked = sequencer or own.address
         self._send(entries, self._asked, urgent=urgent or self._asked == own.address)
 
     def _leave(self) -> None:

@@ -77,6 +77,17 @@ def test_a_standby_takes_over_and_is_replaced_in_turn():
     assert standby.stats()["full-view"]["downloads"] == 1
 
 
+def test_a_dead_sequencer_does_not_hold_up_a_takeover():
+    feed = Feed(UNREPAIRED, {"full-view.slices": 1, "courier.patience": 30})
+    nodes = feed.add(*[f"a == {n // 2}" for n in range(6)])
+    (sequencer,) = (each for each in nodes if each.stats()["full-view"]["sequencer"])
+    parent, standby = nodes[:2] if sequencer not in nodes[:2] else nodes[2:4]
+    feed.sim.crash(sequencer)
+    feed.sim.crash(parent)
+    feed.run(9)
+    assert (state(standby)["role"], state(standby)["announced"]) == ("super", True)
+
+
 def test_the_chain_skips_a_dead_sub_node_and_drops_it():
     feed = Feed(UNREPAIRED, K1)
     publisher, parent, first, dead, last = feed.add(None, *["a == 1"] * 4)
