@@ -7,7 +7,8 @@ import attrs
 from layerkit import Event, Layer, down, up
 from layerkit.sim import Simulation
 
-COUNT, ROUNDS = 100_000, 25
+#: Rounds are short, so that each sender has some that nothing disturbs.
+COUNT, ROUNDS = 5000, 1000
 
 
 @attrs.define

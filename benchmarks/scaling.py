@@ -32,6 +32,8 @@ def measure():
     }
     for stack in ("tcp", "gossip"):
         for what, sizes in steps.items():
-            small, large = (min(cost(stack, **size) for _ in range(ROUNDS)) for size in sizes)
+            # In turns, so that a slow spell of the machine falls on both.
+            rounds = [[cost(stack, **size) for size in sizes] for _ in range(ROUNDS)]
+            small, large = map(min, zip(*rounds, strict=True))
             name = f"`{stack}`, {sizes[0][what]:,} to {sizes[1][what]:,} {what}"
             yield name, f"{small * 1e6:.1f} to {large * 1e6:.1f} us", f"{large / small:.2f} x"
