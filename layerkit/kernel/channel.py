@@ -23,6 +23,8 @@ LOG_BURST, LOG_PERIOD = 10, 10.0
 
 
 class EventCodec(Protocol):
+    builders: dict[str, Callable[[Any], Sendable]]
+
     def encode(self, event: Sendable) -> bytes: ...
 
     def decode(self, data: bytes) -> Sendable: ...

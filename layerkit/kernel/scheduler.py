@@ -87,19 +87,21 @@ class Scheduler:
                 if waiting := direction.waiting:
                     rank = waiting.bit_length() - 1
                     queue = direction.queues[rank]
-                    route, event = queue.popleft()
-                    if not queue:
-                        direction.waiting = waiting ^ (1 << rank)
-                    try:
-                        for handler, ctx in route:
-                            if handler(event, ctx) is STOP:
-                                break
-                            if self.emitted:
-                                # Fall in behind what the handler emitted.
-                                (ctx.down if direction is self.down else ctx.up)(event)
-                                break
-                    except Exception as error:
-                        ctx.failed(error, event)
+                    # This queue stays the furthest along until something is emitted.
+                    while queue and not self.emitted:
+                        route, event = queue.popleft()
+                        if not queue:
+                            direction.waiting = waiting ^ (1 << rank)
+                        try:
+                            for handler, ctx in route:
+                                if handler(event, ctx) is STOP:
+                                    break
+                                if self.emitted:
+                                    # Fall in behind what the handler emitted.
+                                    (ctx.down if direction is self.down else ctx.up)(event)
+                                    break
+                        except Exception as error:
+                            ctx.failed(error, event)
                     if self.emitted and self.emitted & direction.opposite.flag:
                         direction = direction.opposite
                 elif self.later:

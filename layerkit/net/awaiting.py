@@ -63,7 +63,8 @@ class AwaitingChannel(ChannelFacade):
 
         A send that times out or is cancelled while it waits is not sent.
         """
-        entry = self._app.submit(*self._core.prepare(payload, to, topic, key))
+        payload, to, topic, key = self._core.prepare(payload, to, topic, key)
+        entry = self._app.submit(payload, to, topic, key)
         if entry is not None:
             await self._admission(entry, timeout)
         self._burst += 1

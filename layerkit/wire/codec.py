@@ -51,33 +51,27 @@ def unpack_as(shape: Any, data: bytes) -> Any:
 class Codec:
     """Encodes any `Sendable`, and decodes those that a stack declares or the process defines."""
 
-    __slots__ = ("_builders", "_records")
+    __slots__ = ("_encoders", "builders")
 
     def __init__(self, declared: Iterable[type[Event]] = ()) -> None:
         kinds: list[Any] = [Message, *(kind for kind in declared if issubclass(kind, Sendable))]
-        self._builders = {wire_name(kind): _builder(kind) for kind in kinds}
-        self._records: dict[type, Callable[[Any], tuple[Any, ...]]] = {}
+        #: What `build` calls for each declared name, for those who build many at a time.
+        self.builders = {wire_name(kind): _builder(kind) for kind in kinds}
+        self._encoders: dict[type, Callable[[Any], bytes]] = {}
 
     def encode(self, event: Sendable) -> bytes:
         try:
-            record = self._records[type(event)]
+            encode = self._encoders[type(event)]
         except KeyError:
-            record = self._records[type(event)] = _recorder(type(event))
-        try:
-            packer = _packers.pop()
-        except IndexError:
-            packer = msgpack.Packer(default=_plain)
-        data: bytes = packer.pack(record(event))
-        if len(data) < 2**18:  # A packer never gives back the room that it once needed.
-            _packers.append(packer)
-        return data
+            encode = self._encoders[type(event)] = encoder(type(event))
+        return encode(event)
 
     def decode(self, data: bytes) -> Sendable:
         return self.build(unpack(data))
 
     def build(self, record: Any) -> Sendable:
         try:
-            builder = self._builders[record[0]]
+            builder = self.builders[record[0]]
         except (LookupError, TypeError):
             builder = self._undeclared(record)
         return builder(record)
@@ -121,9 +115,19 @@ def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
 
 
 @per_class
-def _recorder(kind: type[Sendable]) -> Callable[[Any], tuple[Any, ...]]:
+def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
+    """`Codec.encode`, for events of exactly this class."""
     values = "".join(f"event.{field.name}, " for field in _fields(kind))
-    return eval(f"lambda event: ({wire_name(kind)!r}, event.header_stack, {values})")  # type: ignore[no-any-return]
+    scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": _plain}
+    lines = [
+        "try: packer = spare.pop()",
+        "except IndexError: packer = Packer(default=plain)",
+        f"data = packer.pack(({wire_name(kind)!r}, event.header_stack, {values}))",
+        # A packer never gives back the room that it once needed.
+        "if len(data) < 2**18: spare.append(packer)",
+    ]
+    exec("\n    ".join(["def encode(event):", *lines, "return data"]), scope)
+    return scope["encode"]  # type: ignore[no-any-return]
 
 
 @per_class

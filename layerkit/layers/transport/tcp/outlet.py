@@ -10,7 +10,7 @@ from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.roster import Roster
 from layerkit.wire import address
-from layerkit.wire.codec import unpack
+from layerkit.wire.codec import encoder, unpack
 
 from ..intake import reject
 from . import records
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 #: Seconds between complaints to peers whose stacks do not fit.
 COMPLAINT_PERIOD = 1.0
+
+_encode_message = encoder(Message)
 
 
 class Outlet:
@@ -83,9 +85,12 @@ class Outlet:
             lane.wait(patiently=True)
 
     def transmit(self, event: Sendable) -> None:
-        record = self._codec.encode(event)
-        if type(event) is not Message and not event.is_message:
-            record = ControlRecord(record)
+        if type(event) is Message:
+            record = _encode_message(event)
+        elif event.is_message:
+            record = self._codec.encode(event)
+        else:
+            record = ControlRecord(self._codec.encode(event))
         self.sent += 1
         if event.to is None:
             for each in self.peers.values():
@@ -139,18 +144,23 @@ class Outlet:
         batch = unpack(body)
         if type(batch) is not list:
             raise Malformed("a frame does not hold events")
-        build, up = self._codec.build, self.ctx.up
+        builders, up = self._codec.builders, self.ctx.up
         self.received += len(batch)
         only_upkeep = True
         batch.reverse()
         while batch:  # Letting go of each record leaves less for the garbage collector to visit.
+            record = batch.pop()
             try:
-                event = build(batch.pop())
+                build = builders[record[0]]
+            except (LookupError, TypeError):
+                build = self._codec.build
+            try:
+                event = build(record)
             except Malformed as error:
                 reject(self.ctx, peer, error)
                 self.complain(peer, str(error))
             else:
                 event.source = peer
-                only_upkeep &= event.is_control
+                only_upkeep = only_upkeep and event.is_control
                 up(event)
         return not only_upkeep
