@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import heapq
-import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-#: Seconds ahead, roughly, from which a call counts as distant.
-HORIZON = 0.25
-
 
 class Call(list[Any]):
-    """`[time, serial, function, arguments]`. Being a list, it is compared at C speed."""
+    """`[function, arguments]`. Being a list, it is made at C speed."""
 
     __slots__ = ()
 
     def cancel(self) -> None:
-        self[2] = self[3] = None
+        self[0] = self[1] = None
 
 
 class Clock:
@@ -26,47 +22,36 @@ class Clock:
 
     def __init__(self) -> None:
         self.now = 0.0
-        #: Two heaps, so that packets need not sift through every node's timers.
-        self._later: list[Call] = []
-        self._distant: list[Call] = []
-        self._horizon = HORIZON
-        self._next: deque[Call] = deque()
-        self._serial = 0
+        self._due: deque[Call] = deque()
+        self._later: dict[float, list[Call]] = {}
+        #: The keys of `_later` as a heap. Bare numbers sift much faster than records do.
+        self._times: list[float] = []
 
     def at(self, time: float, function: Callable[..., object], *arguments: Any) -> Call:
-        self._serial += 1
-        call = Call((time, self._serial, function, arguments))
-        if time <= self.now:
-            self._next.append(call)
+        call = Call((function, arguments))
+        if not time > self.now:  # NaN too, which would disorder the heap.
+            self._due.append(call)
+        elif time in self._later:
+            self._later[time].append(call)
         else:
-            heapq.heappush(self._later if time < self._horizon else self._distant, call)
+            self._later[time] = [call]
+            heapq.heappush(self._times, time)
         return call
 
     def soon(self, function: Callable[..., object], *arguments: Any) -> Call:
         """`at`, for the present."""
-        self._next.append(call := Call((self.now, 0, function, arguments)))
+        self._due.append(call := Call((function, arguments)))
         return call
 
     def run_until(self, end: float) -> None:
-        while self._horizon <= end:
-            self._run_until(math.nextafter(self._horizon, 0))
-            distant = self._distant
-            self._horizon = max(self._horizon, distant[0][0] if distant else end) + HORIZON
-            while distant and distant[0][0] < self._horizon:
-                if (call := heapq.heappop(distant))[2] is not None:
-                    heapq.heappush(self._later, call)
-        self._run_until(end)
-
-    def _run_until(self, end: float) -> None:
-        later, following, pop = self._later, self._next, heapq.heappop
+        due, later, times, pop = self._due, self._later, self._times, heapq.heappop
         while True:
-            # What fell due at this instant was asked for before what is in `following`.
-            if later and later[0][0] <= (self.now if following else end):
-                self.now, _, function, arguments = pop(later)
-            elif following:
-                _, _, function, arguments = following.popleft()
-            else:
+            while due:
+                function, arguments = due.popleft()
+                if function is not None:
+                    function(*arguments)
+            if not times or times[0] > end:
                 break
-            if function is not None:
-                function(*arguments)
+            self.now = pop(times)
+            due += later.pop(self.now)
         self.now = max(self.now, end)

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from layerkit.sim.clock import Clock
 
-# Equal times, times within one page of the calendar, at its edge, and far apart.
-DELAYS = st.sampled_from([0, 1e-9, 2**-11, 2**-10, 0.001, 0.25, 1e6]) | st.floats(0, 0.01)
+# Equal times, close ones, and distant ones.
+DELAYS = st.sampled_from([0, 1e-9, 0.001, 0.25, 1e6]) | st.floats(0, 0.01)
 #: A call's delay, whether it is cancelled, and the calls that it asks for when it runs.
 CALLS = st.recursive(
     st.just([]), lambda inner: st.lists(st.tuples(DELAYS, st.booleans(), inner), max_size=4)
@@ -40,3 +40,11 @@ def test_a_call_for_never_does_not_hold_up_the_others():
     clock.at(5, ran.append, "later")
     clock.run_until(1e15)
     assert ran == ["later"]
+
+
+def test_a_time_that_is_no_number_runs_at_once_and_upsets_no_other():
+    clock, seen = Clock(), []
+    for time in (2.0, math.nan, 1.0):
+        clock.at(time, lambda: seen.append(clock.now))
+    clock.run_until(3)
+    assert seen == [0, 1, 2]
