@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 from layerkit.sim.clock import Clock
 
-# Equal times, close ones, and distant ones.
-DELAYS = st.sampled_from([0, 1e-9, 0.001, 0.25, 1e6]) | st.floats(0, 0.01)
+# Equal times, close ones and distant ones. Powers of two add up to ties by different ways.
+DELAYS = st.sampled_from([0, 1e-9, 2**-11, 2**-10, 0.001, 0.25, 1e6]) | st.floats(0, 0.01)
 #: A call's delay, whether it is cancelled, and the calls that it asks for when it runs.
 CALLS = st.recursive(
     st.just([]), lambda inner: st.lists(st.tuples(DELAYS, st.booleans(), inner), max_size=4)
