@@ -30,8 +30,8 @@ from .kernel import (
 )
 
 if TYPE_CHECKING:
-    from . import aio, dimi, events, notices, sim, tx
-    from .net.blocking import Channel, Node, open
+    from . import aio, dimi, events, notices, sim, toolkit, tx
+    from .frontends.blocking import Channel, Node, open
 
 __version__ = "0.1.0"
 
@@ -64,6 +64,7 @@ __all__ = [
     "open",
     "param",
     "sim",
+    "toolkit",
     "tx",
     "up",
 ]
@@ -72,7 +73,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Twisted and the simulator load on first use, so that writing a layer needs neither.
     if name in ("Channel", "Node", "open"):
-        return getattr(importlib.import_module(".net.blocking", __name__), name)
+        return getattr(importlib.import_module(".frontends.blocking", __name__), name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

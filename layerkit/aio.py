@@ -6,10 +6,10 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Any, Unpack
 
+from .api.facade import OnMessage
+from .api.node import NodeOptions, StackOptions
 from .config.loading import StackSource
-from .core.facade import OnMessage
-from .core.node import NodeOptions, StackOptions
-from .net import awaiting
+from .frontends import awaiting
 from .net.loops import AsyncioLoop
 
 __all__ = ["Channel", "Node", "open"]

@@ -10,8 +10,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from .api.facade import ChannelFacade
 from .config import loading
-from .core.facade import ChannelFacade
 from .kernel import ConfigError
 from .layers.dimi import events
 from .layers.dimi.directory import MAX_LEASE, MAX_TTL

@@ -7,12 +7,12 @@ from typing import Any, Unpack
 
 from twisted.internet.defer import Deferred, execute
 
+from .api.channel import CLOSE_TIMEOUT
+from .api.facade import OnMessage
+from .api.node import NodeOptions, StackOptions
 from .config.loading import StackSource
-from .core.channel import CLOSE_TIMEOUT
-from .core.facade import OnMessage
-from .core.node import NodeOptions, StackOptions
+from .frontends import awaiting
 from .kernel import Message
-from .net import awaiting
 from .net.loops import ReactorLoop
 
 __all__ = ["Channel", "Node", "open"]

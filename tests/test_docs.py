@@ -12,10 +12,10 @@ import sys
 import click
 import pytest
 
+from layerkit.api import node
 from layerkit.cli import COMMANDS, main
 from layerkit.config import loading
 from layerkit.config.problems import Problems
-from layerkit.core import node
 from layerkit.lab.scenario import ScenarioFile
 from tests.support import ROOT
 

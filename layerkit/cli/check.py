@@ -7,13 +7,13 @@ from typing import Any
 
 import click
 
+from layerkit.api import node
 from layerkit.config import loading, model
 from layerkit.config.plan import ChannelPlan
 from layerkit.config.problems import Problems
 from layerkit.config.values import shown
-from layerkit.core import node
 from layerkit.kernel import Event, Sendable, validation
-from layerkit.kernel.channel import Session
+from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.layer import DOWN, UP, handler_name
 
 from . import options

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import click
 
-from layerkit.config import loading, xml_form, yaml_form
+from layerkit.config import loading
+from layerkit.config.formats import xml, yaml
 from layerkit.config.problems import Problems
 
 
@@ -18,5 +19,5 @@ def command(file: str, form: str) -> None:
     problems = Problems()
     document = loading.load(file, problems)
     problems.check()
-    text = yaml_form.write(document) if form == "yaml" else xml_form.write(document)
+    text = yaml.write(document) if form == "yaml" else xml.write(document)
     click.echo(text.encode(), nl=False)

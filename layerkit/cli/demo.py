@@ -39,10 +39,11 @@ def command() -> None:
                 processes[-1].start()
                 theirs.close()
             for (name, delay), process in zip(BIDDERS.items(), processes, strict=True):
-                pace = f", taking {1000 * delay:g} ms over each update" if delay else ""
+                backpressure = f", taking {1000 * delay:g} ms over each update" if delay else ""
                 address = _report(reports[name])
                 click.echo(
-                    f"bidder {name} joined from {address} (pid {process.pid}){pace}", err=True
+                    f"bidder {name} joined from {address} (pid {process.pid}){backpressure}",
+                    err=True,
                 )
             click.echo(f"sending {UPDATES} prices for {LOTS} lots, {RATE} a second", err=True)
             final = _sell(auctioneer)

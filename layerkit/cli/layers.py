@@ -9,9 +9,9 @@ from pathlib import Path
 import attrs
 import click
 
+from layerkit.api.app import App
 from layerkit.config import catalogue
 from layerkit.config.values import parameters
-from layerkit.core.app import App
 from layerkit.kernel import ConfigError, Layer
 from layerkit.kernel.layer import DOWN, UP, handlers
 

@@ -13,9 +13,9 @@ from typing import Any
 import click
 
 import layerkit
+from layerkit.frontends.blocking import Channel
 from layerkit.kernel import ChannelClosed, LayerkitError
 from layerkit.layers.common import filters
-from layerkit.net.blocking import Channel
 
 from . import lines, options
 

@@ -15,9 +15,9 @@ from typing import Any
 import layerkit.layers
 from layerkit.kernel import Layer
 from layerkit.kernel.errors import nearest
-from layerkit.kernel.shapes import undecorated
+from layerkit.kernel.schema import undecorated
 
-from . import appia
+from .formats import appia
 
 ENTRY_POINTS = "layerkit.layers"
 

@@ -11,7 +11,8 @@ from typing import Any
 from layerkit.kernel import ConfigError
 from layerkit.kernel.errors import nearest
 
-from . import dimi, tree, yaml_form
+from . import tree
+from .formats import dimi, yaml
 from .model import Document
 from .problems import NOWHERE, Problems
 from .text import read_text
@@ -77,15 +78,15 @@ def parse(text: str, name: str) -> tuple[Document, Problems]:
         return _read(tree.from_yaml(text, name, problems), problems), problems
     if dimi.is_xml(text):
         return _read(dimi.from_xml(text, name, problems), problems), problems
-    from . import xml_form
+    from .formats import xml
 
-    root = xml_form.Element.parse(text, name, problems)
+    root = xml.Element.parse(text, name, problems)
     if root.tag != "appia":
         raise ConfigError(f"{root.where}: a stack file starts with <appia>, not <{root.tag}>")
-    return xml_form.read(root, problems), problems
+    return xml.read(root, problems), problems
 
 
 def _read(root: tree.Item, problems: Problems) -> Document:
     if dimi.is_yaml(root):
         return dimi.document(root, load(stacks_folder() / "dimi.yaml", problems), problems)
-    return yaml_form.read(root, problems)
+    return yaml.read(root, problems)

@@ -9,10 +9,11 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import Layer, validation
-from layerkit.kernel.channel import Session
+from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
 
-from . import appia, catalogue, values
+from . import catalogue, values
+from .formats import appia
 from .model import ChannelSpec, Document, SessionSpec
 from .problems import Problems, Where
 from .tree import Item

@@ -15,7 +15,7 @@ import attrs
 
 from layerkit.kernel import LayerkitError
 from layerkit.kernel.errors import nearest
-from layerkit.kernel.shapes import field_types, per_class
+from layerkit.kernel.schema import field_types, per_class
 
 from . import catalogue, units
 from .problems import Problems, Where

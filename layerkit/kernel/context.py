@@ -12,8 +12,8 @@ from .layer import DOWN, STOP, UP, Stop
 from .notices import HandlerFailed, Mismatch
 
 if TYPE_CHECKING:
-    from .channel import BoundChannel, Session
-    from .node import Kernel
+    from .bound_channel import BoundChannel, Session
+    from .kernel import Kernel
     from .runtime import Cancellable
     from .scheduler import Route
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import attrs
 
 from .errors import Malformed
-from .shapes import reader
+from .schema import reader
 
 #: Every `Sendable` class that this process has defined, by wire name and then by where it was
 #: defined. A received name is only ever looked up here, never imported.

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeVar
 import attrs
 
 from .events import Event
-from .shapes import per_class
+from .schema import per_class
 
 if TYPE_CHECKING:
     from .context import Context

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from .events import Event, Message, Sendable, wire_name
 from .layer import Layer, handlers
-from .shapes import undecorated
+from .schema import undecorated
 
 #: A stack, top first: each session under the name by which the user knows it.
 Stack = Sequence[tuple[str, Layer]]

@@ -23,10 +23,10 @@ NETWORKS = {
 }
 WORKLOADS = {
     "publish": "layerkit.lab.workloads:Publish",
-    "records": "layerkit.lab.trees:Records",
-    "flows": "layerkit.lab.manet:Flows",
-    "interests": "layerkit.lab.livefeeds:Interests",
-    "news": "layerkit.lab.livefeeds:News",
+    "records": "layerkit.lab.families.dimi:Records",
+    "flows": "layerkit.lab.families.manet:Flows",
+    "interests": "layerkit.lab.families.livefeeds:Interests",
+    "news": "layerkit.lab.families.livefeeds:News",
 }
 FAULTS = {
     "crash": "layerkit.lab.faults:Crash",
@@ -35,16 +35,16 @@ FAULTS = {
     "throttle": "layerkit.lab.faults:Throttle",
     "slow": "layerkit.lab.faults:Slow",
     "churn": "layerkit.lab.faults:Churn",
-    "roam": "layerkit.lab.trees:Roam",
+    "roam": "layerkit.lab.families.dimi:Roam",
 }
 METRICS = {
     "links": "layerkit.lab.metrics:Links",
     "counters": "layerkit.lab.metrics:Counters",
-    "tree": "layerkit.lab.trees:TreeShape",
-    "routing": "layerkit.lab.manet:Routing",
-    "walks": "layerkit.lab.manet:Walks",
-    "supernodes": "layerkit.lab.livefeeds:SuperNodes",
-    "strays": "layerkit.lab.livefeeds:Strays",
+    "tree": "layerkit.lab.families.dimi:TreeShape",
+    "routing": "layerkit.lab.families.manet:Routing",
+    "walks": "layerkit.lab.families.manet:Walks",
+    "supernodes": "layerkit.lab.families.livefeeds:SuperNodes",
+    "strays": "layerkit.lab.families.livefeeds:Strays",
 }
 
 

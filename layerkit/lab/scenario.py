@@ -10,11 +10,11 @@ from typing import Any
 
 import attrs
 
+from layerkit.api import node
 from layerkit.config import loading, tree, values
 from layerkit.config.problems import Problems, Where
 from layerkit.config.text import read_text
 from layerkit.config.tree import Item, Text
-from layerkit.core import node
 from layerkit.kernel import ConfigError, Duration, param
 from layerkit.kernel.errors import nearest
 from layerkit.layers.common import filters

@@ -1,6 +1,6 @@
 """A deterministic simulator, on which every layer runs unchanged."""
 
-from .channel import SimChannel, SimNode
+from .frontend import SimChannel, SimNode
 from .graph import Graph
 from .radio import Radio
 from .simulation import Simulation

@@ -133,14 +133,15 @@ class Graph(Wired):
         return graph
 
     def _read(self, networkx: Any) -> Any:
-        from layerkit.config import text, xml_form
+        from layerkit.config import text
+        from layerkit.config.formats import xml
         from layerkit.config.problems import Problems
 
         assert self.file is not None
         source = text.read_text(self.file, MAX_FILE)
-        xml_form.Element.parse(source, str(self.file), Problems())  # Refuses entities.
+        xml.Element.parse(source, str(self.file), Problems())  # Refuses entities.
         try:
-            graph = networkx.Graph(networkx.parse_graphml(xml_form.undeclared(source)))
+            graph = networkx.Graph(networkx.parse_graphml(xml.undeclared(source)))
         except (networkx.NetworkXError, KeyError, ValueError, TypeError, SyntaxError) as error:
             raise ConfigError(f"{self.file}:1: not valid GraphML: {error}") from None
         if not 0 < len(graph) <= MAX_ROUTERS or not networkx.is_connected(graph):

@@ -8,15 +8,15 @@ from typing import Any, Unpack
 
 import attrs
 
+from layerkit.api.facade import OnMessage
+from layerkit.api.node import NodeCore, NodeOptions
 from layerkit.config.loading import StackSource
-from layerkit.core.facade import OnMessage
-from layerkit.core.node import NodeCore, NodeOptions
 from layerkit.kernel import ConfigError, LayerkitError
-from layerkit.kernel.node import Observer
+from layerkit.kernel.kernel import Observer
 from layerkit.kernel.runtime import Cancellable
 from layerkit.wire import address
 
-from .channel import SimChannel, SimNode
+from .frontend import SimChannel, SimNode
 from .host import Host
 from .network import Network
 from .trace import Step, Tracer

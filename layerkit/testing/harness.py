@@ -18,8 +18,8 @@ from layerkit.kernel import (
     down,
     up,
 )
-from layerkit.kernel.channel import BoundChannel, Session
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.bound_channel import BoundChannel, Session
+from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.validation import declared_events
 from layerkit.sim import Wired
 from layerkit.sim.host import Host

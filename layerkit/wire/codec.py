@@ -12,7 +12,7 @@ import msgpack
 
 from layerkit.kernel import Event, Malformed, Message, Sendable
 from layerkit.kernel.events import DEFINED, wire_name
-from layerkit.kernel.shapes import field_types, per_class, reader
+from layerkit.kernel.schema import field_types, per_class, reader
 
 #: From this size on, input is walked once before anything is built from it, because an array
 #: that only claims to be long makes msgpack allocate for the claim.

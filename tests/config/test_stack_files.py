@@ -7,7 +7,8 @@ import pytest
 from lxml import etree
 
 from layerkit import ConfigError, Duration, Layer, Rate, Size, param
-from layerkit.config import loading, values, xml_form, yaml_form
+from layerkit.config import loading, values
+from layerkit.config.formats import xml, yaml
 from layerkit.config.problems import Problems
 from layerkit.sim import Simulation
 from tests.support import ROOT, SHARED, cli, needs_shared
@@ -158,9 +159,7 @@ def load(text):
 
 @pytest.mark.parametrize("name", loading.shipped_stacks())
 def test_a_shipped_stack_has_both_forms(name):
-    assert (ROOT / f"stacks/{name}.xml").read_text() == xml_form.write(
-        loading.load(name, Problems())
-    )
+    assert (ROOT / f"stacks/{name}.xml").read_text() == xml.write(loading.load(name, Problems()))
     assert Simulation().open(f"{name}.xml").stats().keys() == Simulation().open(name).stats().keys()
 
 
@@ -170,8 +169,8 @@ def test_awkward_values_survive_conversion():
         """{x.a: "007", x.b: [1, "two, three"], x.c: 'a: b', x.d: {k: v}, x.y.e: <, empty: {}}"""
     )
     document = load(text)
-    assert load(yaml_form.write(document)) == document
-    assert load(xml_form.write(document)) == document
+    assert load(yaml.write(document)) == document
+    assert load(xml.write(document)) == document
 
 
 def structure(element):

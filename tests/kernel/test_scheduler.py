@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from layerkit import STOP, Event, Layer, down, up
-from layerkit.kernel.channel import Session
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.bound_channel import Session
+from layerkit.kernel.kernel import Kernel
 from layerkit.sim import Wired
 from layerkit.sim.host import Host
 from layerkit.sim.world import World

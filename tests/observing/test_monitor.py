@@ -13,7 +13,7 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import layerkit
-from layerkit.net.monitor import recent, server, state
+from layerkit.frontends.monitor import recent, server, state
 from layerkit.sim import Simulation
 from tests.support import Process, descriptors, eventually
 

@@ -9,10 +9,12 @@ import attrs
 from layerkit import Sendable, cli
 from layerkit.config import catalogue, loading
 from layerkit.config.values import parameters
-from layerkit.kernel.events import DEFINED
+from layerkit.kernel.events import DEFINED, wire_name
 from layerkit.lab import plugins, scenario
+from tests.survival.renamed import RENAMED
 
 MODULES = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
+MODULES += [".toolkit"]
 LOCAL = {field.name for field in attrs.fields(Sendable)}
 #: These also have members for layerkit's own use. The manual describes the ones listed here.
 PARTLY_PUBLIC = {
@@ -20,6 +22,10 @@ PARTLY_PUBLIC = {
     "random runtime soon up wall_time",
     "Run": "alive duration in_window mark members on_arrival on_start owed random send sent sim "
     "start stop subscribe",
+    "BoundedMap": "copy limit refresh retain",
+    "DuplicateFilter": "add of",
+    "History": "add expire get is_obsolete known size",
+    "Ranges": "add add_span count edges first from_wire remove_span spans update",
     "Wired": "",
     "Graph": "",
     "Radio": "position positions",
@@ -27,7 +33,10 @@ PARTLY_PUBLIC = {
 
 
 def field_names(kind):
-    return [field.name for field in attrs.fields(kind) if field.name not in LOCAL]
+    """The fields that cross the wire, under the names with which they were recorded."""
+    recorded = {new: old for old, new in RENAMED.get(wire_name(kind), {}).items()}
+    names = [field.name for field in attrs.fields(kind) if field.name not in LOCAL]
+    return [recorded.get(name, "life" if name == "incarnation" else name) for name in names]
 
 
 def arguments(function):

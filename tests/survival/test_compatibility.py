@@ -4,9 +4,9 @@ import json
 
 import pytest
 
+from layerkit.api import node
 from layerkit.config import catalogue, loading
 from layerkit.config.problems import Problems
-from layerkit.core import node
 from layerkit.kernel.runtime import DatagramOptions, StreamOptions
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.sim import Simulation

@@ -11,9 +11,10 @@ import psutil
 import pytest
 
 from layerkit import STOP, ConfigError, Layer, Malformed, Sendable, down
-from layerkit.config import loading, xml_form, yaml_form
+from layerkit.api import node
+from layerkit.config import loading
+from layerkit.config.formats import xml, yaml
 from layerkit.config.problems import Problems
-from layerkit.core import node
 from layerkit.kernel.runtime import StreamOptions
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.layers.common.filters import FilterError, parse
@@ -199,7 +200,7 @@ def test_stack_files(tmp_path):
             try:
                 document = loading.load(tmp_path / "stack", problems := Problems())
                 problems.check()
-                yaml_form.write(document), xml_form.write(document)
+                yaml.write(document), xml.write(document)
                 node.plan(document, document.channels, {}, problems)
                 problems.check()
             except ConfigError as error:

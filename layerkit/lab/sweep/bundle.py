@@ -15,9 +15,9 @@ from typing import Any
 import attrs
 
 import layerkit
+from layerkit.api import node
 from layerkit.config import loading
 from layerkit.config.problems import Problems
-from layerkit.core import node
 from layerkit.kernel import ConfigError
 
 from ..scenario import ScenarioFile, source

@@ -5,6 +5,10 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import Event, LayerkitError, Sendable
+from layerkit.kernel.flow import Blocked as Blocked
+from layerkit.kernel.flow import PauseReading as PauseReading
+from layerkit.kernel.flow import ResumeReading as ResumeReading
+from layerkit.kernel.flow import Writable as Writable
 
 from .filters import Filter
 
@@ -152,7 +156,7 @@ class Alive(Event):
 
 
 @attrs.define
-class Misfit(Event):
+class StackMismatch(Event):
     """Down: `peer` sent what this stack cannot use. A transport that can tells it so."""
 
     peer: str
@@ -186,35 +190,3 @@ class SendFailed(Event):
 
     event: Sendable
     reason: str
-
-
-# Flow control
-
-
-@attrs.define
-class Blocked(Event):
-    """Up: send nothing more to `peer` until `Writable`. With no peer, send nothing at all.
-
-    What is already on its way is still taken. With `shed`, the application does not wait when
-    its own backlog is full, but gives up the oldest message in it.
-    """
-
-    peer: str | None
-    shed: bool = False
-
-
-@attrs.define
-class Writable(Event):
-    """Up: ends a `Blocked`. It also comes when the link is lost."""
-
-    peer: str | None
-
-
-@attrs.define
-class PauseReading(Event):
-    """Down: the application is not keeping up. Deliver no more until `ResumeReading`."""
-
-
-@attrs.define
-class ResumeReading(Event):
-    """Down: ends a `PauseReading`."""

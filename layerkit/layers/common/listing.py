@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from layerkit.kernel import Malformed
-
-from .ledger import Origin
-from .ranges import Ranges
+from layerkit.toolkit import Ranges
+from layerkit.toolkit.duplicates import Origin
 
 #: Messages by number: a sender, its life, and the edges of `Ranges`.
 #: It is checked by `from_listing`, which is quicker at it than an annotation would be.
@@ -27,8 +26,8 @@ def from_listing(listing: Listing) -> dict[Origin, Ranges]:
         raise Malformed("it lists too many senders")
     numbers = {}
     for entry in listing:
-        name, life, edges = entry if type(entry) is list and len(entry) == 3 else (0, 0, 0)
-        if type(name) is not str or type(life) is not int or type(edges) is not list:
+        name, incarnation, edges = entry if type(entry) is list and len(entry) == 3 else (0, 0, 0)
+        if type(name) is not str or type(incarnation) is not int or type(edges) is not list:
             raise Malformed("not a listing")
-        numbers[name, life] = Ranges.from_wire(edges, MAX_RANGES)
+        numbers[name, incarnation] = Ranges.from_wire(edges, MAX_RANGES)
     return numbers

@@ -59,8 +59,8 @@ class Cell:
         if not self.is_base or not contacts or not all(map(names.is_member, contacts)):
             self._deny(node, CantEnterChannel(self._not_a_base(ctx)))
             return
-        life = request.charter.life if request.charter else None
-        orders: list[Event] = [events.Relay(request.persist, life, request.since)]
+        incarnation = request.charter.incarnation if request.charter else None
+        orders: list[Event] = [events.Relay(request.persist, incarnation, request.since)]
         serving = (
             name
             for name, service in self.services.items()
@@ -88,7 +88,9 @@ class Cell:
         elif service is not None and service.error is not None:
             Unit.of(ctx).close_proxy(node)  # An earlier channel of that name; the node asks again.
         elif (
-            service is not None and service.charter and service.charter.life == request.charter.life
+            service is not None
+            and service.charter
+            and service.charter.incarnation == request.charter.incarnation
         ):
             self._reply(node, Admitted(request.base, service.charter.root))
         else:
@@ -102,14 +104,14 @@ class Cell:
         if not self.is_base or not names.is_member(upload.root):
             ctx.drop(upload, "not_a_base")
             return
-        key = upload.root, upload.life
+        key = upload.root, upload.incarnation
         if key not in self._visitors and len(self._visitors) >= MAX_VISITORS:
             del self._visitors[next(iter(self._visitors))]
         self._visitors[key] = node
         ctx.down(upload.copy_to(upload.root))
 
     def confirm(self, taken: Taken, root: str, ctx: Context) -> None:
-        if (node := self._visitors.get((root, taken.life))) is not None:
+        if (node := self._visitors.get((root, taken.incarnation))) is not None:
             ctx.down(taken.copy_to(node))
 
     def root_absent(self, root: str) -> None:
@@ -150,7 +152,7 @@ class Home:
     """The root of a node's channel. It takes each of the producer's messages once, in order."""
 
     def __init__(self, ctx: Context, charter: Charter, absence: float) -> None:
-        self._ctx, self._life, self._absence = ctx, charter.life, absence
+        self._ctx, self._incarnation, self._absence = ctx, charter.incarnation, absence
         self._count = 0
         self._via: str | None = None
         self._confirm_due = self._over = self._blocked = False
@@ -162,10 +164,10 @@ class Home:
 
     def take(self, upload: Upload | Poll) -> None:
         ctx = self._ctx
-        if upload.life != self._life or self._over:
+        if upload.incarnation != self._incarnation or self._over:
             ctx.drop(upload, "channel_over")
-            count = self._count if upload.life == self._life else 0
-            ctx.down(Taken(upload.life, count, over=True, to=upload.source))
+            count = self._count if upload.incarnation == self._incarnation else 0
+            ctx.down(Taken(upload.incarnation, count, over=True, to=upload.source))
             return
         self._via, self._heard = upload.source, ctx.now
         if isinstance(upload, Poll):
@@ -190,7 +192,7 @@ class Home:
     def _confirm(self, *, again: bool = False) -> None:
         self._confirm_due = False
         if self._via is not None and not self._blocked:
-            self._ctx.down(Taken(self._life, self._count, again, to=self._via))
+            self._ctx.down(Taken(self._incarnation, self._count, again, to=self._via))
 
     def _check(self) -> None:
         if self._ctx.now - self._heard > self._absence:

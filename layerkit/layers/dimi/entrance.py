@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from typing import TYPE_CHECKING
 
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
 
 from . import names
 from .errors import CantEnterChannel, CantFindChannel, CantFindDisseminationUnit, DimiError

@@ -129,10 +129,10 @@ class AllowAbsence(Event):
 @attrs.define
 class Relay(Event):
     """Be in the channel for a node's sake alone, and give that node time to attach. If it is
-    still the channel of this `life`, enter it from message `since`."""
+    still the channel of this `incarnation`, enter it from message `since`."""
 
     persist: bool = False
-    life: int | None = None
+    incarnation: int | None = None
     since: int | None = None
 
 

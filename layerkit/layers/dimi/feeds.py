@@ -8,7 +8,7 @@ from collections.abc import Callable
 import attrs
 
 from layerkit.kernel import Context
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 from . import names
 from .history import History
@@ -30,7 +30,7 @@ MAX_GUESTS, GUEST_TIME = 64, 30.0
 
 
 @attrs.define(eq=False)
-class Reader:
+class DeliveryQueue:
     #: The next number to send. Until it has asked, where it would begin; None if not known yet.
     cursor: int | None
     moved: float
@@ -66,14 +66,14 @@ class Feeds:
         self._me = names.own(ctx)
         self._backlogs = Unit.of(ctx).part(Backlogs).waiting
         self.history: History | None = None
-        self.readers: dict[str, Reader] = {}
-        self._guests: dict[str, Reader] = {}
-        self._stranded: list[Reader] = []
+        self.readers: dict[str, DeliveryQueue] = {}
+        self._guests: dict[str, DeliveryQueue] = {}
+        self._stranded: list[DeliveryQueue] = []
         self.final = self._hurry = False
         self._path: tuple[tuple[str, ...], tuple[str, ...]] = (), (self._me,)
 
     def add(self, member: str, start: int | None) -> None:
-        self.readers[member] = Reader(start, self._ctx.now)
+        self.readers[member] = DeliveryQueue(start, self._ctx.now)
 
     def remove(self, member: str, stranded: int) -> None:
         if (reader := self.readers.pop(member, None)) is None:
@@ -120,7 +120,9 @@ class Feeds:
             return
         if reader is None:
             now = self._ctx.now
-            reader = self._guests[member] = Reader(None, now, asked=True, until=now + GUEST_TIME)
+            reader = self._guests[member] = DeliveryQueue(
+                None, now, asked=True, until=now + GUEST_TIME
+            )
         sent = self.history.head if reader.cursor is None else min(reader.cursor, self.history.head)
         reader.again.update(ranges & Ranges([0, sent] if sent else []))
         del reader.again.edges[8192:]
@@ -198,7 +200,7 @@ class Feeds:
         readers = (*self.readers.values(), *self._stranded)
         return min([self.safe, *(each.report.read for each in readers if each.report)])
 
-    def census(self, own: Reader | None) -> tuple[int, int, int]:
+    def census(self, own: DeliveryQueue | None) -> tuple[int, int, int]:
         """The consumers from here down, those that are behind but moving, and those that have
         stalled. `own` stands for the unit's application."""
         history, now = self.history, self._ctx.now
@@ -224,15 +226,15 @@ class Feeds:
                 stalled += report.stalled
         return consumers, behind, stalled
 
-    def _tell(self, member: str, reader: Reader, *, hurry: bool = False) -> None:
+    def _tell(self, member: str, reader: DeliveryQueue, *, hurry: bool = False) -> None:
         assert self.history is not None and reader.cursor is not None
         head = self.history.head
         places = reader.start, min(reader.cursor, head), head
-        self._ctx.down(Span(self._charter.life, *places, self.final, hurry, to=member))
+        self._ctx.down(Span(self._charter.incarnation, *places, self.final, hurry, to=member))
 
     def _send(self, member: str, start: int, end: int, *, again: bool) -> tuple[int, int]:
         """Send the first of these numbers, or say why not. Returns the next, and the bytes."""
-        history, ctx, life = self.history, self._ctx, self._charter.life
+        history, ctx, incarnation = self.history, self._ctx, self._charter.incarnation
         assert history is not None
         if (entry := history.entries.get(start)) is None:
             never = start < history.start
@@ -241,7 +243,7 @@ class Feeds:
             if not never:
                 self._drop("obsolete", obsolete.count)
                 self._drop("left_buffer", end - start - obsolete.count)
-            ctx.down(Skip(life, start, end, obsolete.edges, never, to=member))
+            ctx.down(Skip(incarnation, start, end, obsolete.edges, never, to=member))
             return end, 100
         data = entry.data
         if again and history.is_superseded(data):
@@ -252,14 +254,14 @@ class Feeds:
                     break
                 reached += 1
             self._drop("obsolete", reached - start)
-            ctx.down(Skip(life, start, reached, [start, reached], to=member))
+            ctx.down(Skip(incarnation, start, reached, [start, reached], to=member))
             return reached, 100
         if data.path != self._path[0]:
             self._path = data.path, (*data.path, self._me)
         times = data.produced, ctx.wall_time
-        copy = Data(life, start, data.key, *times, self._path[1], data.body, to=member)
+        copy = Data(incarnation, start, data.key, *times, self._path[1], data.body, to=member)
         if data.key is not None:
-            copy.obsolescence = (self._charter.producer, life, data.key), start
+            copy.obsolescence = (self._charter.producer, incarnation, data.key), start
         ctx.count("resent" if again else "forwarded")
         ctx.down(copy)
         return start + 1, entry.size

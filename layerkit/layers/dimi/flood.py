@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from layerkit.kernel import Sendable
-from layerkit.layers.common.gate import Gate
-from layerkit.layers.common.ledger import Seen, Versions, key_of
+from layerkit.layers.common.send_gate import SendGate
+from layerkit.toolkit import DuplicateFilter
+from layerkit.toolkit.duplicates import Versions, key_of
 
 from .wire import Flood
 
@@ -17,17 +18,17 @@ if TYPE_CHECKING:
 class Flooder:
     def __init__(self, tree: Tree) -> None:
         self._tree, self._ctx, self._kin = tree, tree.ctx, tree.kin
-        self.gate = Gate(tree.ctx, tree.kin.children, tree.kin.children.__len__, self._start)
+        self.gate = SendGate(tree.ctx, tree.kin.children, tree.kin.children.__len__, self._start)
         self.gate.joined = True  # Only the root sends.
-        self._seen, self._versions = Seen(max_origins=4), Versions()
+        self._seen, self._versions = DuplicateFilter(max_origins=4), Versions()
         self._count = 0
 
     def receive(self, flood: Flood) -> None:
         tree, ctx = self._tree, self._ctx
-        if tree.charter is None or flood.life != tree.charter.life:
+        if tree.charter is None or flood.incarnation != tree.charter.incarnation:
             ctx.drop(flood, "other_channel")
             return
-        origin = tree.charter.producer, flood.life
+        origin = tree.charter.producer, flood.incarnation
         if tree.me in flood.path:
             ctx.drop(flood, "cycle")
             self._kin.break_cycle(flood.source or "")
@@ -52,7 +53,7 @@ class Flooder:
 
     def _start(self, event: Sendable) -> None:
         assert self._tree.charter is not None
-        flood = Flood(self._tree.charter.life, self._count, (), self._ctx.encode(event))
+        flood = Flood(self._tree.charter.incarnation, self._count, (), self._ctx.encode(event))
         flood.obsolescence = event.obsolescence
         self._count += 1
         self._forward(flood)

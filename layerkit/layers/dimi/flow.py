@@ -11,11 +11,12 @@ import attrs
 from layerkit.kernel import Context, Malformed, Message
 from layerkit.kernel.notices import Gap, Undelivered
 from layerkit.layers.common.events import Ended, Joined
-from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
+from layerkit.toolkit import Ranges
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from . import names
 from .events import Delivery, Entered, Finished, Header, Looped
-from .feeds import REPORT_BYTES, Feeds, Reader
+from .feeds import REPORT_BYTES, DeliveryQueue, Feeds
 from .history import History, Pool
 from .intake import Intake
 from .unit import Unit
@@ -42,7 +43,7 @@ class Flow:
         self.history: History | None = None
         #: Where to ask the first parent to begin; None for wherever it stands.
         self.start = start
-        self._own = Reader(None, ctx.now)
+        self._own = DeliveryQueue(None, ctx.now)
         #: Until when a new child begins at the start; at the root, None until the first comes.
         self._welcome: float | None = None if self.root else 0.0
         #: At the root: the first message that no consumer is known to have, while there is none.
@@ -103,7 +104,9 @@ class Flow:
     def produce(self, key: str | None, body: bytes, produced: float) -> None:
         history = self.history
         assert history is not None
-        history.append(Data(self.charter.life, history.head, key, produced, produced, (), body))
+        history.append(
+            Data(self.charter.incarnation, history.head, key, produced, produced, (), body)
+        )
         self.advanced()
 
     def span(self, member: str, span: Span) -> None:
@@ -294,10 +297,10 @@ class Flow:
             return
         consumers, behind, stalled = census = self._census()
         if self.root and self._layer.wait_for == "all":
-            self._layer.pace.say(2 * history.lag(self._read) > history.limit)
+            self._layer.backpressure.signal(2 * history.lag(self._read) > history.limit)
         elif self.root:
             moving = consumers - stalled
-            self._layer.pace.say(bool(stalled and not moving) or 2 * behind > moving)
+            self._layer.backpressure.signal(bool(stalled and not moving) or 2 * behind > moving)
         elif last is None or self._hurry or census != (last.consumers, last.behind, last.stalled):
             self._report_soon()
         elif not self._report_due and history.lag(last.read) >= REPORT_BYTES:
@@ -318,7 +321,7 @@ class Flow:
         self._report_due = False
         if self.history is not None and not self._closed:
             places = self.history.head, self.feeds.safe, self._read
-            report = Progress(self.charter.life, *places, *self._census())
+            report = Progress(self.charter.incarnation, *places, *self._census())
             if report != self._reported:
                 self._reported = report
                 for member in self.intake.sources:

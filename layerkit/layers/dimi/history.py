@@ -8,7 +8,7 @@ from collections import deque
 
 import attrs
 
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 from .wire import Data
 

@@ -7,7 +7,8 @@ from collections.abc import Callable
 import attrs
 
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
+from layerkit.toolkit import Ranges
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from .events import CaughtUp
 from .history import MAX_OBSOLETE, OVERHEAD, History
@@ -54,7 +55,7 @@ class Intake:
         """`start` is where to begin if the unit has not begun."""
         start = start if self.history is None else self.history.head
         self.sources[member] = Source(sent=start or 0)
-        self._ctx.down(Fetch(self._charter.life, start, to=member))
+        self._ctx.down(Fetch(self._charter.incarnation, start, to=member))
 
     def remove(self, member: str) -> None:
         if self.sources.pop(member, None) is not None:
@@ -66,7 +67,7 @@ class Intake:
         if source.first_head is None:
             source.first_head, source.sent = span.head, max(source.sent, span.start)
             if span.start > self.history.head:
-                self._ctx.down(Fetch(self._charter.life, self.history.head, to=member))
+                self._ctx.down(Fetch(self._charter.incarnation, self.history.head, to=member))
         source.head, source.final = max(span.sent, span.head), span.final
         self.highest = max(self.highest, span.head)
         if span.head == self.history.head:
@@ -153,7 +154,9 @@ class Intake:
                 missing.remove_span(number, number + 1)
         if missing:
             self._ctx.count("refetches")
-            self._ctx.down(Refetch(self._charter.life, missing.edges[: 2 * MAX_RANGES], to=member))
+            self._ctx.down(
+                Refetch(self._charter.incarnation, missing.edges[: 2 * MAX_RANGES], to=member)
+            )
 
     def _advance(self) -> None:
         if (history := self.history) is None:

@@ -141,7 +141,9 @@ class Member(TreeSettings):
         if self.entrance is not None and self.entrance.join_time is not None:
             state["join_time"] = self.entrance.join_time
         if charter is not None:
-            state["channel"] = attrs.asdict(charter) | {"root": names.url(charter.root)}
+            shown = attrs.asdict(charter) | {"root": names.url(charter.root)}
+            shown["life"] = shown.pop("incarnation")  # Its released key.
+            state["channel"] = shown
         return state
 
     @property

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Protocol
 
 from layerkit.kernel import Context
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
 
 from .scout import MAX_LISTED, Sighting
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from layerkit.kernel import Context
 from layerkit.layers.common.events import Connect, RefuseSends
-from layerkit.layers.common.ledger import new_life
+from layerkit.toolkit.duplicates import new_incarnation
 
 from . import names
 from .errors import not_producer
@@ -23,7 +23,7 @@ class Star:
         self._charter: Charter | None = None
         self._root = not contacts
         if self._root:
-            self._charter = Charter(names.own(ctx), new_life(ctx), ctx.address)
+            self._charter = Charter(names.own(ctx), new_incarnation(ctx), ctx.address)
             stream.entered(Entered(self._charter, root=True), ctx)
         else:
             ctx.up(RefuseSends(not_producer()))

@@ -22,9 +22,10 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events as common
-from layerkit.layers.common.ledger import key_of
-from layerkit.layers.common.pace import Pace
-from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
+from layerkit.layers.common.backpressure import BackPressure
+from layerkit.toolkit import Ranges
+from layerkit.toolkit.duplicates import key_of
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from . import events, wire
 from .errors import ChannelDestroyed
@@ -58,7 +59,7 @@ class Stream(Layer):
     )
 
     flow: Flow | None = attrs.field(default=None, init=False)
-    pace: Pace = attrs.field(init=False)
+    backpressure: BackPressure = attrs.field(init=False)
     blocked: set[str] = attrs.field(factory=set, init=False)
     paused: bool = attrs.field(default=False, init=False)
     consuming: bool = attrs.field(default=True, init=False)
@@ -68,7 +69,7 @@ class Stream(Layer):
     @up(ChannelInit)
     def start(self, event: ChannelInit, ctx: Context) -> None:
         Unit.attach(ctx)
-        self.pace = Pace(ctx, ())
+        self.backpressure = BackPressure(ctx, ())
         ctx.every(TICK, self._tick)
 
     @down(ChannelClose)
@@ -83,7 +84,11 @@ class Stream(Layer):
     @up(events.Entered)
     def entered(self, event: events.Entered, ctx: Context) -> None:
         relay, old = self._relay, self.flow
-        start = relay.since if relay is not None and relay.life == event.charter.life else None
+        start = (
+            relay.since
+            if relay is not None and relay.incarnation == event.charter.incarnation
+            else None
+        )
         if old is None:
             self.flow = Flow(self, ctx, event, start)
             return
@@ -173,7 +178,7 @@ class Stream(Layer):
     @up(wire.Data, wire.Span, wire.Skip, wire.Fetch, wire.Refetch, wire.Progress)
     def receive(self, event: Any, ctx: Context) -> Stop:
         flow, sender = self.flow, event.source
-        if flow is None or event.life != flow.charter.life:
+        if flow is None or event.incarnation != flow.charter.incarnation:
             ctx.drop(event, "other_channel")
             return STOP
         match event:

@@ -5,7 +5,7 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from layerkit.layers.common.packing import deflate, inflate
+from layerkit.layers.common.compression import deflate, inflate
 
 #: `diff` takes a message in pieces, and matches each against the previous message within so
 #: many bytes of the same place. Deflate can look back 32 KiB in all.

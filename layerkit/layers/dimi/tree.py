@@ -18,7 +18,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Mismatch
 from layerkit.layers.common import events as common
-from layerkit.layers.common.ledger import new_life
+from layerkit.toolkit.duplicates import new_incarnation
 
 from . import events, names, reception, wire
 from .entrance import Entrance
@@ -75,7 +75,7 @@ class Tree(Member):
     @down(ChannelClose)
     def stop(self, event: ChannelClose, ctx: Context) -> None:
         self._stop_seeking()
-        self.flooder.gate.early.discard()
+        self.flooder.gate.prejoin.discard()
         if self.kin.is_root and not self.destroyed:
             self.kin.tell_children(wire.Destroy())
         self.kin.dismiss_children()
@@ -220,7 +220,9 @@ class Tree(Member):
             return None
         ctx.drop(event, "mismatch")
         ctx.notify(Mismatch(names.unit_of(sender), "it has `stream` above its `tree`"))
-        ctx.down(common.Misfit(names.unit_of(sender), "there is no `stream` above `tree` here"))
+        ctx.down(
+            common.StackMismatch(names.unit_of(sender), "there is no `stream` above `tree` here")
+        )
         return STOP
 
     @up(wire.Propose)
@@ -311,7 +313,7 @@ class Tree(Member):
 
     @down(common.Flush)
     def flush(self, event: common.Flush, ctx: Context) -> None:
-        self.flooder.gate.early.report(event)
+        self.flooder.gate.prejoin.report(event)
 
     def _sender(self, event: Sendable) -> str:
         member = event.source = self.post.member(event.source or "")
@@ -319,6 +321,6 @@ class Tree(Member):
         return member
 
     def _draft(self) -> wire.Charter:
-        life = new_life(self.ctx)
+        incarnation = new_incarnation(self.ctx)
         terms = self.description, self.priority, self.heartbeat, self.measure, self._filter
-        return wire.Charter(self.me, life, self.ctx.address, *terms)
+        return wire.Charter(self.me, incarnation, self.ctx.address, *terms)

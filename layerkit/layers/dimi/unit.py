@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from layerkit.kernel import Context, Event, LayerkitError
-from layerkit.kernel.channel import BoundChannel
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.bound_channel import BoundChannel
+from layerkit.kernel.kernel import Kernel
 
 from .names import CELL
 

@@ -6,8 +6,8 @@ from collections import deque
 
 from layerkit.kernel import Context, LayerkitError, Sendable
 from layerkit.kernel.notices import Undelivered
+from layerkit.layers.common.backpressure import BackPressure
 from layerkit.layers.common.events import Joined, RefuseSends
-from layerkit.layers.common.pace import Pace
 
 from . import names
 from .errors import CantCreateChannel, CantDisseminate, ChannelDestroyed
@@ -42,7 +42,7 @@ class Producer(Roamer):
         super().__init__(ctx, whereabouts, persists=False)
         self.priority = charter.priority
         self._charter, self._all, self._limit, self._overflow = charter, outboxes, limit, overflow
-        self._pace = Pace(ctx, ())
+        self._backpressure = BackPressure(ctx, ())
         self.root: str | None = None
         #: Messages that have left and are not confirmed, then those that have not left.
         self._flying: deque[Upload] = deque()
@@ -68,7 +68,9 @@ class Producer(Roamer):
             self._discard(1, "overflow", "the buffer is full while the node is disconnected")
         else:
             body = ctx.encode(event)
-            self._waiting.append(Upload("", self._charter.life, self._count, body, ctx.wall_time))
+            self._waiting.append(
+                Upload("", self._charter.incarnation, self._count, body, ctx.wall_time)
+            )
             self._count += 1
             self._resize(len(body) + OVERHEAD)
             self._pump()
@@ -128,7 +130,7 @@ class Producer(Roamer):
             self._lose_channel()
 
     def taken(self, taken: Taken) -> None:
-        if taken.life != self._charter.life or self._over:
+        if taken.incarnation != self._charter.incarnation or self._over:
             return
         for queue in (self._flying, self._waiting):
             while queue and queue[0].serial < taken.count:
@@ -178,13 +180,15 @@ class Producer(Roamer):
         """It follows the messages that have left, so the root can tell if any were lost."""
         assert self.root is not None
         sent = self._count - len(self._waiting)
-        self.ctx.down(Poll(self.root, self._charter.life, sent, last=last, to=self._via))
+        self.ctx.down(Poll(self.root, self._charter.incarnation, sent, last=last, to=self._via))
 
     def _review(self) -> None:
         self._stuck = (self._stuck and bool(self.held)) or (
             self._full and self._overflow == "block"
         )
-        self._pace.say(self._stuck or (self.active and self.size >= min(2 * WINDOW, self._limit)))
+        self._backpressure.signal(
+            self._stuck or (self.active and self.size >= min(2 * WINDOW, self._limit))
+        )
         refusing = self._full and self._overflow in ("exception", "throw-exception")
         if refusing != self._refusing and not self._ending:
             self._refusing = refusing

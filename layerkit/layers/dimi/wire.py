@@ -18,7 +18,7 @@ class Charter:
 
     root: str
     #: Tells this channel from an earlier or later one with the same root.
-    life: int
+    incarnation: int
     producer: str
     description: str = ""
     priority: int = 1
@@ -163,7 +163,7 @@ class Flood(Sendable):
     """A message on a tree that has no `stream` above it."""
 
     wire_name = "dimi.flood"
-    life: int
+    incarnation: int
     number: int
     path: tuple[str, ...]
     body: bytes
@@ -175,7 +175,7 @@ class Flood(Sendable):
 @attrs.define
 class Data(Sendable):
     wire_name = "dimi.data"
-    life: int
+    incarnation: int
     number: int
     key: str | None
     #: Wall-clock times: at the producer, and at the last unit of `path`.
@@ -196,7 +196,7 @@ class Fetch(Control):
     """Send me the stream from `start` on; with None, from when you took me."""
 
     wire_name = "dimi.fetch"
-    life: int
+    incarnation: int
     start: int | None
 
 
@@ -205,7 +205,7 @@ class Refetch(Control):
     """Send me these ranges, once."""
 
     wire_name = "dimi.refetch"
-    life: int
+    incarnation: int
     ranges: list[int]
 
 
@@ -214,7 +214,7 @@ class Span(Control):
     """I have sent you from `start` to just before `sent`, and have all before `head`."""
 
     wire_name = "dimi.span"
-    life: int
+    incarnation: int
     start: int
     sent: int
     head: int
@@ -229,7 +229,7 @@ class Skip(Control):
     `never`, they were before my time, so that another unit may have them."""
 
     wire_name = "dimi.skip"
-    life: int
+    incarnation: int
     start: int
     end: int
     obsolete: list[int]
@@ -243,7 +243,7 @@ class Progress(Control):
     many have `stalled`."""
 
     wire_name = "dimi.progress"
-    life: int
+    incarnation: int
     head: int
     safe: int
     read: int
@@ -340,7 +340,7 @@ class Upload(Sendable):
 
     wire_name = "dimi.upload"
     root: str
-    life: int
+    incarnation: int
     serial: int
     body: bytes
     produced: float
@@ -358,7 +358,7 @@ class Poll(Control):
 
     wire_name = "dimi.poll"
     root: str
-    life: int
+    incarnation: int
     count: int
     last: bool = False
 
@@ -368,7 +368,7 @@ class Taken(Control):
     """The root has taken `count` messages. With `again`, what followed them was lost."""
 
     wire_name = "dimi.taken"
-    life: int
+    incarnation: int
     count: int
     again: bool = False
     #: Whether the channel no longer exists.

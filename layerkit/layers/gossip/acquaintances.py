@@ -68,12 +68,12 @@ class Acquaintances:
 
     def report(self, news: News) -> bool:
         """Note a join or a leave, to pass on if it may go further. Returns whether it is new."""
-        member, life, joined, links = news
-        if (member, life, joined) in self._heard:
+        member, incarnation, joined, links = news
+        if (member, incarnation, joined) in self._heard:
             return False
-        self._heard.append((member, life, joined))
+        self._heard.append((member, incarnation, joined))
         if links > 0:
-            self._news.append((member, life, joined, min(links - 1, 1)))
+            self._news.append((member, incarnation, joined, min(links - 1, 1)))
             self.serial += 1
         return True
 

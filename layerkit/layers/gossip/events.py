@@ -5,8 +5,8 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import Sendable
-from layerkit.layers.common.ledger import Origin
 from layerkit.layers.common.listing import Listing
+from layerkit.toolkit.duplicates import Origin
 
 
 @attrs.define
@@ -15,7 +15,7 @@ class Rumor(Sendable):
 
     wire_name = "gossip.rumor"
     sender: str
-    life: int
+    incarnation: int
     number: int
     hops: int
     key: str | None
@@ -27,7 +27,7 @@ def rumor_for(
 ) -> Rumor:
     """A rumor that is ready to go down. Its body is shared with other peers', not copied."""
     rumor = object.__new__(Rumor)  # In half the time of `Rumor(...)`; it runs for every copy.
-    rumor.sender, rumor.life = origin
+    rumor.sender, rumor.incarnation = origin
     rumor.number, rumor.hops, rumor.key = number, hops, key
     rumor.body, rumor.to, rumor.source = body, peer, None
     rumor.header_stack = []
@@ -81,9 +81,10 @@ class Got(Sendable):
 
 @attrs.define
 class Receipt(Sendable):
-    """From a node that is leaving: it got the messages of your `life` up to, not with, `end`."""
+    """From a node that is leaving: it got the messages of your `incarnation` up to, not with,
+    `end`."""
 
     wire_name = "repair.receipt"
     is_control = True
-    life: int
+    incarnation: int
     end: int

@@ -5,9 +5,9 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import Context, Timer
-from layerkit.layers.common.ledger import Origin, Seen
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, to_listing
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import DuplicateFilter, Ranges
+from layerkit.toolkit.duplicates import Origin
 
 from .events import Got, Want
 
@@ -51,7 +51,7 @@ class Fetcher:
         "sources",
     )
 
-    def __init__(self, ctx: Context, seen: Seen, timeout: float) -> None:
+    def __init__(self, ctx: Context, seen: DuplicateFilter, timeout: float) -> None:
         self._ctx, self._seen, self._timeout = ctx, seen, timeout
         self._born, self._slack = ctx.now, FIRST_SLACK
         self.sources: dict[str, _Source] = {}

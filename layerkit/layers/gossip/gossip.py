@@ -19,10 +19,10 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
-from layerkit.layers.common.gate import Gate
-from layerkit.layers.common.ledger import Origin, Seen, Versions, key_of, new_life
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES
-from layerkit.layers.common.ranges import Ranges
+from layerkit.layers.common.send_gate import SendGate
+from layerkit.toolkit import DuplicateFilter, Ranges
+from layerkit.toolkit.duplicates import Origin, Versions, key_of, new_incarnation
 
 from .events import Have, Rumor, rumor_for
 
@@ -52,7 +52,7 @@ class Gossip(Layer):
     wait: bool = param(True, "whether `send` waits while most members cannot keep up")
 
     _ctx: Context = attrs.field(init=False)
-    _life: int = attrs.field(default=0, init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
     _sent: int = attrs.field(default=0, init=False)
     _relayed: int = attrs.field(default=0, init=False)
     _members: dict[str, None] = attrs.field(factory=dict, init=False)
@@ -61,16 +61,18 @@ class Gossip(Layer):
     _targets: list[str] = attrs.field(factory=list, init=False)
     #: Numbers to announce, and the member that each sender's came from, if all came from one.
     _news: dict[Origin, tuple[Ranges, str | None]] = attrs.field(factory=dict, init=False)
-    _seen: Seen = attrs.field(factory=Seen, init=False)
+    _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
-    _gate: Gate = attrs.field(init=False)
+    _gate: SendGate = attrs.field(init=False)
 
     def link_needs(self) -> tuple[str, ...]:
         return (*self.needs, "repaired") if self.push == "ids" else self.needs
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._life = ctx, new_life(ctx)
-        self._gate = Gate(ctx, self._members, self._members.__len__, self._spread, wait=self.wait)
+        self._ctx, self._incarnation = ctx, new_incarnation(ctx)
+        self._gate = SendGate(
+            ctx, self._members, self._members.__len__, self._spread, wait=self.wait
+        )
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
@@ -81,7 +83,7 @@ class Gossip(Layer):
 
     @up(Rumor)
     def receive(self, event: Rumor, ctx: Context) -> Stop:
-        origin = event.sender, event.life
+        origin = event.sender, event.incarnation
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
@@ -112,23 +114,23 @@ class Gossip(Layer):
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop:
         self._gate.note(event)
-        if any(target in self._gate.pace.blocked for target in self._targets):
+        if any(target in self._gate.backpressure.blocked for target in self._targets):
             self._replace_blocked_targets()
         return STOP
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        self._gate.early.report(event)
+        self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._gate.early.discard()
+        self._gate.prejoin.discard()
 
     def stats(self) -> dict[str, Any]:
         return {
             "sent": self._sent,
             "relayed": self._relayed,
-            "held": len(self._gate.early),
+            "held": len(self._gate.prejoin),
             "senders": len(self._seen.windows),
             "keys": len(self._versions),
         }
@@ -137,7 +139,7 @@ class Gossip(Layer):
         ctx = self._ctx
         body, number = ctx.encode(event), self._sent
         self._sent += 1
-        origin, key = (ctx.node.address, self._life), key_of(event)
+        origin, key = (ctx.node.address, self._incarnation), key_of(event)
         for target in self._targets if self.push == "ids" else self._choose(self._listed):
             ctx.down(rumor_for(target, origin, number, 1, key, body))
 
@@ -166,7 +168,7 @@ class Gossip(Layer):
         ]
         for target in self._targets:
             listing = [entry for entry, informed in entries if target not in informed]
-            if listing and target not in self._gate.pace.blocked:
+            if listing and target not in self._gate.backpressure.blocked:
                 self._ctx.down(Have(listing, to=target))
 
     def _choose(self, members: list[str]) -> list[str]:
@@ -175,7 +177,7 @@ class Gossip(Layer):
         return self._ctx.random.sample(members, self.fanout)
 
     def _replace_blocked_targets(self) -> None:
-        blocked = self._gate.pace.blocked
+        blocked = self._gate.backpressure.blocked
         spare = [each for each in self._listed if each not in blocked and each not in self._targets]
         replacements = self._choose(spare)
         self._targets = [

@@ -10,10 +10,11 @@ import attrs
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Stop, down, param, up
 from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.notices import Unreachable
-from layerkit.kernel.shapes import reader
+from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
-from layerkit.layers.common.ledger import new_life
-from layerkit.layers.common.timers import Alarm, out_of_step
+from layerkit.toolkit import Alarm
+from layerkit.toolkit.duplicates import new_incarnation
+from layerkit.toolkit.timers import every_staggered
 from layerkit.wire import address
 
 from .acquaintances import MAX_KNOWN, MAX_NEWS, Acquaintances
@@ -34,7 +35,7 @@ _read_news = reader(list[News])
 
 @attrs.define
 class _Neighbour:
-    life: int
+    incarnation: int
     #: Ticks since it was heard from and since it was spoken to, and the news that it has had.
     silent: int = 0
     unspoken: int = 0
@@ -59,7 +60,7 @@ class Lpbcast(Layer):
     timeout: Duration = param(20.0, "silence after which a neighbour is dropped", least=0.05)
 
     _ctx: Context = attrs.field(init=False)
-    _life: int = attrs.field(default=0, init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
     _view: dict[str, _Neighbour] = attrs.field(factory=dict, init=False)
     _others: Acquaintances = attrs.field(init=False)
     #: Each contact, with the last reason why it could not be reached.
@@ -76,14 +77,14 @@ class Lpbcast(Layer):
             self.heartbeat = self.timeout / 4
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._life = ctx, new_life(ctx)
+        self._ctx, self._incarnation = ctx, new_incarnation(ctx)
         self._others = Acquaintances(ctx.random.randrange)
         self._knocking = Alarm(ctx)
-        out_of_step(ctx, self.heartbeat / 2, self._tick)
+        every_staggered(ctx, self.heartbeat / 2, self._tick)
 
     def on_close(self, ctx: Context) -> None:
         for peer in self._view:
-            ctx.down(Goodbye(self._life, self._sample(peer, 4), to=peer))
+            ctx.down(Goodbye(self._incarnation, self._sample(peer, 4), to=peer))
 
     def stats(self) -> dict[str, Any]:
         others = self._others
@@ -134,9 +135,9 @@ class Lpbcast(Layer):
     def knocked(self, event: Knock, ctx: Context) -> Stop:
         peer = _source(event)
         if event.joining:
-            self._others.report((peer, event.life, True, 2))
+            self._others.report((peer, event.incarnation, True, 2))
         if peer in self._view or len(self._view) < self.view or event.insists:
-            self._admit(peer, event.life, event.called)
+            self._admit(peer, event.incarnation, event.called)
             if peer in self._contacts or not self._contacts:
                 self._joined()
             return STOP
@@ -146,7 +147,7 @@ class Lpbcast(Layer):
         elif event.joining:
             if not self._joiners:
                 self._ctx.after(JOIN_PACE, self._place_joiner)
-            self._joiners[peer] = event.life
+            self._joiners[peer] = event.incarnation
         return STOP
 
     @up(Walk)
@@ -155,9 +156,11 @@ class Lpbcast(Layer):
         taken = event.joiner in self._view or event.joiner == ctx.address
         if onward and (event.steps > 0 or (taken and event.steps > -WALK)):
             steps = min(event.steps, WALK) - 1
-            self._ctx.down(Walk(event.life, event.joiner, steps, to=ctx.random.choice(onward)))
+            self._ctx.down(
+                Walk(event.incarnation, event.joiner, steps, to=ctx.random.choice(onward))
+            )
         elif not taken and address.is_address(event.joiner):
-            self._admit(event.joiner, event.life, None)
+            self._admit(event.joiner, event.incarnation, None)
         return STOP
 
     @up(Accept)
@@ -168,7 +171,7 @@ class Lpbcast(Layer):
         # A contact with room has a small group, all of which should know us.
         first = event.called in self._contacts
         if peer in self._view or len(self._view) < self.view or sought:
-            self._add(peer, event.life, successor=None)
+            self._add(peer, event.incarnation, successor=None)
             self._joined()
         else:
             self._refuse(peer, None)
@@ -180,7 +183,7 @@ class Lpbcast(Layer):
         peer = _source(event)
         if self._others.find(event.called) and self._knocking.is_set:
             self._knock_later(LAST_KNOCK)  # The contact is there, and is finding us a place.
-        if peer in self._view and self._view[peer].life != event.life:
+        if peer in self._view and self._view[peer].incarnation != event.incarnation:
             return STOP
         self._remove(peer)
         self._learn(event.others, eagerly=False)
@@ -198,7 +201,7 @@ class Lpbcast(Layer):
     def beat(self, event: Beat, ctx: Context) -> Stop:
         peer = _source(event)
         if peer in self._view or len(self._view) < self.view:
-            self._add(peer, event.life, successor=None)
+            self._add(peer, event.incarnation, successor=None)
             self._hear(event.news or [])
             self._learn(event.others, eagerly=False)
         else:
@@ -207,7 +210,7 @@ class Lpbcast(Layer):
 
     @up(Goodbye)
     def goodbye(self, event: Goodbye, ctx: Context) -> Stop:
-        self._hear([(_source(event), event.life, False, 2)])
+        self._hear([(_source(event), event.incarnation, False, 2)])
         self._learn(event.others, eagerly=False)
         return STOP
 
@@ -235,7 +238,9 @@ class Lpbcast(Layer):
             elif neighbour.unspoken >= 2:
                 neighbour.unspoken = 0
                 ctx.down(
-                    Beat(self._life, self._news_for(neighbour), self._sample(peer, 1), to=peer)
+                    Beat(
+                        self._incarnation, self._news_for(neighbour), self._sample(peer, 1), to=peer
+                    )
                 )
         for member in self._others.due(ctx.now):
             if member in self._view:
@@ -252,22 +257,22 @@ class Lpbcast(Layer):
 
     # The view
 
-    def _admit(self, peer: str, life: int, called: str | None) -> None:
+    def _admit(self, peer: str, incarnation: int, called: str | None) -> None:
         # The answer goes first, so that the layers above find the peer expecting them.
-        self._ctx.down(Accept(self._life, called, self._sample(peer, self.view), to=peer))
-        self._add(peer, life, successor=peer)
+        self._ctx.down(Accept(self._incarnation, called, self._sample(peer, self.view), to=peer))
+        self._add(peer, incarnation, successor=peer)
 
-    def _add(self, peer: str, life: int, successor: str | None) -> None:
+    def _add(self, peer: str, incarnation: int, successor: str | None) -> None:
         known = self._view.get(peer)
-        if known is not None and known.life == life:
+        if known is not None and known.incarnation == incarnation:
             known.silent = 0
             return
         if known is None and len(self._view) >= self.view:
             # The one that makes way links to the newcomer, which keeps the group connected.
             evicted = self._ctx.random.choice(list(self._view))
-            self._ctx.down(Part(self._life, None, [], successor, to=evicted))
+            self._ctx.down(Part(self._incarnation, None, [], successor, to=evicted))
             self._remove(evicted)
-        self._view[peer] = _Neighbour(life, serial=self._others.serial)
+        self._view[peer] = _Neighbour(incarnation, serial=self._others.serial)
         self._others.forget(peer)
         self._others.find(peer)
         self._announce(events.ViewChange((peer,), () if known is None else (peer,)))
@@ -284,7 +289,7 @@ class Lpbcast(Layer):
         self._others.lose(peer, self._ctx.now)
 
     def _refuse(self, peer: str, called: str | None) -> None:
-        self._ctx.down(Part(self._life, called, self._sample(peer, 2), to=peer))
+        self._ctx.down(Part(self._incarnation, called, self._sample(peer, 2), to=peer))
 
     def _announce(self, change: events.ViewChange) -> None:
         for ctx in self._ctx.session.contexts:
@@ -297,11 +302,11 @@ class Lpbcast(Layer):
     # Finding neighbours
 
     def _knock(self, peer: str, *, insists: bool = False) -> None:
-        self._ctx.down(Knock(self._life, peer, insists=insists, to=peer))
+        self._ctx.down(Knock(self._incarnation, peer, insists=insists, to=peer))
 
     def _knock_on_contacts(self, pause: float) -> None:
         for contact in self._contacts:
-            self._ctx.down(Knock(self._life, contact, joining=True, to=contact))
+            self._ctx.down(Knock(self._incarnation, contact, joining=True, to=contact))
         self._knock_later(pause)
 
     def _knock_later(self, pause: float) -> None:
@@ -315,11 +320,11 @@ class Lpbcast(Layer):
 
     def _place_joiner(self) -> None:
         joiner = next(iter(self._joiners))
-        life = self._joiners.pop(joiner)
+        incarnation = self._joiners.pop(joiner)
         if self._joiners:
             self._ctx.after(JOIN_PACE, self._place_joiner)
         for first in self._sample(joiner, self.view // 2):
-            self._ctx.down(Walk(life, joiner, WALK - 1, to=first))
+            self._ctx.down(Walk(incarnation, joiner, WALK - 1, to=first))
 
     def _seek(self, *, insists: bool) -> None:
         room = self.view - len(self._view)
@@ -340,15 +345,15 @@ class Lpbcast(Layer):
         return self._others.news_since(serial) if serial != neighbour.serial else None
 
     def _hear(self, news: list[News]) -> None:
-        for member, life, joined, links in news[:MAX_NEWS]:
-            if not self._others.report((member, life, joined, links)):
+        for member, incarnation, joined, links in news[:MAX_NEWS]:
+            if not self._others.report((member, incarnation, joined, links)):
                 continue
             if joined:
                 self._learn([member], eagerly=False)
                 self._seek_in = min(self._seek_in, 1)
             elif member not in self._view:
                 self._others.forget(member)
-            elif self._view[member].life == life:
+            elif self._view[member].incarnation == incarnation:
                 self._remove(member)
                 if member in self._contacts:  # It may come back with no contact of its own.
                     self._others.lose(member, self._ctx.now)

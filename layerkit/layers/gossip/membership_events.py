@@ -14,7 +14,7 @@ News = tuple[str, int, bool, int]
 class Upkeep(Sendable):
     wire_name = "lpbcast"
     is_control = True
-    life: int
+    incarnation: int
 
 
 @attrs.define

@@ -28,11 +28,11 @@ from layerkit.layers.common.events import (
     ViewChange,
     Writable,
 )
-from layerkit.layers.common.history import History
-from layerkit.layers.common.ledger import Origin, Seen
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, from_listing, to_listing
-from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
-from layerkit.layers.common.timers import out_of_step
+from layerkit.toolkit import DuplicateFilter, History, Ranges
+from layerkit.toolkit.duplicates import Origin
+from layerkit.toolkit.ranges import MAX_NUMBER
+from layerkit.toolkit.timers import every_staggered
 
 from .events import Got, Have, Receipt, Rumor, Served, Want, rumor_for
 from .fetcher import MAX_ASKED, Fetcher
@@ -82,13 +82,13 @@ class Repair(Layer):
     _ctx: Context = attrs.field(init=False)
     #: Each message's hops so far, and its body.
     _history: History[tuple[int, bytes]] = attrs.field(init=False)
-    _seen: Seen = attrs.field(factory=Seen, init=False)
+    _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _fetcher: Fetcher = attrs.field(init=False)
     _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
     #: The gaps in each sender's numbers, at the last look.
     _gaps: dict[Origin, list[int]] = attrs.field(factory=dict, init=False)
     #: This node's own life, its messages so far, and how many of them someone else has.
-    _life: int = attrs.field(default=0, init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
     _own: int = attrs.field(default=0, init=False)
     _safe: int = attrs.field(default=0, init=False)
     _closing: bool = attrs.field(default=False, init=False)
@@ -96,19 +96,19 @@ class Repair(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._history = ctx, History(self.history)
         self._fetcher = Fetcher(ctx, self._seen, self.timeout)
-        out_of_step(ctx, self.period, self._tick)
+        every_staggered(ctx, self.period, self._tick)
         ctx.every(self.patience, self._give_up_gaps)
 
     @down(Rumor)
     def record_own(self, event: Rumor, ctx: Context) -> None:
         if event.number >= self._own and event.sender == ctx.node.address:
-            self._life, self._own = event.life, event.number + 1
-            origin, body, now = (event.sender, event.life), event.body, ctx.runtime.now()
+            self._incarnation, self._own = event.incarnation, event.number + 1
+            origin, body, now = (event.sender, event.incarnation), event.body, ctx.runtime.now()
             self._history.add(origin, event.number, (0, body), len(body), event.key, now)
 
     @up(Rumor)
     def record(self, event: Rumor, ctx: Context) -> Stop | None:
-        origin = event.sender, event.life
+        origin = event.sender, event.incarnation
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
@@ -183,7 +183,7 @@ class Repair(Layer):
 
     @up(Receipt)
     def receipt(self, event: Receipt, ctx: Context) -> Stop:
-        if event.life == self._life:
+        if event.incarnation == self._incarnation:
             self._safe = max(self._safe, min(event.end, self._own))
         return STOP
 
@@ -225,9 +225,9 @@ class Repair(Layer):
 
     @down(ChannelClose)
     def say_what_arrived(self, event: ChannelClose, ctx: Context) -> None:
-        for (sender, life), window in self._seen.windows.items():
+        for (sender, incarnation), window in self._seen.windows.items():
             if sender in self._members and window:
-                ctx.down(Receipt(life, window.edges[1], to=sender))
+                ctx.down(Receipt(incarnation, window.edges[1], to=sender))
 
     def stats(self) -> dict[str, Any]:
         return {
@@ -256,7 +256,7 @@ class Repair(Layer):
             return
         cursor = page[-1][1]
         whole = all(len(history.known(origin).edges) <= 2 * MAX_RANGES for origin, _ in page)
-        own = (self._ctx.address, self._life)
+        own = (self._ctx.address, self._incarnation)
         later = any(origin == own for origin, _ in history.changed_since(cursor))
         member.awaited = cursor, self._own if whole and not later else 0
         member.told = self._ctx.now

@@ -8,7 +8,7 @@ import attrs
 
 from layerkit.kernel import STOP, Context, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.notices import Refused
-from layerkit.layers.common import packing
+from layerkit.layers.common import compression
 from layerkit.wire.payload import HEADROOM
 
 
@@ -34,7 +34,7 @@ class Compress(Layer):
     max_size: Size = param(16 * 2**20, "the largest payload, expanded", least=1, most=2**30)
 
     def __attrs_post_init__(self) -> None:
-        packing.compress(self.method, b"", self.level)  # Says now if an extra is missing.
+        compression.compress(self.method, b"", self.level)  # Says now if an extra is missing.
 
     def payload_limit(self, below: int) -> int:
         return min(below, self.max_size)
@@ -45,7 +45,7 @@ class Compress(Layer):
         optional = not isinstance(event, Compressed)
         if event.is_control or (len(data := ctx.encode(event)) < self.threshold and optional):
             return None
-        packed = packing.compress(self.method, data, self.level)
+        packed = compression.compress(self.method, data, self.level)
         if len(packed) + 24 >= len(data) and optional:
             return None
         wrapper = Compressed(self.method, packed, to=event.to)
@@ -57,8 +57,10 @@ class Compress(Layer):
     @up(Compressed)
     def expand(self, event: Compressed, ctx: Context) -> Stop:
         try:
-            inner = ctx.decode(packing.expand(event.method, event.data, self.max_size + HEADROOM))
-        except packing.TooLarge as error:
+            inner = ctx.decode(
+                compression.expand(event.method, event.data, self.max_size + HEADROOM)
+            )
+        except compression.TooLarge as error:
             ctx.drop(event, "too_large")
             ctx.notify(Refused(event.source or "", str(error)))
             return STOP

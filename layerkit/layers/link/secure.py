@@ -90,7 +90,7 @@ class Secure(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         peers = self._channels[ctx]
-        if peers.broadcasts or not peers.roster.holds(event):
+        if peers.broadcasts or not peers.barrier.holds(event):
             peers.send(event)
         elif event.to is not None:
             peers.seek(event.to)
@@ -108,13 +108,15 @@ class Secure(Layer):
         else:
             ctx.drop(event, "not_sealed")
             if peers.complain(name, Refused(name, "it does not use `secure`")):
-                ctx.down(events.Misfit(name, "this channel takes only what `secure` has sealed"))
+                ctx.down(
+                    events.StackMismatch(name, "this channel takes only what `secure` has sealed")
+                )
         return STOP
 
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> Stop:
         """Only those who have shown the secret are peers, so the layers below keep no roll."""
-        self._channels[ctx].roster.join(event.contacts)
+        self._channels[ctx].barrier.join(event.contacts)
         for contact in event.contacts:
             self.connect(events.Connect(contact), ctx)
             ctx.down(events.Connect(contact))

@@ -13,9 +13,9 @@ import attrs
 
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Refused, Undelivered, Unreachable
-from layerkit.layers.common.early import EarlySends
 from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
-from layerkit.layers.common.roster import Roster
+from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.layers.common.prejoin import PreJoinQueue
 from layerkit.wire.codec import pack, unpack_as
 
 from .ciphers import KEY_SIZE, NONCE_SIZE, Cipher, Opener, Sealer
@@ -81,7 +81,7 @@ class _Peer:
         self.ready = self.pinned = self.blocked = False
         self.challenge = b""
         self.since = self.greeted = ctx.now - RETRY
-        self.held = EarlySends(ctx)
+        self.held = PreJoinQueue(ctx)
 
 
 class Peers:
@@ -90,7 +90,7 @@ class Peers:
         self._to_all = Sealer(ctx.entropy(KEY_SIZE))
         self._peers: dict[str, _Peer] = {}
         self.ready: dict[str, _Peer] = {}
-        self.roster = Roster(ctx, self.ready, self.send)
+        self.barrier = JoinBarrier(ctx, self.ready, self.send)
         #: Whether the link below has a broadcast of its own.
         self.broadcasts = False
         self._complaints: dict[str, float] = {}
@@ -99,7 +99,7 @@ class Peers:
     @property
     def held(self) -> int:
         waiting = (each.held.messages for each in self._peers.values())
-        return self.roster.early.messages + max(waiting, default=0)
+        return self.barrier.prejoin.messages + max(waiting, default=0)
 
     def send(self, event: Sendable) -> None:
         ctx, kind = self._ctx, SealedControl if event.is_control else Sealed
@@ -190,7 +190,7 @@ class Peers:
             self._ctx.notify(Undelivered(name, messages, 0, reason))
         peer.held.discard()
         self._block(peer, False)
-        self.roster.tried(peer.names)
+        self.barrier.tried(peer.names)
 
     def is_waiting_for(self, name: str) -> bool:
         return name in self._peers and not self._peers[name].ready
@@ -200,7 +200,7 @@ class Peers:
             self._peers[name].pinned = False
 
     def close(self) -> None:
-        self.roster.early.discard()
+        self.barrier.prejoin.discard()
         for peer in self._peers.values():
             peer.held.discard()
 
@@ -242,7 +242,7 @@ class Peers:
         self._peers.update(dict.fromkeys(peer.names, peer))
         self._block(alias, False)
         if peer.ready:
-            self.roster.confirm(alias.names)
+            self.barrier.confirm(alias.names)
         alias.held.release(self.send, lambda: True)
         return peer
 
@@ -269,7 +269,7 @@ class Peers:
             self._ctx.up(LinkUp(peer.names[0]))
             self._block(peer, False)
             peer.held.release(self.send, lambda: True)
-            self.roster.confirm(peer.names)
+            self.barrier.confirm(peer.names)
 
     def _block(self, peer: _Peer, blocked: bool) -> None:
         if blocked != peer.blocked:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import Malformed, Sendable
-from layerkit.layers.common.history import History
-from layerkit.layers.common.ledger import Origin
-from layerkit.layers.common.ranges import MAX_NUMBER, Ranges
+from layerkit.toolkit import History, Ranges
+from layerkit.toolkit.duplicates import Origin
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from .events import born
 
@@ -36,7 +36,7 @@ class Batch(Sendable):
     wire_name = "view.batch"
     is_control = True
     sequencer: str
-    life: int
+    incarnation: int
     number: int
     entries: list[bytes]
     age: int = 0
@@ -95,7 +95,7 @@ class Log:
 
     def add(self, batch: Batch, now: float) -> bool:
         """Returns whether it is new."""
-        origin, time = (batch.sequencer, batch.life), born(batch.age, now)
+        origin, time = (batch.sequencer, batch.incarnation), born(batch.age, now)
         applied = self._note(origin, batch.number, time)
         if not applied.add(batch.number):
             return False
@@ -107,8 +107,8 @@ class Log:
 
     def adopt(self, vector: list[tuple[str, int, int, int]], now: float) -> None:
         """Count as applied what a snapshot has."""
-        for name, life, count, age in vector[:MAX_SEQUENCERS]:
-            self._note((name, life), count, born(age, now)).add_span(0, count)
+        for name, incarnation, count, age in vector[:MAX_SEQUENCERS]:
+            self._note((name, incarnation), count, born(age, now)).add_span(0, count)
 
     def dated(self, now: float) -> list[tuple[str, int, int, int]]:
         return [(*key, self._count(key), int(now - at)) for key, (_, at) in self._applied.items()]
@@ -117,21 +117,23 @@ class Log:
         return [each[:3] for each in self.dated(now) if each[3] < self._memory / 2]
 
     def lacks(self, vector: Vector) -> bool:
-        return any(count > self._count((name, life)) for name, life, count in vector)
+        return any(count > self._count((name, incarnation)) for name, incarnation, count in vector)
 
     def beyond(self, vector: Vector, now: float) -> tuple[bool, list[Batch]]:
         """Whether there is more here than `vector` has, and the batches of that which are kept."""
-        theirs = {(name, life): count for name, life, count in vector}
+        theirs = {(name, incarnation): count for name, incarnation, count in vector}
         ahead, batches = False, []
-        for name, life, count in self.vector(now):
-            have = max(theirs.get((name, life), 0), 0)
+        for name, incarnation, count in self.vector(now):
+            have = max(theirs.get((name, incarnation), 0), 0)
             ahead |= count > have
-            for number in (self._history.known((name, life)) - Ranges([-1, have])).first(
+            for number in (self._history.known((name, incarnation)) - Ranges([-1, have])).first(
                 MAX_SERVED
             ):
-                kept = self._history.get((name, life), number)
+                kept = self._history.get((name, incarnation), number)
                 if kept is not None and now - kept[3] < self._memory / 2:
-                    batches.append(Batch(name, life, number, list(kept[0]), int(now - kept[3])))
+                    batches.append(
+                        Batch(name, incarnation, number, list(kept[0]), int(now - kept[3]))
+                    )
         return ahead, batches[:MAX_SERVED]
 
     def expire(self, now: float) -> None:

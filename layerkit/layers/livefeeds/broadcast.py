@@ -21,10 +21,11 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
-from layerkit.layers.common.gate import Gate
-from layerkit.layers.common.history import OVERHEAD
-from layerkit.layers.common.ledger import Seen, key_of, new_life
-from layerkit.layers.common.reader import Reader
+from layerkit.layers.common.delivery import DeliveryQueue
+from layerkit.layers.common.send_gate import SendGate
+from layerkit.toolkit import DuplicateFilter
+from layerkit.toolkit.duplicates import key_of, new_incarnation
+from layerkit.toolkit.history import OVERHEAD
 
 from .events import Found, Kept, Placed, SharedView, Story, age_of, born
 from .interest import Interest, subject
@@ -98,11 +99,11 @@ class FilteredBroadcast(Layer):
     _ctx: Context = attrs.field(init=False)
     _view: View = attrs.field(factory=View, init=False)
     _interest: Interest = attrs.field(factory=Interest, init=False)
-    _reader: Reader = attrs.field(init=False)
-    _life: int = attrs.field(default=0, init=False)
+    _reader: DeliveryQueue = attrs.field(init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
     _sent: int = attrs.field(default=0, init=False)
-    _seen: Seen = attrs.field(factory=Seen, init=False)
-    _relayed: Seen = attrs.field(factory=Seen, init=False)
+    _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
+    _relayed: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _tickets: int = attrs.field(default=0, init=False)
     _handed: OrderedDict[int, tuple[Spread, float]] = attrs.field(factory=OrderedDict, init=False)
     _place: Placed = attrs.field(factory=lambda: Placed(None, ()), init=False)
@@ -113,15 +114,19 @@ class FilteredBroadcast(Layer):
     _in_doubt: bool = attrs.field(default=False, init=False)
     #: Where this node's last message went.
     _targets: list[str] = attrs.field(factory=list, init=False)
-    _gate: Gate = attrs.field(init=False)
+    _gate: SendGate = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._life, self._reader = ctx, new_life(ctx), Reader(ctx, self.hold)
-        self._gate = Gate(ctx, self._targets, self._has_peer, self._publish)
+        self._ctx, self._incarnation, self._reader = (
+            ctx,
+            new_incarnation(ctx),
+            DeliveryQueue(ctx, self.hold),
+        )
+        self._gate = SendGate(ctx, self._targets, self._has_peer, self._publish)
         self._forget_handed(0)
 
     def stats(self) -> dict[str, Any]:
-        held = len(self._gate.early)
+        held = len(self._gate.prejoin)
         return {"sent": self._sent, "held": held, "buffered_bytes": self._reader.size}
 
     # From above
@@ -145,12 +150,12 @@ class FilteredBroadcast(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
-        self._gate.early.report(event)
+        self._gate.prejoin.report(event)
         event.report(len(self._submitted) if self._in_doubt else 0)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._gate.early.discard()
+        self._gate.prejoin.discard()
         self._reader.close()
 
     # Stories
@@ -237,11 +242,11 @@ class FilteredBroadcast(Layer):
 
     def _publish(self, event: Sendable) -> None:
         ctx = self._ctx
-        story = ctx.address, self._life, self._sent, key_of(event)
+        story = ctx.address, self._incarnation, self._sent, key_of(event)
         body = ctx.encode(event)
         self._sent += 1
         self._targets[:] = self._start((*story, body), ctx.now, event, 0)
-        if self._gate.pace.blocked:
+        if self._gate.backpressure.blocked:
             self._gate.regulate()
 
     def _start(self, story: Story, since: float, inner: Sendable, detours: int) -> list[str]:

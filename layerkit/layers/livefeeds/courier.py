@@ -23,7 +23,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Blocked, Flush, LinkDown, SendFailed, Writable
-from layerkit.layers.common.ranges import MAX_NUMBER
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from .parcels import MAX_RANGES, Incoming, Outgoing, Parcel, Receipt
 

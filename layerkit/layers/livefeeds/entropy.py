@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from layerkit.kernel import Context
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
 
 from .batches import Download, Log, Stamp
 from .view import View

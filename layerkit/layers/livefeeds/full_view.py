@@ -21,7 +21,8 @@ from layerkit.kernel import (
 )
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING
-from layerkit.layers.common.timers import Alarm, out_of_step
+from layerkit.toolkit import Alarm
+from layerkit.toolkit.timers import every_staggered
 
 from .batches import Announce, Batch, Download, Elsewhere, Log, Snapshot, Stamp
 from .entropy import AntiEntropy
@@ -87,7 +88,7 @@ class FullView(Layer):
         self._ctx, self._log, self._alarm = ctx, Log(self.memory), Alarm(ctx)
         self._sequencer = Sequencer(ctx, self.batch, self.batch_delay, self._sequenced)
         self._entropy = AntiEntropy(ctx, self._view)
-        out_of_step(ctx, self.period, self._tick)
+        every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
         view, own = self._view, self._own

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import attrs
 
 from layerkit.kernel import Malformed, Sendable, Timer
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 #: Pieces under way at first, and at most.
 FIRST_WINDOW, MAX_WINDOW = 4, 96

@@ -11,11 +11,11 @@ import attrs
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.layers.common.events import Blocked, Subscribe, Subscribed, Writable
 from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
-from layerkit.layers.common.history import OVERHEAD, History
-from layerkit.layers.common.ledger import Origin, Seen, new_life
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
-from layerkit.layers.common.ranges import Ranges
-from layerkit.layers.common.timers import out_of_step
+from layerkit.toolkit import DuplicateFilter, History, Ranges
+from layerkit.toolkit.duplicates import Origin, new_incarnation
+from layerkit.toolkit.history import OVERHEAD
+from layerkit.toolkit.timers import every_staggered
 
 from .events import MAX_AGE, Appeared, Found, Kept, Placed, SharedView, Story, age_of, born
 from .interest import subject
@@ -36,13 +36,13 @@ SETTLE = 0.25
 
 @attrs.define
 class Ask(Sendable):
-    """What have you got for my filter, after `cursor` in the log of your `life`, and no older
-    than `age`? The filter's `text` is sent only to a peer that did not know it."""
+    """What have you got for my filter, after `cursor` in the log of your `incarnation`, and no
+    older than `age`? The filter's `text` is sent only to a peer that did not know it."""
 
     wire_name = "feed.ask"
     is_control = True
     group: bytes
-    life: int
+    incarnation: int
     cursor: int
     age: float
     #: Whether the receiver should ask in turn.
@@ -57,7 +57,7 @@ class Offer(Sendable):
     wire_name = "feed.offer"
     is_control = True
     group: bytes
-    life: int
+    incarnation: int
     cursor: int | None
     listing: Listing
     more: bool
@@ -87,7 +87,7 @@ class Copy(Sendable):
 
 @attrs.define
 class _Cursor:
-    life: int = 0
+    incarnation: int = 0
     position: int = 0
     tries: int = 0
 
@@ -116,31 +116,31 @@ class FeedRepair(Layer):
     _view: View = attrs.field(factory=View, init=False)
     _place: Placed = attrs.field(factory=lambda: Placed(None, ()), init=False)
     _filter: Filter = attrs.field(default=NOTHING, init=False)
-    _life: int = attrs.field(default=0, init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
     _opened: float = attrs.field(default=0.0, init=False)
     #: Each story, with its birth.
     _history: History[tuple[Story, float]] = attrs.field(init=False)
     #: The stories in the order of their arrival, of which the last is the history's `cursor`th.
     _log: deque[tuple[Origin, int]] = attrs.field(init=False)
     _rooted: deque[tuple[Origin, int]] = attrs.field(init=False)
-    _seen: Seen = attrs.field(factory=Seen, init=False)
+    _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _cursors: OrderedDict[str, _Cursor] = attrs.field(factory=OrderedDict, init=False)
     _blocked: set[str | None] = attrs.field(factory=set, init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._life, self._opened = ctx, new_life(ctx), ctx.now
+        self._ctx, self._incarnation, self._opened = ctx, new_incarnation(ctx), ctx.now
         self._history = History(self.history)
         self._log = deque(maxlen=self.history // OVERHEAD + 1)
         self._rooted = deque(maxlen=MAX_TRIED + 1)
-        out_of_step(ctx, self.period, self._tick)
+        every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
         return {"history": len(self._history), "history_bytes": self._history.size}
 
     @down(Kept)
     def record(self, event: Kept, ctx: Context) -> None:
-        sender, life, number, key, body = story = event.story
-        if self._seen.add(origin := (sender, life), number):
+        sender, incarnation, number, key, body = story = event.story
+        if self._seen.add(origin := (sender, incarnation), number):
             self._history.add(origin, number, (story, event.born), len(body), key, ctx.now)
             self._log.append((origin, number))
             if event.rooted:
@@ -196,11 +196,11 @@ class FeedRepair(Layer):
             self._ask(event.source)
         wanted = self._filter_of(event)
         end, first = self._history.cursor, self._history.cursor - len(self._log)
-        cursor = start = max(event.cursor if event.life == self._life else 0, first)
+        cursor = start = max(event.cursor if event.incarnation == self._incarnation else 0, first)
         if start >= end:
             return STOP
         if wanted is None:
-            ctx.down(Offer(event.group, self._life, None, [], False, to=event.source))
+            ctx.down(Offer(event.group, self._incarnation, None, [], False, to=event.source))
             return STOP
         numbers: dict[Origin, Ranges] = {}
         oldest = born(event.age, ctx.now)
@@ -214,7 +214,9 @@ class FeedRepair(Layer):
                 if len(numbers) == MAX_LISTED or len(ranges.edges) == 2 * MAX_RANGES:
                     break
         listing = to_listing(numbers)
-        ctx.down(Offer(event.group, self._life, cursor, listing, cursor < end, to=event.source))
+        ctx.down(
+            Offer(event.group, self._incarnation, cursor, listing, cursor < end, to=event.source)
+        )
         return STOP
 
     @up(Offer)
@@ -236,8 +238,8 @@ class FeedRepair(Layer):
             if again:
                 ctx.after(SETTLE, lambda: self._send_ask(peer, cursor))
         else:
-            further = event.life != cursor.life or event.cursor > cursor.position
-            cursor.life, cursor.position = event.life, event.cursor
+            further = event.incarnation != cursor.incarnation or event.cursor > cursor.position
+            cursor.incarnation, cursor.position = event.incarnation, event.cursor
             if event.more and further:
                 self._ask(peer)
         return STOP
@@ -319,4 +321,6 @@ class FeedRepair(Layer):
         leads = self._place.parent is None and self._place.family
         age = MAX_AGE if leads else self._ctx.now - self._opened + 1
         group = group_of(self._filter)
-        self._ctx.down(Ask(group, cursor.life, cursor.position, int(age), mutual, text, to=peer))
+        self._ctx.down(
+            Ask(group, cursor.incarnation, cursor.position, int(age), mutual, text, to=peer)
+        )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from layerkit.kernel import Context
 from layerkit.layers.common.events import Joined, Subscribed, ViewChange
 from layerkit.layers.common.filters import NOTHING, Filter
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
 
 from .events import Enter, Exit, Placed
 from .family import Beat, Family, Gone, KeepAlive, Lead, Promote, Resign, Seek

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from layerkit.kernel import Context
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
 
 from .family import Lead, Seek
 

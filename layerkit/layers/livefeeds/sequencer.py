@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 
 from layerkit.kernel import Context
-from layerkit.layers.common.ledger import new_life
-from layerkit.layers.common.timers import Alarm
+from layerkit.toolkit import Alarm
+from layerkit.toolkit.duplicates import new_incarnation
 
 from .batches import Batch, Log
 from .events import Dimensioning
@@ -23,7 +23,7 @@ class Sequencer:
         self._ctx, self._size, self._delay, self._emit = ctx, size, delay, emit
         self._pending: dict[str, Entry] = {}
         self._alarm = Alarm(ctx)
-        self._life = self._number = 0
+        self._incarnation = self._number = 0
 
     def delay(self, view: View) -> float:
         return min(self._delay, DELAY_PER_MEMBER * len(view.ring))
@@ -44,12 +44,14 @@ class Sequencer:
         entries, self._pending = self._pending.values(), {}
         if not entries:
             return
-        if not log.knows((ctx.address, self._life), ctx.now):
-            self._life, self._number = new_life(ctx), 0
+        if not log.knows((ctx.address, self._incarnation), ctx.now):
+            self._incarnation, self._number = new_incarnation(ctx), 0
         offset, data = ctx.random.randrange(RING), [each.data for each in entries]
         self._number += 1
         ctx.count("batches")
-        self._emit(Batch(ctx.address, self._life, self._number - 1, data, 0, (offset, offset)))
+        self._emit(
+            Batch(ctx.address, self._incarnation, self._number - 1, data, 0, (offset, offset))
+        )
 
 
 def relay(batch: Batch, view: View, fanout: int, slots: Dimensioning | None, ctx: Context) -> None:

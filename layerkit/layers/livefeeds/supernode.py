@@ -20,7 +20,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common import events
-from layerkit.layers.common.ledger import Seen
+from layerkit.toolkit import DuplicateFilter
 
 from . import dimensioner
 from .events import (
@@ -68,7 +68,7 @@ class Supernode(Layer):
 
     _roles: Roles = attrs.field(init=False)
     _dimensioner: dimensioner.Dimensioner = attrs.field(init=False)
-    _chained: Seen = attrs.field(factory=Seen, init=False)
+    _chained: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
 
     def on_open(self, ctx: Context) -> None:
         family = Family(self.k, last_in=self.succession == "last-in")

@@ -14,7 +14,7 @@ import attrs
 from layerkit.kernel import Malformed
 from layerkit.layers.common.filters import Filter, read_filter
 from layerkit.layers.common.filters.index import FilterIndex
-from layerkit.layers.common.ranges import MAX_NUMBER
+from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack_as
 

@@ -20,7 +20,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Joined, SendFailed, ViewChange
-from layerkit.layers.common.timers import out_of_step
+from layerkit.toolkit.timers import every_staggered
 
 from .events import Hurried, PassiveView, Sighted, ask_routes
 from .flood import Flooded, Present
@@ -92,7 +92,7 @@ class AsymmetricOverlay(Overlay):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, Views(ctx, self.max_passive)
         ctx.every(self.period, self._reclassify)
-        out_of_step(ctx, self.probe, self._probe)
+        every_staggered(ctx, self.probe, self._probe)
 
     # Joining
 

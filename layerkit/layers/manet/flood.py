@@ -36,7 +36,7 @@ class Flooded(Sendable):
     wire_name = "flood.message"
 
     origin: str
-    life: int
+    incarnation: int
     number: int
     #: Further hops that it may make.
     ttl: int
@@ -98,14 +98,16 @@ class Flood(Layer):
             return None
         stamps, ttl = self._stamps, self.ttl - 1 if event.to is None else 0
         ctx.down(
-            Flooded(ctx.address, stamps.life, stamps.next(), ttl, ctx.encode(event), to=event.to)
+            Flooded(
+                ctx.address, stamps.incarnation, stamps.next(), ttl, ctx.encode(event), to=event.to
+            )
         )
         ctx.count("sent")
         return STOP
 
     @up(Flooded)
     def receive(self, event: Flooded, ctx: Context) -> Stop:
-        stamp = event.origin, event.life, event.number
+        stamp = event.origin, event.incarnation, event.number
         if event.origin == ctx.address or not self._stamps.is_new(*stamp):
             ctx.drop(event, "duplicate")
             return STOP

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from layerkit.kernel import Context, Message, Sendable
-from layerkit.layers.common.ledger import Seen, new_life
-from layerkit.layers.common.reader import Reader
+from layerkit.layers.common.delivery import DeliveryQueue
+from layerkit.toolkit import DuplicateFilter
+from layerkit.toolkit.duplicates import new_incarnation
 
 #: Bytes that are kept for an application that is not reading.
 CAPACITY = 512 * 1024
@@ -13,23 +14,25 @@ CAPACITY = 512 * 1024
 class Stamps:
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
-        self.life = new_life(ctx)
-        self.reader = Reader(ctx, CAPACITY)
+        self.incarnation = new_incarnation(ctx)
+        self.reader = DeliveryQueue(ctx, CAPACITY)
         self._number = -1
-        self._seen = Seen()
+        self._seen = DuplicateFilter()
 
     def next(self) -> int:
         self._number += 1
         return self._number
 
-    def is_new(self, origin: str, life: int, number: int) -> bool:
-        return self._seen.add((origin, life), number)
+    def is_new(self, origin: str, incarnation: int, number: int) -> bool:
+        return self._seen.add((origin, incarnation), number)
 
-    def deliver(self, event: Sendable, size: int, origin: str, life: int, number: int) -> None:
+    def deliver(
+        self, event: Sendable, size: int, origin: str, incarnation: int, number: int
+    ) -> None:
         """Pass up a new event. Only messages wait for the application: the rest may be for a
         layer above to relay."""
         if isinstance(event, Message):
-            self.reader.deliver(event, size, (origin, life), number)
+            self.reader.deliver(event, size, (origin, incarnation), number)
         else:
             event.source = origin
             self._ctx.up(event)

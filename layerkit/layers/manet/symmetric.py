@@ -21,7 +21,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Joined, SendFailed, ViewChange
-from layerkit.layers.common.timers import out_of_step
+from layerkit.toolkit.timers import every_staggered
 
 from .events import PassiveView, Sighted, ask_routes
 from .overlay import Overlay
@@ -90,7 +90,7 @@ class SymmetricOverlay(Overlay):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, Views(ctx, self.max_passive)
         ctx.every(self.period, lambda: ask_routes(ctx, self._maintain))
-        out_of_step(ctx, self.probe, self._probe)
+        every_staggered(ctx, self.probe, self._probe)
 
     # Joining
 

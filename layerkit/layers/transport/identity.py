@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.kernel import Kernel
 from layerkit.wire import address
 
 DEFAULT_LISTEN = "127.0.0.1:0"

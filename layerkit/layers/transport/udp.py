@@ -23,7 +23,7 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.kernel.runtime import DatagramOptions
 from layerkit.layers.common.events import (

@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from layerkit import STOP, Layer, Message, down, events, up
-from layerkit.layers.common import early, reader
-from layerkit.layers.common.gate import Gate
-from layerkit.layers.common.timers import Alarm
+from layerkit.layers.common import delivery, prejoin
+from layerkit.layers.common.send_gate import SendGate
 from layerkit.notices import Gap
 from layerkit.testing import Harness
+from layerkit.toolkit import Alarm
 
 ROOM = 4
 
@@ -18,8 +18,8 @@ ROOM = 4
 class Holder(Layer):
     def on_open(self, ctx):
         self.peers, self.alarm = [], Alarm(ctx)
-        self.gate = Gate(ctx, self.peers, self.peers.__len__, ctx.down)
-        self.reader = reader.Reader(ctx, ROOM * reader.OVERHEAD)
+        self.gate = SendGate(ctx, self.peers, self.peers.__len__, ctx.down)
+        self.reader = delivery.DeliveryQueue(ctx, ROOM * delivery.OVERHEAD)
 
     @down(Message)
     def send(self, event, ctx):
@@ -62,10 +62,10 @@ def test_what_a_reader_holds_at_the_end_is_counted(harness):
 
 
 def test_a_gate_holds_until_there_is_a_peer_and_sheds_only_once_joined(harness):
-    tried, sent = harness(layer := Holder()), [Message(bytes(early.CAPACITY)), Message(2)]
+    tried, sent = harness(layer := Holder()), [Message(bytes(prejoin.CAPACITY)), Message(2)]
     for each in sent:
         tried.down(each)
-    layer.gate.early.report(flush := events.Flush())
+    layer.gate.prejoin.report(flush := events.Flush())
     assert (flush.held_above, tried.below) == (2, [])
     layer.gate.joined = True
     layer.gate.review()

@@ -1,10 +1,8 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from layerkit.layers.common import ledger
-from layerkit.layers.common.history import OVERHEAD, History
-from layerkit.layers.common.ledger import Seen
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import DuplicateFilter, History, Ranges, duplicates
+from layerkit.toolkit.history import OVERHEAD
 
 numbers = st.lists(st.integers(0, 40))
 ORIGIN = "a:1", 1
@@ -31,17 +29,17 @@ def test_ranges_behave_as_sets(one, two, start, end):
 
 
 def test_what_has_left_the_window_counts_as_seen():
-    seen = ledger.Seen()
-    assert all(seen.add(ORIGIN, number) for number in range(0, 6 * ledger.MAX_GAPS, 2))
-    assert len(seen.of(ORIGIN).edges) <= 2 * ledger.MAX_GAPS
+    seen = duplicates.DuplicateFilter()
+    assert all(seen.add(ORIGIN, number) for number in range(0, 6 * duplicates.MAX_GAPS, 2))
+    assert len(seen.of(ORIGIN).edges) <= 2 * duplicates.MAX_GAPS
     assert not seen.add(ORIGIN, 0)
     assert not seen.add(ORIGIN, 1)
-    assert seen.add(ORIGIN, 6 * ledger.MAX_GAPS - 3)
+    assert seen.add(ORIGIN, 6 * duplicates.MAX_GAPS - 3)
 
 
 @given(st.permutations(range(30)), st.integers(1, 8))
 def test_an_older_value_never_follows_a_newer_however_small_the_table(arrivals, limit):
-    versions, delivered = ledger.Versions(limit), {}
+    versions, delivered = duplicates.Versions(limit), {}
     for number in arrivals:
         if versions.admit(ORIGIN, key := f"k{number % 7}", number):
             delivered.setdefault(key, []).append(number)
@@ -72,7 +70,7 @@ def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room)
 
 
 def test_a_window_keeps_only_so_many_gaps():
-    seen, origin = Seen(max_gaps=8), ("a:1", 0)
+    seen, origin = DuplicateFilter(max_gaps=8), ("a:1", 0)
     for number in range(0, 200, 2):
         assert seen.add(origin, number)
         assert len(seen.of(origin).edges) <= 16

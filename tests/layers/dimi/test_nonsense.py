@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from layerkit import Event, Layer, Sendable, down
-from layerkit.kernel.shapes import field_types
+from layerkit.kernel.schema import field_types
 from layerkit.layers.dimi import wire
 from layerkit.sim import Simulation
 from tests.support import SOAK
@@ -48,8 +48,8 @@ BY_TYPE = {
 def events_of(kind):
     own = {name: hint for name, hint in field_types(kind).items() if not hasattr(Sendable, name)}
     fields = {name: BY_TYPE.get(hint, st.none()) for name, hint in own.items()}
-    if "life" in fields:
-        fields["life"] = st.just(LIFE)
+    if "incarnation" in fields:
+        fields["incarnation"] = st.just(LIFE)
     return st.builds(kind, to=st.sampled_from(TARGETS), **fields)
 
 
@@ -74,10 +74,16 @@ def test_no_handler_fails(events):
     node = sim.open("dimi", listen="node:1", join="root:1", settings={"mobility.base": "base:1"})
     odd = sim.open([Mouth, "tcp"], listen="odd:1")
     node.ready()
-    life = root.stats()["tree"]["channel"]["life"]
+    incarnation = root.stats()["tree"]["channel"]["life"]
     for event in [wire.Attach(to="root:1"), wire.Attach(to="base:1"), *events]:
         root.send("real")
-        odd.signal(Say(attrs.evolve(event, life=life) if hasattr(event, "life") else event))
+        odd.signal(
+            Say(
+                attrs.evolve(event, incarnation=incarnation)
+                if hasattr(event, "incarnation")
+                else event
+            )
+        )
         sim.run(0.05)
     sim.run(3)
     assert not any(session.get("errors") for session in root.stats().values())

@@ -2,9 +2,9 @@
 
 import json
 
+from layerkit.lab.families.dimi import has_cycle
 from layerkit.lab.run import Run
 from layerkit.lab.scenario import ScenarioFile
-from layerkit.lab.trees import has_cycle
 from tests.support import ROOT, cli
 
 SCENARIOS = ROOT / "examples/scenarios"

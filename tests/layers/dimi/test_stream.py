@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from layerkit import dimi
-from layerkit.lab.trees import has_cycle
+from layerkit.lab.families.dimi import has_cycle
 from layerkit.layers.dimi.history import ALWAYS_KEPT, History, Pool
 from layerkit.layers.dimi.wire import Data
 from layerkit.notices import Gap, Undelivered

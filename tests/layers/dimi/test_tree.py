@@ -6,7 +6,7 @@ import pytest
 
 import layerkit
 from layerkit import dimi
-from layerkit.lab.trees import has_cycle
+from layerkit.lab.families.dimi import has_cycle
 from layerkit.layers.dimi.kin import Kin
 from layerkit.sim import Graph
 from tests.support import drops, payloads

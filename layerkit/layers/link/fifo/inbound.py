@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from layerkit.kernel import Context
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 from .outbound import OVERHEAD
 

@@ -23,7 +23,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Mismatch, Undelivered
 from layerkit.layers.common import events
-from layerkit.layers.common.roster import Roster
+from layerkit.layers.common.join_barrier import JoinBarrier
 
 from .events import Ack, Bye, Data, Hello, Unknown, UpkeepData
 from .link import Link
@@ -62,7 +62,7 @@ class Fifo(Layer):
     #: Each link under each of its names; and for each channel, those on which it is open.
     _links: dict[str, Link] = attrs.field(factory=dict, init=False)
     _peers: dict[Context, dict[str, Link]] = attrs.field(factory=dict, init=False)
-    _rosters: dict[Context, Roster] = attrs.field(factory=dict, init=False)
+    _rosters: dict[Context, JoinBarrier] = attrs.field(factory=dict, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._own = ctx
@@ -71,11 +71,11 @@ class Fifo(Layer):
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
         peers = self._peers[ctx] = {}
-        self._rosters[ctx] = Roster(ctx, peers, functools.partial(self._transmit, ctx=ctx))
+        self._rosters[ctx] = JoinBarrier(ctx, peers, functools.partial(self._transmit, ctx=ctx))
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._rosters[ctx].early.discard()
+        self._rosters[ctx].prejoin.discard()
         for link in self._distinct():
             if ctx in link.seats:
                 link.leave(ctx, "the channel closed")
@@ -127,7 +127,7 @@ class Fifo(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> Stop:
-        self._rosters[ctx].early.report(event)
+        self._rosters[ctx].prejoin.report(event)
         for link in self._distinct():
             event.report(sum(link.unconfirmed(ctx)))
         return STOP
@@ -183,7 +183,7 @@ class Fifo(Layer):
         ctx.drop(event, "mismatch")
         detail = f"it sent {type(event).__name__} without `fifo`"
         ctx.notify(Mismatch(event.source or "", detail))
-        ctx.down(events.Misfit(event.source or "", detail))
+        ctx.down(events.StackMismatch(event.source or "", detail))
         return STOP
 
     @up(events.Suspect)
@@ -200,7 +200,7 @@ class Fifo(Layer):
 
     # For links
 
-    def roster(self, ctx: Context) -> Roster:
+    def barrier(self, ctx: Context) -> JoinBarrier:
         return self._rosters[ctx]
 
     def opened(self, ctx: Context, link: Link) -> None:

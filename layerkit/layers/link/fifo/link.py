@@ -9,7 +9,7 @@ import attrs
 from layerkit.kernel import Context, Malformed, Sendable, Timer
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
 from layerkit.layers.common.events import Blocked, Disconnect, LinkDown, LinkUp, Writable
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 from .events import Ack, Bye, Data, Hello, UpkeepData
 from .inbound import MAX_RANGES, Inbound
@@ -113,7 +113,7 @@ class Link:
     def _confirm(self, ctx: Context, seat: Seat) -> None:
         if not seat.confirmed:
             seat.confirmed = True
-            self._fifo.roster(ctx).confirm(self.names)
+            self._fifo.barrier(ctx).confirm(self.names)
 
     def _hello(self, ctx: Context, *, asks: bool) -> None:
         is_open = self.seats[ctx].is_open
@@ -137,7 +137,7 @@ class Link:
         for ctx, seat in other.seats.items():
             self.seat(ctx).pinned |= seat.pinned
             if self.seats[ctx].confirmed:
-                self._fifo.roster(ctx).confirm(other.names)
+                self._fifo.barrier(ctx).confirm(other.names)
         self.outbound.queue += other.outbound.queue
         self.outbound.queued += other.outbound.queued
         other.seats = {}

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import attrs
 
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.ranges import Ranges
+from layerkit.toolkit import Ranges
 
 from .congestion import Congestion
 

@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Malformed, Timer
-from layerkit.layers.common.ledger import new_life
+from layerkit.toolkit.duplicates import new_incarnation
 
 from .cache import RouteCache
 from .packets import MAX_HOPS, Reply, Request, Route, SourceRouted, route_fault
@@ -35,7 +35,7 @@ class Discovery:
     ) -> None:
         self._ctx, self._cache, self._jitter = ctx, cache, jitter
         self._broadcast, self._forward, self._tries_direct = broadcast, forward, tries_direct
-        self._life, self._number = new_life(ctx), 0
+        self._incarnation, self._number = new_incarnation(ctx), 0
         #: How many copies of each request have come, and when the last did.
         self._copies: dict[tuple[str, int, int], tuple[int, float]] = {}
         #: Replies from the cache that wait, by origin and target, with their routes' lengths.
@@ -49,7 +49,7 @@ class Discovery:
         self._number += 1
         self.aliases.pop(target, None)
         news = self._cache.broken_since(ctx.now - NEWS, MAX_NEWS)
-        stamp = (ctx.address,), target, self._life, self._number
+        stamp = (ctx.address,), target, self._incarnation, self._number
         ctx.count("discoveries", not far)
         if self._tries_direct:
             ctx.count("requests_sent")
@@ -68,7 +68,7 @@ class Discovery:
         if route_fault((request.target,)):
             raise Malformed("a request's target is not an address")
         cache.learn(route, now)
-        key = route[0], request.life, request.number
+        key = route[0], request.incarnation, request.number
         copies = self._copies.get(key, (0, now))[0] + 1
         self._copies[key] = copies, now
         if len(self._copies) > MAX_REQUESTS:

@@ -25,9 +25,9 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.layers.common import events
-from layerkit.layers.common.early import EarlySends
-from layerkit.layers.common.ledger import Seen
-from layerkit.layers.common.pace import Pace
+from layerkit.layers.common.backpressure import BackPressure
+from layerkit.layers.common.prejoin import PreJoinQueue
+from layerkit.toolkit import DuplicateFilter
 
 from ..events import Hurried, RouteQuery
 from ..stamps import Stamps
@@ -90,9 +90,11 @@ class Dsr(Layer):
     _router: Router = attrs.field(init=False)
     _stamps: Stamps = attrs.field(init=False)
     _upkeep_numbers: Iterator[int] = attrs.field(factory=itertools.count, init=False)
-    _upkeep_seen: Seen = attrs.field(factory=lambda: Seen(UPKEEP_ORIGINS, UPKEEP_GAPS), init=False)
-    _early: EarlySends = attrs.field(init=False)
-    _pace: Pace = attrs.field(init=False)
+    _upkeep_seen: DuplicateFilter = attrs.field(
+        factory=lambda: DuplicateFilter(UPKEEP_ORIGINS, UPKEEP_GAPS), init=False
+    )
+    _prejoin: PreJoinQueue = attrs.field(init=False)
+    _backpressure: BackPressure = attrs.field(init=False)
     _medium: events.Medium = attrs.field(factory=lambda: events.Medium(False), init=False)
     _started: bool = attrs.field(default=False, init=False)
     _peers: dict[str, None] = attrs.field(factory=dict, init=False)
@@ -106,7 +108,11 @@ class Dsr(Layer):
 
     def on_open(self, ctx: Context) -> None:
         self._ctx = ctx
-        self._stamps, self._early, self._pace = Stamps(ctx), EarlySends(ctx), Pace(ctx, ())
+        self._stamps, self._prejoin, self._backpressure = (
+            Stamps(ctx),
+            PreJoinQueue(ctx),
+            BackPressure(ctx, ()),
+        )
         ctx.soon(self._start)  # By then the transport has said what its link can do.
 
     @up(events.Medium)
@@ -147,14 +153,14 @@ class Dsr(Layer):
             if isinstance(each, Data) and is_own(each, ctx.address)
         }
         event.report(len(own))
-        self._early.report(event)
+        self._prejoin.report(event)
 
     @down(ChannelClose)
     def leave(self, event: ChannelClose, ctx: Context) -> None:
         if not self._started:
             return
         router = self._router
-        self._early.discard()
+        self._prejoin.discard()
         self._stamps.reader.close()
         for packet in router.waiting():
             ctx.drop(packet, "channel_closed")
@@ -178,10 +184,10 @@ class Dsr(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         if event.to is None:
-            if event.is_control or (self._can_broadcast() and not self._early):
+            if event.is_control or (self._can_broadcast() and not self._prejoin):
                 self._broadcast(event)
             else:
-                self._early.hold(event)
+                self._prejoin.hold(event)
         elif event.to == ctx.address or packets.route_fault((event.to,)):
             ctx.drop(event, "bad_destination")
         else:
@@ -193,7 +199,7 @@ class Dsr(Layer):
     def _wrap(self, event: Sendable, kind: int, patience: float) -> Data:
         ctx, stamps = self._ctx, self._stamps
         number = next(self._upkeep_numbers) if event.is_control else stamps.next()
-        numbers = stamps.life, number, int(patience * 1000)
+        numbers = stamps.incarnation, number, int(patience * 1000)
         return Data((ctx.address,), 0, None, *numbers, 0, kind, ctx.encode(event))
 
     def _send(self, event: Sendable, target: str, kind: int, patience: float) -> None:
@@ -208,12 +214,12 @@ class Dsr(Layer):
 
     def _keep_pace(self) -> None:
         router = self._router
-        if self._early:
-            self._early.release(
+        if self._prejoin:
+            self._prejoin.release(
                 self._broadcast, lambda: self._can_broadcast() and not router.congested()
             )
         congested = router.congested()
-        self._pace.say(congested or self._early.full)
+        self._backpressure.signal(congested or self._prejoin.full)
         if congested and self._looking is None:
             self._looking = self._ctx.after(LOOK, self._look_again)
 
@@ -290,12 +296,12 @@ class Dsr(Layer):
                 self._update_peers()
                 ctx.up(events.Joined())
         else:
-            self._stamps.deliver(event, len(packet.body), origin, packet.life, packet.number)
+            self._stamps.deliver(event, len(packet.body), origin, packet.incarnation, packet.number)
 
     def _is_new(self, event: Sendable, origin: str, packet: Data) -> bool:
         if event.is_control:
-            return self._upkeep_seen.add((origin, packet.life), packet.number)
-        return self._stamps.is_new(origin, packet.life, packet.number)
+            return self._upkeep_seen.add((origin, packet.incarnation), packet.number)
+        return self._stamps.is_new(origin, packet.incarnation, packet.number)
 
     def _settle(self) -> Stop:
         """Act on what the cache has just learned."""
@@ -304,7 +310,7 @@ class Dsr(Layer):
             router.release()
             if len(router.cache.links) - 1 != len(self._peers):
                 self._update_peers()
-        if self._early:
+        if self._prejoin:
             self._keep_pace()
         return STOP
 
@@ -364,5 +370,5 @@ class Dsr(Layer):
             "neighbours": list(cache.links.get(self._ctx.address, ())),
             "buffered_bytes": sum(map(size, router.waiting())) + self._stamps.reader.size,
             "awaiting_route": sum(1 for _ in router.buffer.waiting()),
-            "awaiting_link": sum(1 for _ in router.hops.waiting()) + len(self._early),
+            "awaiting_link": sum(1 for _ in router.hops.waiting()) + len(self._prejoin),
         }

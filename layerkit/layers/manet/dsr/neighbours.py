@@ -6,7 +6,7 @@ from collections import deque
 
 from layerkit.kernel import Context, Malformed
 from layerkit.layers.common.events import Medium
-from layerkit.layers.common.timers import out_of_step
+from layerkit.toolkit.timers import every_staggered
 
 from .cache import RouteCache
 from .packets import Beacon, route_fault
@@ -35,7 +35,7 @@ class Neighbours:
         self._contacts: tuple[str, ...] = ()
         self._asked: dict[str, None] = {}
         self._lost: deque[str] = deque(maxlen=MAX_LOST)
-        out_of_step(ctx, period, self._tick)
+        every_staggered(ctx, period, self._tick)
 
     def join(self, contacts: tuple[str, ...]) -> None:
         self._contacts = contacts

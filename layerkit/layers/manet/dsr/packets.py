@@ -46,7 +46,7 @@ class Request(Sendable):
 
     route: Route
     target: str
-    life: int
+    incarnation: int
     number: int
     #: Further hops that it may make.
     ttl: int
@@ -73,7 +73,7 @@ class Data(SourceRouted):
 
     #: The first sender, once another node has salvaged it.
     origin: str | None
-    life: int
+    incarnation: int
     number: int
     #: Milliseconds for which it may still wait for a route.
     patience: int

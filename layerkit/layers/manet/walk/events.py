@@ -23,7 +23,7 @@ class Interest(Hurried):
     is_control = True
 
     subscriber: str
-    life: int
+    incarnation: int
     #: It rises with every announcement.
     version: int
     #: None withdraws it.
@@ -52,7 +52,7 @@ class Walk(Hurried):
     wire_name = "walk.publication"
 
     origin: str
-    life: int
+    incarnation: int
     number: int
     body: bytes
     #: Steps that it has left.
@@ -71,7 +71,7 @@ class Routed(Sendable):
     wire_name = "walk.routed"
 
     origin: str
-    life: int
+    incarnation: int
     number: int
     body: bytes
     #: The publisher named the receiver, whatever its subscriptions.

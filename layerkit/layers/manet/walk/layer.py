@@ -21,7 +21,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
-from layerkit.layers.common.gate import Gate
+from layerkit.layers.common.send_gate import SendGate
 
 from ..events import PassiveView, Sighted
 from ..stamps import Stamps
@@ -85,7 +85,7 @@ class WalkPubSub(Layer):
     _table: SubscriptionTable = attrs.field(init=False)
     _spread: Spread = attrs.field(init=False)
     _walker: Walker = attrs.field(init=False)
-    _gate: Gate = attrs.field(init=False)
+    _gate: SendGate = attrs.field(init=False)
 
     def payload_limit(self, below: int) -> int:
         return max(below - OVERHEAD, 0)
@@ -93,19 +93,19 @@ class WalkPubSub(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._stamps = ctx, Stamps(ctx)
         # One blocked peer is not waited for: the layers below drop for it.
-        self._gate = Gate(ctx, (), self._can_publish, self._start)
+        self._gate = SendGate(ctx, (), self._can_publish, self._start)
         self._table = SubscriptionTable(ctx, self.max_held)
-        self._spread = Spread(ctx, self, self._stamps.life)
+        self._spread = Spread(ctx, self, self._stamps.incarnation)
         self._walker = Walker(ctx, self)
         ctx.every(self.refresh / 2, self._table.expire)
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
-        self._gate.early.report(event)
+        self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._gate.early.discard()
+        self._gate.prejoin.discard()
         self._stamps.reader.close()
         self._spread.withdraw()
 
@@ -201,7 +201,7 @@ class WalkPubSub(Layer):
             if event.key is None:
                 return None
             # The values of a key share one numbering, whether they go to one peer or to all.
-            stamp = ctx.address, self._stamps.life, self._stamps.next()
+            stamp = ctx.address, self._stamps.incarnation, self._stamps.next()
             ctx.down(Routed(*stamp, ctx.encode(event), addressed=True, to=event.to))
         else:
             self._gate.send(event)
@@ -209,7 +209,7 @@ class WalkPubSub(Layer):
 
     def _start(self, message: Any) -> None:
         ctx = self._ctx
-        stamp = ctx.address, self._stamps.life, self._stamps.next()
+        stamp = ctx.address, self._stamps.incarnation, self._stamps.next()
         walk = Walk(*stamp, ctx.encode(message), self.walk_length(), (), ())
         ctx.count("published")
         self._walker.visit(walk, self._table.matching(message.topic, message.payload), self.walks)
@@ -257,7 +257,7 @@ class WalkPubSub(Layer):
         return message
 
     def _deliver(self, event: Walk | Routed, message: Message) -> None:
-        stamp = event.origin, event.life, event.number
+        stamp = event.origin, event.incarnation, event.number
         if event.origin != self._ctx.address and self._stamps.is_new(*stamp):
             self._stamps.deliver(message, len(event.body), *stamp)
         else:
@@ -268,6 +268,6 @@ class WalkPubSub(Layer):
             "walk_length": self.walk_length(),
             "held": self._table.filters(),
             "holders": list(self._spread.holders),
-            "early": len(self._gate.early),
+            "early": len(self._gate.prejoin),
             "buffered_bytes": self._stamps.reader.size,
         }

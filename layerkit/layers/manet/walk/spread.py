@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 from layerkit.kernel import Context
 from layerkit.layers.common.events import Subscribed
 from layerkit.layers.common.filters import NOTHING, Filter
-from layerkit.layers.common.timers import Alarm, out_of_step
+from layerkit.toolkit import Alarm
+from layerkit.toolkit.timers import every_staggered
 
 from .events import Interest
 
@@ -45,8 +46,8 @@ def draw(members: Iterable[str], count: int, seed: str) -> list[str]:
 
 
 class Spread:
-    def __init__(self, ctx: Context, options: WalkPubSub, life: int) -> None:
-        self._ctx, self._options, self._life = ctx, options, life
+    def __init__(self, ctx: Context, options: WalkPubSub, incarnation: int) -> None:
+        self._ctx, self._options, self._incarnation = ctx, options, incarnation
         self.filter: Filter = NOTHING
         #: The nodes to which it was last sent.
         self.holders: dict[str, None] = {}
@@ -58,7 +59,7 @@ class Spread:
         self._unconfirmed: dict[str, None] = {}
         self._in_grace = False
         self._waiting, self._settling = Alarm(ctx), Alarm(ctx)
-        out_of_step(ctx, options.refresh, self._refresh)
+        every_staggered(ctx, options.refresh, self._refresh)
 
     def subscribe(self, wanted: Filter, serial: int) -> None:
         self.filter, self._serial, self._since = wanted, serial, self._version + 1
@@ -101,9 +102,11 @@ class Spread:
         options, home = self._options, self._ctx.address
         informed, barred = set(interest.informed), (interest.subscriber, interest.source)
         pool = options.active if options.spread == "flood" else options.members()
-        onward = [e for e in pool if e not in barred and mark(e, interest.life) not in informed]
+        onward = [
+            e for e in pool if e not in barred and mark(e, interest.incarnation) not in informed
+        ]
         if options.spread == "walk":
-            onward = draw(onward, 1, f"{interest.life}/{home}")
+            onward = draw(onward, 1, f"{interest.incarnation}/{home}")
         interest.ttl, interest.confirm = min(interest.ttl, MAX_TTL) - 1, False
         interest.informed = interest.informed if interest.ttl else ()
         for member in onward:
@@ -147,7 +150,7 @@ class Spread:
         elif options.spread == "flood":
             chosen = list(options.active)
         else:
-            chosen = draw(options.members(), options.fanout, str(self._life))
+            chosen = draw(options.members(), options.fanout, str(self._incarnation))
         self.holders = dict.fromkeys(chosen)
         told = [each for each in chosen if everyone or each not in before]
         dropped = [each for each in before if each not in self.holders]
@@ -162,6 +165,6 @@ class Spread:
 
     def _interest(self, wanted: Filter, ttl: int) -> Interest:
         text = None if wanted == NOTHING else wanted.text
-        informed = tuple(mark(each, self._life) for each in self.holders) if ttl else ()
-        identity = self._ctx.address, self._life, self._version
+        informed = tuple(mark(each, self._incarnation) for each in self.holders) if ttl else ()
+        identity = self._ctx.address, self._incarnation, self._version
         return Interest(*identity, text, ttl, LIVES * self._options.refresh, informed)

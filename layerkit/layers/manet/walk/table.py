@@ -18,7 +18,7 @@ MAX_LIFETIME = 3600.0
 
 @attrs.define
 class _Entry:
-    life: int
+    incarnation: int
     #: Of two announcements, the higher one counts: see `rank`.
     rank: tuple[int, bool, int]
     filter: filters.Filter | None
@@ -41,16 +41,22 @@ class SubscriptionTable:
     def note(self, interest: Interest) -> bool:
         """Returns whether it is news. Raises `Malformed`."""
         known = self._entries.get(check(interest.subscriber))
-        if known is not None and known.life == interest.life and known.rank >= rank(interest):
+        if (
+            known is not None
+            and known.incarnation == interest.incarnation
+            and known.rank >= rank(interest)
+        ):
             return False
         wanted = None if interest.filter is None else filters.read_filter(interest.filter)
-        if known is not None and known.life != interest.life and wanted is None:
+        if known is not None and known.incarnation != interest.incarnation and wanted is None:
             return False  # A late farewell from an earlier life.
         if self._entries.pop(interest.subscriber, None) is None and len(self) >= self._capacity:
             del self._entries[next(iter(self._entries))]
             self._ctx.drop(None, "table_full")
         until = self._ctx.now + min(interest.lifetime, MAX_LIFETIME)
-        self._entries[interest.subscriber] = _Entry(interest.life, rank(interest), wanted, until)
+        self._entries[interest.subscriber] = _Entry(
+            interest.incarnation, rank(interest), wanted, until
+        )
         return True
 
     def __len__(self) -> int:

@@ -30,7 +30,7 @@ class Walker:
 
     def visit(self, walk: Walk, subscribers: list[str], branches: int) -> None:
         """The walk has come to this node, which knows that `subscribers` want it."""
-        home, salt = self._ctx.address, walk.life + walk.number
+        home, salt = self._ctx.address, walk.incarnation + walk.number
         revisit, path = home in walk.path, [*walk.path, home][-MAX_STEPS:]
         done = {walk.origin, *path}
         owed = [each for each in dict.fromkeys((*walk.owed, *subscribers)) if each not in done]
@@ -62,7 +62,7 @@ class Walker:
             onward.append(member)
         self._serve(walk, onward, hops)
         for n, member in enumerate(onward):
-            fields = walk.origin, walk.life, walk.number, walk.body, walk.ttl - 1, walk.path
+            fields = walk.origin, walk.incarnation, walk.number, walk.body, walk.ttl - 1, walk.path
             ctx.down(Walk(*fields, walk.served, () if n else walk.owed, to=member))
 
     def _serve(self, walk: Walk, onward: list[str], hops: Hops) -> None:
@@ -76,9 +76,11 @@ class Walker:
                 kept.append(subscriber)
                 room -= len(subscriber) + 1
                 continue
-            served.append(mark(subscriber, walk.life + walk.number))
+            served.append(mark(subscriber, walk.incarnation + walk.number))
             self._ctx.count("routed")
-            self._ctx.down(Routed(walk.origin, walk.life, walk.number, walk.body, to=subscriber))
+            self._ctx.down(
+                Routed(walk.origin, walk.incarnation, walk.number, walk.body, to=subscriber)
+            )
         walk.served, walk.owed = tuple(served[-MAX_SERVED:]), tuple(kept)
 
     def _choose(self, barred: Collection[str], hops: Mapping[str, int]) -> str | None:

@@ -247,7 +247,7 @@ class Lane:
         if not self.partner:
             self.outlet.peers[self.peer] = self
         self.outlet.ctx.up(LinkUp(self.peer))
-        self.outlet.roster.tried(())
+        self.outlet.barrier.tried(())
 
     def absorb(self, other: Lane) -> None:
         """Take over the names and the waiting records of a lane that never opened."""
@@ -261,7 +261,7 @@ class Lane:
         for record in other._pending:
             self.put(record)
         if self.remote:
-            self.outlet.roster.tried(other.names)
+            self.outlet.barrier.tried(other.names)
 
     @property
     def in_use(self) -> bool:
@@ -322,7 +322,7 @@ class Lane:
             self.outlet.ctx.notify(Unreachable(self.peer, reason))
         for name in self.names:
             self.outlet.ctx.up(LinkDown(name, reason, failed, absent))
-        self.outlet.roster.tried(self.names)
+        self.outlet.barrier.tried(self.names)
 
     def _stop_waiting(self) -> None:
         if self._deadline is not None:

@@ -33,9 +33,9 @@ from layerkit.layers.common.events import (
     LinkDown,
     LinkUp,
     Listen,
-    Misfit,
     PauseReading,
     ResumeReading,
+    StackMismatch,
     Writable,
 )
 
@@ -115,7 +115,7 @@ class Tcp(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         outlet = self._outlets[ctx]
-        if outlet.peers and not outlet.roster.untried:
+        if outlet.peers and not outlet.barrier.untried:
             outlet.transmit(event)
         else:
             outlet.send_or_hold(event)
@@ -123,7 +123,7 @@ class Tcp(Layer):
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
-        self._outlets[ctx].roster.join(event.contacts)
+        self._outlets[ctx].barrier.join(event.contacts)
         for contact in event.contacts:
             self.connect(Connect(contact), ctx)
 
@@ -151,14 +151,14 @@ class Tcp(Layer):
         outlet.paused = isinstance(event, PauseReading)
         ctx.soon(outlet.resume)
 
-    @down(Misfit)
-    def complain(self, event: Misfit, ctx: Context) -> None:
+    @down(StackMismatch)
+    def complain(self, event: StackMismatch, ctx: Context) -> None:
         self._outlets[ctx].complain(event.peer, event.detail)
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         outlet = self._outlets[ctx]
-        outlet.roster.early.report(event)
+        outlet.barrier.prejoin.report(event)
         for lane in outlet.lanes.values():
             unsent, unknown = lane.unconfirmed
             event.report(unsent + unknown)

@@ -41,9 +41,9 @@ class Link:
         "_unsaid",
         "_wrote",
         "by_number",
+        "incarnation",
         "lanes",
         "leaving",
-        "life",
         "peer",
         "silence",
         "stalled",
@@ -55,7 +55,7 @@ class Link:
         self.peer = peer
         #: The name that is dialled, which may differ from the one that the peer announces.
         self._route = peer
-        self.life: int | None = None
+        self.incarnation: int | None = None
         self.lanes: dict[tuple[Outlet, str], Lane] = {}
         self.by_number: dict[int, Lane] = {}
         self._connection: Connection | None = None
@@ -135,15 +135,17 @@ class Link:
     def crosses(self, hello: records.Hello) -> bool:
         """Whether `hello` came on the losing one of two connections that were dialled at once."""
         if self.up:
-            return hello.life == self.life and hello.dial <= self._settled
+            return hello.incarnation == self.incarnation and hello.dial <= self._settled
         greeted = self._connection is not None and self._connection.wanted == self.peer
         return greeted and self._port.node.address < self.peer
 
-    def establish(self, connection: Connection, life: int, dials: int, timeout: float) -> None:
+    def establish(
+        self, connection: Connection, incarnation: int, dials: int, timeout: float
+    ) -> None:
         if self._timer is not None:
             self._timer.cancel()
         connection.established(self)
-        self._connection, self.life, self._settled = connection, life, dials
+        self._connection, self.incarnation, self._settled = connection, incarnation, dials
         self.up, self.silence = True, 0
         self._period = min(self._port.timeout, max(timeout, 0.1)) / CHECKS
         self._timer = self._port.scope.every(self._period, self._check)
@@ -279,7 +281,7 @@ class Link:
             self.propose(lane, offer.lane) if partner else self.offer([outlet], offer.lane)
             lane.open(offer)
         if offer.answers:
-            outlet.roster.confirm(lane.names)
+            outlet.barrier.confirm(lane.names)
 
     def acknowledge(self) -> None:
         for lane in self.lanes.values():

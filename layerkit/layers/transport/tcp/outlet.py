@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from layerkit.kernel import Context, Malformed, Message, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import LinkDown
-from layerkit.layers.common.roster import Roster
+from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.wire import address
 from layerkit.wire.codec import encoder, unpack
 
@@ -30,6 +30,7 @@ class Outlet:
     __slots__ = (
         "_codec",
         "_complained",
+        "barrier",
         "channel",
         "ctx",
         "held",
@@ -43,7 +44,6 @@ class Outlet:
         "peers",
         "port",
         "received",
-        "roster",
         "sent",
         "window",
     )
@@ -58,7 +58,7 @@ class Outlet:
         #: Every lane, under each of its names; and the open ones, by the peer's own address.
         self.lanes: dict[str, Lane] = {}
         self.peers: dict[str, Lane] = {}
-        self.roster = Roster(ctx, self.peers, self.transmit)
+        self.barrier = JoinBarrier(ctx, self.peers, self.transmit)
         self.paused = False
         self.sent = self.received = 0
         #: Frames that wait for the application: the peer, its lane while that lives, the body.
@@ -79,7 +79,7 @@ class Outlet:
         return None
 
     def send_or_hold(self, event: Sendable) -> None:
-        if not self.roster.holds(event):
+        if not self.barrier.holds(event):
             self.transmit(event)
         elif event.to is not None and (lane := self.lane(event.to)) and not lane.remote:
             lane.wait(patiently=True)
@@ -134,7 +134,7 @@ class Outlet:
             lane.link.say(records.Complaint(self.channel, detail))
 
     def close(self) -> None:
-        self.roster.early.discard()
+        self.barrier.prejoin.discard()
         self.port.detach(self)
         if self.held:
             self.ctx.drop(None, "unread_frame", len(self.held))

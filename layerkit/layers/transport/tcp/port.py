@@ -7,7 +7,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 from layerkit.kernel import ConfigError, Malformed, Sendable
-from layerkit.kernel.node import Kernel
+from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.notices import Refused
 from layerkit.kernel.runtime import Listener, StreamOptions
 from layerkit.wire import address
@@ -37,8 +37,8 @@ class Port:
         "_unacknowledged",
         "_unflushed",
         "codec",
+        "incarnation",
         "lane_numbers",
-        "life",
         "links",
         "max_links",
         "node",
@@ -56,7 +56,7 @@ class Port:
         identity.settle(node, self._listeners[0].address)
         self.scope = node.scope("tcp")
         self.codec = records.codec()
-        self.life = int.from_bytes(node.runtime.entropy(7))
+        self.incarnation = int.from_bytes(node.runtime.entropy(7))
         self.outlets: dict[str, Outlet] = {}
         self.links: dict[str, Link] = {}
         self.strangers: dict[Connection, None] = {}
@@ -138,7 +138,9 @@ class Port:
     def hello(self, connection: Connection, wanted: str) -> bytes:
         self._dials += 1
         connection.wanted = wanted
-        hello = records.Hello(self.node.address, self.life, wanted, self._dials, self.timeout)
+        hello = records.Hello(
+            self.node.address, self.incarnation, wanted, self._dials, self.timeout
+        )
         return connection.framed(hello)
 
     def handshake(self, connection: Connection, record: Sendable) -> None:
@@ -146,7 +148,7 @@ class Port:
         if link is None and isinstance(record, records.Hello):
             self._greet(connection, record)
         elif link is not None and isinstance(record, records.Welcome):
-            link.establish(connection, record.life, record.dials, record.timeout)
+            link.establish(connection, record.incarnation, record.dials, record.timeout)
             link.greet()
         elif link is not None and isinstance(record, records.Identity):
             self._identify(connection, link, record)
@@ -158,8 +160,8 @@ class Port:
 
     def _greet(self, connection: Connection, hello: records.Hello) -> None:
         own = self.node.address
-        if hello.life == self.life or hello.wanted != own:
-            connection.write(connection.framed(records.Identity(own, self.life)))
+        if hello.incarnation == self.incarnation or hello.wanted != own:
+            connection.write(connection.framed(records.Identity(own, self.incarnation)))
             return
         if not address.is_address(hello.address):
             raise Malformed("its hello names no address")
@@ -169,18 +171,20 @@ class Port:
             connection.close(gracefully=True)
             return
         if link is not None:
-            link.hang_up("it restarted" if link.life != hello.life else "it reconnected")
+            link.hang_up(
+                "it restarted" if link.incarnation != hello.incarnation else "it reconnected"
+            )
         if (link := self.link(hello.address)) is None:
             self.turn_away(connection, "too_many_links", f"this node has {self.max_links} links")
             connection.close()
             return
-        link.establish(connection, hello.life, hello.dial, hello.timeout)
-        link.say(records.Welcome(self.life, self._dials, self.timeout))
+        link.establish(connection, hello.incarnation, hello.dial, hello.timeout)
+        link.say(records.Welcome(self.incarnation, self._dials, self.timeout))
         link.greet()
 
     def _identify(self, connection: Connection, link: Link, answer: records.Identity) -> None:
         """The name that was dialled turns out to be another name for a node."""
-        if answer.life == self.life:
+        if answer.incarnation == self.incarnation:
             link.abandon("that is this node's own address")
             return
         if not address.is_address(answer.address) or answer.address == connection.wanted:

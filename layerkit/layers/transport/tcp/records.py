@@ -16,7 +16,7 @@ class Hello(Sendable):
 
     wire_name = "tcp.hello"
     address: str
-    life: int
+    incarnation: int
     wanted: str
     dial: int
     timeout: float
@@ -28,7 +28,7 @@ class Identity(Sendable):
 
     wire_name = "tcp.identity"
     address: str
-    life: int
+    incarnation: int
 
 
 @attrs.define
@@ -36,7 +36,7 @@ class Welcome(Sendable):
     """The link stands. Any `Hello` from this side with a `dial` up to `dials` is stale."""
 
     wire_name = "tcp.welcome"
-    life: int
+    incarnation: int
     dials: int
     timeout: float
 

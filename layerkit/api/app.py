@@ -1,0 +1,265 @@
+"""The session on top of every channel."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Size, Stop, down, param, up
+from layerkit.kernel.bound_channel import Session
+from layerkit.kernel.errors import LayerkitError
+from layerkit.kernel.events import ChannelClose, new_message
+from layerkit.kernel.layer import DOWN
+from layerkit.kernel.notices import Mismatch, NotJoined, Undelivered
+from layerkit.layers.common import events
+from layerkit.layers.common.filters import NOTHING, Filter
+
+from .backlog import Backlog, Entry
+from .inbox import Inbox
+
+#: Bytes by which the inbox may exceed its limit, for what is under way when reading stops.
+OVERRUN = 64 * 2**20
+#: Seconds before the first `NotJoined`, and between later ones.
+FIRST_REMINDER, REMINDER = 2.0, 30.0
+
+
+#: What `submit` takes: a payload, `to`, a topic and a key.
+Draft = tuple[Any, str | None, str | None, str | None]
+
+
+def _nothing() -> None:
+    pass
+
+
+@attrs.define(eq=False)
+class App(Layer):
+    """The application's end of a channel: its inbox, its backlog and its subscriptions.
+
+    It is on top of every stack, without being listed. A full inbox sheds obsolete messages,
+    then stops reading. A full backlog makes `send` wait.
+    """
+
+    provides = (Message, events.Join, events.Subscribe, events.Flush, events.PauseReading)
+
+    inbox: int = param(16384, "messages that may wait to be received", least=1)
+    inbox_bytes: Size = param(16 * 2**20, "bytes that may wait to be received", least=1)
+    backlog: int = param(1024, "messages for one destination before `send` waits", least=1)
+    backlog_bytes: Size = param(2**20, "bytes for one destination before `send` waits", least=1)
+
+    incoming: Inbox = attrs.field(init=False)
+    outgoing: Backlog = attrs.field(init=False)
+    peers: dict[str, None] = attrs.field(factory=dict, init=False)
+    paused: bool = attrs.field(default=False, init=False)
+    #: What `send` raises, and what waits raise, once a layer has said so.
+    refusal: LayerkitError | None = attrs.field(default=None, init=False)
+    failure: LayerkitError | None = attrs.field(default=None, init=False)
+    #: Called when readiness, the peers or the room in the backlog may have changed.
+    on_change: Callable[[], object] = attrs.field(default=_nothing, init=False)
+    #: Called at the next arrival, and then forgotten.
+    on_arrival: Callable[[], object] | None = attrs.field(default=None, init=False)
+
+    _ctx: Context = attrs.field(init=False)
+    _shared: list[Session] = attrs.field(factory=list, init=False)
+    _filter: Filter | None = attrs.field(default=None, init=False)
+    _routes_by_filter: bool = attrs.field(default=False, init=False)
+    _has_view: bool = attrs.field(default=False, init=False)
+    _joined: bool = attrs.field(default=False, init=False)
+    _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
+    _serial: int = attrs.field(default=0, init=False)
+    _in_effect: int = attrs.field(default=0, init=False)
+    #: Each blocked destination, and whether to shed for it.
+    _blocked: dict[str | None, bool] = attrs.field(factory=dict, init=False)
+    _sent: int = attrs.field(default=0, init=False)
+    _delivered: int = attrs.field(default=0, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.incoming = Inbox(self.inbox, self.inbox_bytes)
+        self.outgoing = Backlog(self.backlog, self.backlog_bytes)
+
+    # What the channel calls
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx = ctx = ctx.bound.contexts[0]
+        below = [each.session.layer for each in ctx.bound.contexts[1:]]
+        self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
+        self._has_view = any(events.ViewChange in layer.provides for layer in below)
+        if any("pubsub" in layer.gives for layer in below):
+            self._routes_by_filter, self._filter = True, NOTHING
+
+    def join(self, contacts: tuple[str, ...]) -> None:
+        ctx = self._ctx
+        route = ctx.bound.route(ctx, DOWN, events.Join)
+        answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
+        self._joined = not contacts or not answering
+        self._contacts = contacts
+        ctx.down(events.Join(contacts))
+
+        def remind() -> None:
+            if not self._joined and self.failure is None:
+                ctx.notify(NotJoined(self._contacts))
+                ctx.after(REMINDER, remind)
+
+        if not self._joined:
+            ctx.after(FIRST_REMINDER, remind)
+
+    @property
+    def ready(self) -> bool:
+        return self._joined and self._in_effect >= self._serial
+
+    def subscribe(self, whole: Filter) -> None:
+        self._filter = whole
+        self._serial += 1
+        if not self._routes_by_filter:
+            self._in_effect = self._serial
+        self.on_change()
+        self._ctx.down(events.Subscribe(whole, self._serial))
+
+    def submit(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Entry | None:
+        """Send a message or queue it. If it returns an entry, the sender should wait for that."""
+        self._sent += 1
+        message = new_message(body, to, topic, key, self._ctx.node.address)
+        if key is not None:
+            message.obsolescence = (message.source, key), self._sent
+        if not self._blocked and not self.outgoing.count:
+            self._ctx.down(message)
+            return None
+        while self._blocked.get(None) and not self.outgoing.has_room(to):
+            self._ctx.drop(self.outgoing.shed(to), "no_peer")
+            self._ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
+        entry = self.outgoing.add(message)
+        if to is not None:
+            self._ctx.soon(self._release)
+        return entry
+
+    def has_room(self, to: str | None) -> bool:
+        return self.outgoing.has_room(to) or bool(self._blocked.get(None))
+
+    def resume(self) -> None:
+        """Read again, if the inbox has emptied enough."""
+        if self.paused and self.incoming.below(0.5):
+            self.paused = False
+            self._ctx.down(events.ResumeReading())
+
+    def unsent(self) -> int:
+        """Hurry the stack, and count the messages that are not yet safe."""
+        flush = events.Flush()
+        self._ctx.down(flush)
+        return self.outgoing.count + flush.held_above + flush.left
+
+    # What the stack sends up
+
+    @up(Message)
+    def deliver(self, event: Message, ctx: Context) -> Stop:
+        if event.header_stack:
+            return self._mismatch(event, ctx, "its messages have a header that no layer here takes")
+        if self._filter is not None and not self._filter.matches(event.topic, event.payload):
+            ctx.drop(event, "filtered")
+            return STOP
+        inbox = self.incoming
+        if self.paused and inbox.size > self.inbox_bytes + OVERRUN:
+            ctx.drop(event, "inbox_full")
+            ctx.notify(Undelivered(ctx.address, 1, 0, "the inbox is full"))
+            return STOP
+        self._delivered += 1
+        if inbox.put(event) and not self.paused:
+            for obsolete in inbox.shed():
+                ctx.drop(obsolete, "obsolete")
+            if not inbox.below(0.75):
+                self.paused = True
+                ctx.down(events.PauseReading())
+                self.resume()  # Another thread may have emptied it before it saw the pause.
+        if (wake := self.on_arrival) is not None:
+            self.on_arrival = None
+            wake()
+        return STOP
+
+    @up(Sendable)
+    def unclaimed(self, event: Sendable, ctx: Context) -> Stop:
+        name = type(event).__name__
+        if any(type(event) in each.session.layer.provides for each in ctx.bound.contexts):
+            ctx.drop(event, "unclaimed")
+            return STOP
+        return self._mismatch(event, ctx, f"it sent {name}, which no layer here takes")
+
+    @up(events.Joining)
+    def joining(self, event: events.Joining, ctx: Context) -> None:
+        self._joined, self._contacts = False, event.contacts
+
+    @up(events.Joined)
+    def joined(self, event: events.Joined, ctx: Context) -> None:
+        self._joined = True
+        self.on_change()
+
+    @up(events.RefuseSends)
+    def refuse_sends(self, event: events.RefuseSends, ctx: Context) -> None:
+        self.refusal = event.error
+
+    @up(events.Ended)
+    def ended(self, event: events.Ended, ctx: Context) -> None:
+        self.refusal = self.failure = event.error
+        self.on_change()
+
+    @up(events.Subscribed)
+    def subscribed(self, event: events.Subscribed, ctx: Context) -> None:
+        self._in_effect = max(self._in_effect, event.serial)
+        self.on_change()
+
+    @up(events.ViewChange)
+    def view_changed(self, event: events.ViewChange, ctx: Context) -> None:
+        for peer in event.removed:
+            self.peers.pop(peer, None)
+        self.peers.update(dict.fromkeys(event.added))
+        self.on_change()
+
+    @up(events.LinkUp, events.LinkDown)
+    def link_changed(self, event: events.LinkUp | events.LinkDown, ctx: Context) -> None:
+        if not self._has_view:
+            added = (event.peer,) if isinstance(event, events.LinkUp) else ()
+            self.view_changed(events.ViewChange(added, (event.peer,)), ctx)
+
+    @up(events.Blocked)
+    def blocked(self, event: events.Blocked, ctx: Context) -> None:
+        self._blocked[event.peer] = event.shed
+
+    @up(events.Writable)
+    def writable(self, event: events.Writable, ctx: Context) -> None:
+        self._blocked.pop(event.peer, None)
+        ctx.soon(self._release)
+
+    @down(ChannelClose)
+    def discard(self, event: ChannelClose, ctx: Context) -> None:
+        for message in self.outgoing.clear():
+            ctx.drop(message, "channel_closed")
+
+    def stats(self) -> dict[str, Any]:
+        return {
+            "sent": self._sent,
+            "delivered": self._delivered,
+            "inbox": len(self.incoming.entries),
+            "inbox_bytes": self.incoming.size,
+            "backlog": self.outgoing.count,
+            "backlog_bytes": self.outgoing.size,
+        }
+
+    def _release(self) -> None:
+        """One message at a time, so that the next sees whether this one filled a link."""
+        if (head := self.outgoing.first(self._blocked)) is None:
+            self.on_change()
+            return
+        # Channels that share a session block together, and go on in the order of the sends.
+        app = self
+        for ctx in (each for session in self._shared for each in session.contexts):
+            other: Any = ctx.bound.contexts[0].session.layer
+            if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
+                app, head = other, older
+        app._ctx.down(app.outgoing.remove(head))
+        self._ctx.soon(self._release)
+
+    def _mismatch(self, event: Sendable, ctx: Context, detail: str) -> Stop:
+        ctx.drop(event, "mismatch")
+        if event.source is not None:
+            ctx.notify(Mismatch(event.source, detail))
+            ctx.down(events.StackMismatch(event.source, detail))
+        return STOP

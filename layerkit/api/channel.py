@@ -1,0 +1,162 @@
+"""A channel's whole behaviour, short of waiting."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable, Generator
+from typing import Any, Self
+
+from layerkit.kernel import ChannelClosed, ConfigError, Event, Message, SendError, validation
+from layerkit.kernel.bound_channel import BoundChannel
+from layerkit.kernel.errors import PayloadError
+from layerkit.kernel.layer import DOWN
+from layerkit.layers.common import filters
+from layerkit.wire import address, payload
+
+from .app import App, Draft
+
+#: Seconds for which `close` flushes by default, and between its first and its later looks.
+CLOSE_TIMEOUT = 5.0
+FIRST_LOOK, LATER_LOOKS = 0.001, 0.05
+
+
+class Subscription:
+    """One call of `subscribe`. It is in force at once; awaiting it changes nothing."""
+
+    def __init__(self, cancel: Callable[[], object]) -> None:
+        self._cancel = cancel
+
+    def cancel(self) -> None:
+        """Undo it. Doing so again, or after the channel has closed, has no effect."""
+        self._cancel()
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        yield from ()
+        return self
+
+
+class ChannelCore:
+    def __init__(self, bound: BoundChannel) -> None:
+        self.bound, self.node, self.name = bound, bound.node, bound.name
+        app = bound.contexts[0].session.layer
+        assert isinstance(app, App)
+        self.app = app
+        stack = [(ctx.name, ctx.session.layer) for ctx in bound.contexts]
+        self.properties = validation.properties(stack)
+        self.limit = validation.payload_limit(stack)
+        self.closing = False
+        #: How many messages were left when it closed.
+        self.left: int | None = None
+        self._subscriptions: dict[object, filters.Filter] = {}
+        self._when_closed: list[Callable[[], object]] = []
+
+    def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Draft:
+        """The arguments of a `send`, checked and copied. Any thread may call this."""
+        if self.closing:
+            raise self.closed_error()
+        if type(body) is bytes:
+            size = len(body)
+        else:
+            body = payload.snapshot(body)
+            size = payload.size(body)
+        if size > self.limit:
+            raise PayloadError(f"the payload has {size} bytes; this stack carries {self.limit}")
+        if topic is not None:
+            payload.check_label("topic", topic)
+            topic = payload.snapshot(topic)
+        if key is not None:
+            payload.check_label("key", key)
+            key = payload.snapshot(key)
+        if to is not None:
+            to = self._destination(to)
+        if (refusal := self.app.refusal) is not None:
+            raise copy.copy(refusal)
+        return body, to, topic, key
+
+    def subscribe(self, topic: str | None, where: str | None) -> Callable[[], None]:
+        """Add a subscription, and return the function that cancels it."""
+        if self.closing:
+            raise self.closed_error()
+        if topic is not None:
+            payload.check_label("topic", topic)
+        wanted, token = filters.subscription(topic, where), object()
+        # Peers must be able to read the whole filter back.
+        whole = filters.parse(filters.any_of([*self._subscriptions.values(), wanted]).text)
+        self._subscriptions[token] = wanted
+        self.app.subscribe(whole)
+
+        def cancel() -> None:
+            if self._subscriptions.pop(token, None) is not None and not self.closing:
+                self.app.subscribe(filters.any_of(self._subscriptions.values()))
+
+        return cancel
+
+    def signal(self, event: Event) -> None:
+        if self.closing:
+            raise self.closed_error()
+        top = self.bound.contexts[0]
+        if not self.bound.route(top, DOWN, type(event)):
+            raise ConfigError(f"no layer of the channel `{self.name}` takes {type(event).__name__}")
+        self.node.attempt(lambda: top.down(event))
+
+    def notices(self) -> list[Any]:
+        drained = list(self.bound.notices)
+        self.bound.notices.clear()
+        return drained
+
+    def close(self, timeout: float, done: Callable[[], object]) -> None:
+        """Flush for up to `timeout` seconds, close, set `left` and call `done`."""
+        if self.left is not None:
+            done()
+            return
+        self._when_closed.append(done)
+        if len(self._when_closed) == 1:
+            self.closing = True
+            self._look(self.node.runtime.now() + timeout, FIRST_LOOK)
+
+    def check_alive(self) -> None:
+        """Raise what ends a wait, if anything does."""
+        if self.left is not None:
+            raise self.closed_error()
+        if self.app.failure is not None:
+            raise copy.copy(self.app.failure)
+
+    def callback_failed(self, error: Exception, message: Message) -> None:
+        """Account for an error in the application's `on_message`."""
+        self.bound.contexts[0].failed(error, message)
+
+    def closed_error(self) -> ChannelClosed:
+        return ChannelClosed(f"the channel `{self.name}` is closed")
+
+    def _look(self, deadline: float, pause: float) -> None:
+        runtime = self.node.runtime
+        left = self.app.unsent()
+        if left and runtime.now() < deadline:
+            again = functools.partial(self._look, deadline, min(2 * pause, LATER_LOOKS))
+            runtime.call_later(pause, again)
+            return
+        self.node.close(self.bound)
+        self.left = left
+        self.app.on_change()
+        for done in self._when_closed:
+            done()
+        self._when_closed.clear()
+
+    def _destination(self, to: str) -> str:
+        if "unicast" not in self.properties:
+            raise SendError("this stack sends to the whole group, so it cannot honour `to`")
+        try:
+            to = _peer(to)
+        except (ConfigError, TypeError) as error:
+            raise SendError(f"`to`: {error}") from None
+        if to == self.node.address and "loopback" not in self.properties:
+            raise SendError("`to` is this node, which does not receive its own messages")
+        return to
+
+
+@functools.lru_cache(maxsize=4096)
+def _peer(text: str) -> str:
+    if not address.is_address(peer := address.normal(text)):
+        raise ConfigError(f"{text} names no peer")
+    return peer

@@ -1,0 +1,118 @@
+"""The part of a channel's and a node's interface that is the same behind every door."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+from layerkit.kernel import Event, LayerkitError, Message
+from layerkit.kernel.kernel import Kernel
+
+from .channel import ChannelCore, Subscription
+from .node import NodeCore
+
+T = TypeVar("T")
+OnMessage = Callable[[Message], object]
+
+
+class ChannelFacade:
+    def __init__(self, core: ChannelCore) -> None:
+        self._core = core
+        self._app = core.app
+
+    @property
+    def name(self) -> str:
+        """The name by which this channel meets its peers' channels."""
+        return self._core.name
+
+    @property
+    def address(self) -> str:
+        """The address by which peers know this node."""
+        return self._core.node.address
+
+    @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return _monitor_url(self._core.node)
+
+    @property
+    def peers(self) -> list[str]:
+        """The peers that this channel knows. In a large group, that is only some of them."""
+        return self._call(lambda: list(self._app.peers))
+
+    def subscribe(self, topic: str | None = None, where: str | None = None) -> Subscription:
+        """Receive messages on `topic` whose payload matches `where`; with neither, all of them."""
+        cancel = self._call(lambda: self._core.subscribe(topic, where))
+        return Subscription(lambda: self._call(cancel))
+
+    def signal(self, event: Event) -> None:
+        """Send a local event down the stack, and raise the `LayerkitError` of a layer that
+        refuses it. The layers have handled it by the time this returns."""
+        self._call(lambda: self._core.signal(event))
+
+    def stats(self) -> dict[str, dict[str, Any]]:
+        """The counters and state of each session, by its name."""
+        return self._call(self._core.bound.stats)
+
+    def notices(self) -> list[Any]:
+        """What the channel has had to report since the last call."""
+        return self._call(self._core.notices)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name} on {self.address}>"
+
+    def _call(self, function: Callable[[], T]) -> T:
+        """Run `function` where the node runs."""
+        return function()
+
+
+C = TypeVar("C", bound=ChannelFacade)
+
+
+class NodeFacade(Generic[C]):
+    def __init__(self, core: NodeCore) -> None:
+        self._core = core
+        self._channels: dict[str, C] = {}
+
+    @property
+    def address(self) -> str:
+        """The address by which peers know this node."""
+        return self._core.kernel.address
+
+    @property
+    def monitor_url(self) -> str | None:
+        """The node's live page, with its token, if it was opened with `monitor`."""
+        return _monitor_url(self._core.kernel)
+
+    def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
+        """A channel by its name. One that the file does not initialize is opened now."""
+
+        def find() -> C:
+            core, known = self._core.channel(name), self._channels.get(name)
+            if known is None or known._core is not core:
+                return self._wrap(core, on_message)
+            if on_message is not None:
+                self._redirect(known, on_message)
+            return known
+
+        return self._call(find)
+
+    def _wrap(self, core: ChannelCore, on_message: OnMessage | None, *, only: bool = False) -> C:
+        """With `only`, the node was made for this channel, and closes with it."""
+        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
+        self._channels[core.name] = self._make(core, on_message, only)
+        return self._channels[core.name]
+
+    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
+        raise NotImplementedError
+
+    def _redirect(self, channel: C, on_message: OnMessage) -> None:
+        raise LayerkitError("`on_message` can only be given when a channel is first asked for")
+
+    def _call(self, function: Callable[[], T]) -> T:
+        """Run `function` where the node runs."""
+        return function()
+
+
+def _monitor_url(node: Kernel) -> str | None:
+    return getattr(node.services.get("monitor"), "url", None)

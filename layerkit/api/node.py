@@ -1,0 +1,238 @@
+"""A node's whole behaviour, short of waiting: from arguments and files to open channels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypedDict
+
+import attrs
+
+from layerkit.config import loading, model, tree
+from layerkit.config.formats import yaml
+from layerkit.config.loading import StackSource
+from layerkit.config.plan import ChannelPlan, Planner
+from layerkit.config.problems import Problems, Where
+from layerkit.kernel import ChannelClosed, ConfigError, validation
+from layerkit.kernel.bound_channel import BoundChannel, Session
+from layerkit.kernel.errors import nearest
+from layerkit.kernel.kernel import Kernel
+from layerkit.kernel.runtime import Runtime
+from layerkit.wire import address
+from layerkit.wire.codec import codec_for
+
+from .app import App
+from .channel import ChannelCore
+
+MAX_CHANNELS = 1024
+MAX_NAME = 255
+
+
+class StackOptions(TypedDict, total=False):
+    """The keyword arguments that go with a stack, wherever one is opened."""
+
+    #: Contacts: members through which to join. Without any, the channel is ready at once.
+    join: str | Iterable[str] | None
+    #: Parameters by `session.parameter`, over those in the file.
+    settings: Mapping[str, Any] | None
+    #: Classes, or `module:Class`, for layer names in the file.
+    layers: Mapping[str, Any] | None
+
+
+class NodeOptions(StackOptions, total=False):
+    """The keyword arguments that go with a new node."""
+
+    #: Where to listen; by default a free port on loopback.
+    listen: str | None
+    #: The address by which peers reach this node, if it is not the one that it listens on.
+    advertise: str | None
+    #: Where to serve a live page about the node; by default, nowhere.
+    monitor: str | None
+
+
+class NodeCore:
+    def __init__(self, runtime: Runtime, options: NodeOptions) -> None:
+        _check_keywords(options, NodeOptions.__annotations__)
+        listen, advertise = options.get("listen"), options.get("advertise")
+        listen = None if listen is None else _address("listen", listen)
+        advertise = None if advertise is None else _address("advertise", advertise)
+        if advertise is not None and address.is_wildcard(advertise):
+            raise ConfigError(f"advertise: peers cannot reach the wildcard {advertise}")
+        self.kernel = Kernel(runtime, listen, advertise, self._open_like)
+        self.channels: dict[str, ChannelCore] = {}
+        self.closing = False
+        self._options = StackOptions(
+            join=_contacts(options.get("join")),
+            settings=options.get("settings"),
+            layers=options.get("layers"),
+        )
+        self._document = model.Document()
+        if (monitor := options.get("monitor")) is not None:
+            self._serve_monitor(_address("monitor", monitor))
+
+    def open_all(self, stack: StackSource | None) -> None:
+        """Open every initialized channel of the node's own file."""
+        if stack is not None:
+            problems = Problems()
+            self._document = loading.load(stack, problems)
+            wanted = [each for each in self._document.channels if each.initialized]
+            self._open(self._document, wanted, self._options, problems)
+
+    def open_first(self, stack: StackSource, name: str | None) -> ChannelCore:
+        """Open the one channel of a node that was made for it."""
+        return self.open(stack, name, self._options)
+
+    def open(self, stack: StackSource, name: str | None, options: StackOptions) -> ChannelCore:
+        """Open one channel. It joins through the node's contacts unless it has its own."""
+        _check_keywords(options, StackOptions.__annotations__)
+        layers = {**(self._options["layers"] or {}), **(options.get("layers") or {})}
+        join = self._options["join"] if options.get("join") is None else options["join"]
+        given = StackOptions(join=join, settings=options.get("settings"), layers=layers)
+        problems = Problems()
+        own = isinstance(stack, str) and stack in self._document.stacks
+        document = self._document if own else loading.load(stack, problems)
+        if not document.stacks:
+            problems.check()
+        if own:
+            spec = model.ChannelSpec(name or model.DEFAULT, str(stack))
+        else:
+            spec = choose_channel(document, name)
+        return self._open(document, [spec], given, problems)[0]
+
+    def channel(self, name: str) -> ChannelCore:
+        """An open channel, or one from the node's file, which is opened now."""
+        if name in self.kernel.channels:
+            return self.channels[name]
+        declared = [each for each in self._document.channels if each.name == name]
+        if not declared:
+            names = {*self.kernel.channels, *(each.name for each in self._document.channels)}
+            raise ConfigError(f"this node has no channel `{name}`{nearest(name, names)}")
+        spec = next((each for each in declared if each.initialized), declared[0])
+        sessions = self._document.stacks[spec.stack].sessions
+        names = {"app", *(each.name for each in sessions)}
+        settings = (self._options["settings"] or {}).items()
+        ours = {key: value for key, value in settings if key.rsplit(".", 1)[0] in names}
+        options = self._options | StackOptions(settings=ours)
+        return self._open(self._document, [spec], options, Problems())[0]
+
+    def _serve_monitor(self, listen: str) -> None:
+        raise ConfigError("monitor: a simulated node has none; use `layerkit sim --report`")
+
+    def _open(
+        self,
+        document: model.Document,
+        specs: Sequence[model.ChannelSpec],
+        options: StackOptions,
+        problems: Problems,
+    ) -> list[ChannelCore]:
+        self._make_room(len(specs))
+        contacts = _contacts(options.get("join"))
+        plans = plan(document, specs, options, problems, self.kernel.shared)
+        problems.check()
+        schemes = {name for each in plans for name in validation.properties(each.stack)}
+        for contact in contacts:
+            scheme, is_url, _ = contact.partition("://")
+            if is_url and plans and f"{scheme.lower()}://" not in schemes:
+                raise ConfigError(f"join: this stack does not take {contact}: write host:port")
+        for warning in problems.warnings:
+            self.kernel.runtime.log.warning("%s", warning)
+        opened: list[ChannelCore] = []
+        try:
+            for each in plans:
+                opened.append(self._start(each))
+                self.kernel.attempt(lambda: opened[-1].app.join(contacts))
+        except BaseException:
+            for channel in opened:
+                self.kernel.close(channel.bound)
+            raise
+        return opened
+
+    def _open_like(self, model: BoundChannel, name: str) -> BoundChannel:
+        self._make_room(1)
+        sessions = [
+            each
+            if each.share is not None
+            else Session(each.name, type(each.layer)(**each.arguments), None, each.arguments)
+            for each in (ctx.session for ctx in model.contexts)
+        ]
+        return self._start(ChannelPlan(name, sessions)).bound
+
+    def _make_room(self, count: int) -> None:
+        if self.closing:
+            raise ChannelClosed("the node is closed")
+        self.channels = {name: self.channels[name] for name in self.kernel.channels}
+        if len(self.channels) + count > MAX_CHANNELS:
+            raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
+
+    def _start(self, plan: ChannelPlan) -> ChannelCore:
+        declared = (validation.declared_events(type(each.layer)) for each in plan.sessions)
+        codec = codec_for(tuple(kind for kinds in declared for kind in kinds))
+        kernel = self.kernel
+        channel = self.channels[plan.name] = ChannelCore(
+            kernel.open(plan.name, plan.sessions, codec)
+        )
+        exposed = kernel.bound is not None and kernel.runtime.exposed(kernel.bound)
+        if exposed and "secure" not in channel.properties:
+            kernel.runtime.log.warning(
+                "channel %s listens on %s with neither TLS nor `secure`: anyone who can reach "
+                "that address can read, send and join",
+                plan.name,
+                kernel.bound,
+            )
+        return channel
+
+
+def plan(
+    document: model.Document,
+    specs: Sequence[model.ChannelSpec],
+    options: StackOptions,
+    problems: Problems,
+    running: Mapping[Any, Any] | None = None,
+) -> list[ChannelPlan]:
+    """Sessions for these channels. Mistakes go to `problems`."""
+    given = tree.from_python(options.get("settings"), Where("settings"))
+    overrides = yaml.read_settings(given.entries("`settings`", problems), problems)
+    for spec in specs:
+        if not isinstance(spec.name, str) or not 0 < len(spec.name.encode()) <= MAX_NAME:
+            problems.error(spec.where, f"a channel's name is a text of 1 to {MAX_NAME} bytes")
+    layers = options.get("layers") or {}
+    return Planner(document, App, problems, layers, overrides, running or {}).plan(specs)
+
+
+def choose_channel(document: model.Document, name: str | None) -> model.ChannelSpec:
+    """The channel that `name` picks from a file. A file's only channel takes any name."""
+    named = [each for each in document.channels if each.name == (name or model.DEFAULT)]
+    candidates = named or document.channels
+    candidates = [each for each in candidates if each.initialized] or candidates
+    if not candidates:
+        candidates = [model.ChannelSpec(model.DEFAULT, stack) for stack in document.stacks]
+        candidates = [each for each in candidates if each.stack == name] or candidates
+    if len(candidates) > 1 and not named:
+        names = [each.name for each in document.channels] or document.stacks
+        raise ConfigError(
+            f"{document.source}: choose one of its channels or stacks by name"
+            f"{nearest(name or '', names)}"
+        )
+    return candidates[0] if name is None else attrs.evolve(candidates[0], name=name)
+
+
+def _check_keywords(given: Mapping[str, Any], valid: Iterable[str]) -> None:
+    for keyword in given.keys() - set(valid):
+        raise TypeError(f"unexpected keyword argument `{keyword}`{nearest(keyword, valid)}")
+
+
+def _address(what: str, text: str) -> str:
+    try:
+        return address.normal(text)
+    except ConfigError as error:
+        raise ConfigError(f"{what}: {error}") from None
+
+
+def _contacts(join: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Addresses in their normal spelling. A URL is left for the layer that gives its scheme,
+    such as `dimi://`, as a link property."""
+    given = [join] if isinstance(join, str) else join or ()
+    contacts = [each if "://" in str(each) else _address("join", each) for each in given]
+    for contact in contacts:
+        if "://" not in contact and address.split(contact)[1] == 0:
+            raise ConfigError(f"join: {contact} names no peer: give its port")
+    return tuple(dict.fromkeys(contacts))

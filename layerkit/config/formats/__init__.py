@@ -1,0 +1,1 @@
+"""The forms that a stack file can take: YAML, Appia's XML, and DIMI's own files."""

@@ -1,0 +1,139 @@
+"""A stack bound to sessions, and the routes through it."""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
+
+from .context import Context, Counters, SessionContext
+from .events import Event, Sendable
+from .layer import DOWN, STOP, Layer, Stop, handler_name
+from .schema import undecorated
+
+if TYPE_CHECKING:
+    from .kernel import Kernel
+    from .scheduler import Route
+
+#: Notices kept for an application that does not ask for them; older ones are counted and lost.
+MAX_NOTICES = 256
+#: Notices of one type that are logged in each `LOG_PERIOD`, so that a flood cannot fill a disk.
+LOG_BURST, LOG_PERIOD = 10, 10.0
+
+
+class EventCodec(Protocol):
+    builders: dict[str, Callable[[Any], Sendable]]
+
+    def encode(self, event: Sendable) -> bytes: ...
+
+    def decode(self, data: bytes) -> Sendable: ...
+
+    def build(self, record: Any) -> Sendable:
+        """`decode`, for a record that msgpack has already unpacked."""
+
+
+class Session:
+    """An instance of a layer, with what the kernel keeps about it.
+
+    Layers compare by value and do not hash, so it is this that gives them an identity.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        layer: Layer,
+        share: Hashable | None = None,
+        arguments: dict[str, Any] | None = None,
+    ) -> None:
+        self.name = name
+        self.layer = layer
+        #: The key under which channels find it, if it is shared.
+        self.share = share
+        #: The parameters that were set. They may include secrets.
+        self.arguments = arguments or {}
+        self.counters = Counters()
+        self.contexts: list[Context] = []
+        self.own: SessionContext | None = None
+
+    def stats(self) -> dict[str, Any]:
+        state = {**self.counters.counts, "dropped": dict(self.counters.dropped)}
+        for name, value in self.layer.stats().items():
+            merges = name == "dropped" and isinstance(value, dict)
+            state[name] = self.counters.dropped | value if merges else value
+        return state
+
+
+class BoundChannel:
+    def __init__(
+        self, node: Kernel, name: str, sessions: Sequence[Session], codec: EventCodec
+    ) -> None:
+        self.node = node
+        self.name = name
+        self.codec = codec
+        #: Top first.
+        self.contexts = [Context(self, each, position) for position, each in enumerate(sessions)]
+        self.notices: deque[object] = deque(maxlen=MAX_NOTICES)
+        self.closed = False
+        self._logged: dict[type, tuple[float, int]] = {}
+
+    def route(self, start: Context, direction: int, kind: type) -> Route:
+        """The handlers that an event of this class meets after `start`."""
+        if not issubclass(kind, Event):
+            raise TypeError(f"only events travel through a channel, not {kind.__name__}")
+        if (bare := undecorated(kind)) is not None:
+            raise TypeError(f"{bare.__name__} has fields, so it needs @attrs.define")
+        if self.closed:
+            return ((_discard("channel_closed"), start),)
+        here = start.position
+        ahead = self.contexts[here + 1 :] if direction == DOWN else self.contexts[:here][::-1]
+        hops = [(handler, ctx) for ctx in ahead if (handler := self.handler(ctx, kind, direction))]
+        if direction == DOWN and issubclass(kind, Sendable):
+            hops.append((_discard("no_transport"), self.contexts[-1]))
+        return tuple(hops)
+
+    def handler(
+        self, ctx: Context, kind: type[Event], *directions: int
+    ) -> Callable[[Any, Context], Any] | None:
+        layer = ctx.session.layer
+        name = handler_name(type(layer), kind, *directions)
+        if name is None:
+            return None
+        method: Callable[[Any, Context], Any] = getattr(layer, name)
+        if (observer := self.node.observer) is None:
+            return method
+
+        def observed(event: Event, ctx: Context) -> Any:
+            observer.handling(ctx, directions[0], event)
+            return method(event, ctx)
+
+        return observed
+
+    def notify(self, notice: object) -> None:
+        if len(self.notices) == MAX_NOTICES:
+            self.contexts[0].drop(None, "notice_overflow")
+        self.notices.append(notice)
+        now = self.node.runtime.now()
+        since, count = self._logged.get(type(notice), (now, 0))
+        if now - since > LOG_PERIOD:
+            since, count = now, 0
+        self._logged[type(notice)] = since, count + 1
+        if count < LOG_BURST:
+            error = getattr(notice, "error", None)
+            log = self.node.runtime.log
+            (log.error if error else log.warning)(
+                "%s, channel %s: %s", self.node.address, self.name, notice, exc_info=error
+            )
+
+    def stats(self) -> dict[str, dict[str, Any]]:
+        return {ctx.name: ctx.session.stats() for ctx in self.contexts}
+
+
+@functools.cache
+def _discard(reason: str) -> Callable[[Event, Context], Stop]:
+    def discard(event: Event, ctx: Context) -> Stop:
+        if isinstance(event, Sendable):
+            ctx.drop(event, reason)
+        return STOP
+
+    return discard

@@ -1,0 +1,1 @@
+"""Workloads, faults and metrics that belong to one protocol family."""

@@ -1,0 +1,85 @@
+"""The last step before the application, in a node that others depend on to pass things along."""
+
+from __future__ import annotations
+
+from collections import Counter, OrderedDict
+
+from layerkit.kernel import Context, Sendable
+from layerkit.kernel.notices import Gap
+from layerkit.toolkit.duplicates import Origin, Versions, key_of
+
+#: What a waiting message is taken to cost besides its bytes.
+OVERHEAD = 400
+#: Senders whose losses are gathered, to be reported together once the application reads again.
+MAX_MISSED = 64
+
+_Slot = tuple[Origin, str | int]
+
+
+class DeliveryQueue:
+    """Passes up no older value of a key after a newer one.
+
+    Such a node cannot stop reading when its application does. So messages then wait here: the
+    last value of each key, and of the others the newest that fit.
+    """
+
+    def __init__(self, ctx: Context, capacity: int) -> None:
+        self._ctx, self._capacity = ctx, capacity
+        self._versions = Versions()
+        self._waiting: OrderedDict[_Slot, tuple[Sendable, int]] = OrderedDict()
+        self._unkeyed: OrderedDict[_Slot, None] = OrderedDict()
+        self._missed: Counter[str] = Counter()
+        self._paused = False
+        self.size = 0
+
+    def deliver(self, event: Sendable, size: int, origin: Origin, number: int) -> None:
+        """`event` must not have been delivered before."""
+        event.source, key = origin[0], key_of(event)
+        if key is not None and not self._versions.admit(origin, key, number):
+            self._ctx.drop(event, "obsolete")
+        elif self._paused or self._waiting:
+            self._keep((origin, number if key is None else key), event, size + OVERHEAD)
+        else:
+            self._ctx.up(event)
+
+    def pause(self, paused: bool) -> None:
+        self._paused = paused
+        if not paused:
+            self._report()
+            self._ctx.soon(self._drain)
+
+    def close(self) -> None:
+        self._report()
+        while self._waiting:
+            self._ctx.drop(self._take(next(iter(self._waiting))), "channel_closed")
+
+    def _keep(self, slot: _Slot, event: Sendable, size: int) -> None:
+        if slot in self._waiting:
+            self._ctx.drop(self._take(slot), "obsolete")
+        elif isinstance(slot[1], int):
+            self._unkeyed[slot] = None
+        self._waiting[slot] = event, size
+        self.size += size
+        while self.size > self._capacity and len(self._waiting) > 1:
+            oldest = next(iter(self._unkeyed or self._waiting))
+            self._ctx.drop(self._take(oldest), "not_read")
+            self._missed[oldest[0][0]] += 1
+        if len(self._missed) > MAX_MISSED or not self._paused:
+            self._report()
+
+    def _take(self, slot: _Slot) -> Sendable:
+        event, size = self._waiting.pop(slot)
+        self._unkeyed.pop(slot, None)
+        self.size -= size
+        return event
+
+    def _drain(self) -> None:
+        """One at a time, so that a pause takes effect."""
+        if self._waiting and not self._paused:
+            self._ctx.up(self._take(next(iter(self._waiting))))
+            self._ctx.soon(self._drain)
+
+    def _report(self) -> None:
+        for source, count in self._missed.items():
+            self._ctx.notify(Gap(source, count))
+        self._missed.clear()

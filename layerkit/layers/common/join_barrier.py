@@ -1,0 +1,77 @@
+"""Joining, for a stack whose peers are simply its links."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sized
+
+from layerkit.kernel import Context, Sendable
+
+from .events import Blocked, Joined, Writable
+from .prejoin import PreJoinQueue
+
+#: Seconds for which a contact that neither answers nor refuses holds up the others.
+GRACE = 2.0
+
+
+class JoinBarrier:
+    """Says `Joined` once a peer knows this node and each contact has been tried, and holds messages
+    for "every peer" until then, or whenever there is no peer."""
+
+    __slots__ = (
+        "_blocked",
+        "_confirmed",
+        "_ctx",
+        "_joining",
+        "_links",
+        "_send",
+        "prejoin",
+        "untried",
+    )
+
+    def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
+        self._ctx, self._links, self._send = ctx, links, send
+        self.untried: set[str] = set()
+        self._joining = self._blocked = self._confirmed = False
+        self.prejoin = PreJoinQueue(ctx)
+
+    @property
+    def reaching(self) -> bool:
+        """Whether a message for every peer can go now."""
+        return bool(self._links) and not self.untried
+
+    def join(self, contacts: tuple[str, ...]) -> None:
+        if not contacts:
+            self._ctx.up(Joined())
+            return
+        self._joining = True
+        self.untried = set(contacts)
+        self._ctx.after(GRACE, lambda: self.tried(contacts))
+
+    def confirm(self, names: Iterable[str]) -> None:
+        """The peer with these names has shown that it knows this channel."""
+        self._confirmed = True
+        self.tried(names)
+
+    def tried(self, names: Iterable[str]) -> None:
+        """The links have changed, and these contacts need not be waited for."""
+        self.untried.difference_update(names)
+        if not self.reaching:
+            return
+        if self._joining and self._confirmed:
+            self._joining = False
+            self._ctx.up(Joined())
+        self.prejoin.release(self._send, lambda: self.reaching)
+        if self._blocked and not self.prejoin.full:
+            self._blocked = False
+            self._ctx.up(Writable(None))
+
+    def holds(self, event: Sendable) -> bool:
+        """Hold the event if it cannot go yet. One for a single peer also queues here behind
+        those for all, so as not to overtake them; its link should be made meanwhile."""
+        if self.reaching or event.is_control or not (self.prejoin or event.to is None):
+            return False
+        self.prejoin.hold(event)
+        if self.prejoin.full and not self._blocked:
+            self._blocked = True
+            self._ctx.up(Blocked(None))
+        return True

@@ -1,0 +1,148 @@
+"""Recent messages, kept so that peers who missed them can ask."""
+
+from __future__ import annotations
+
+from collections import OrderedDict, deque
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+from .duplicates import Origin
+from .ranges import Ranges
+
+T = TypeVar("T")
+
+#: What an entry is taken to cost besides its message.
+OVERHEAD = 400
+
+
+class _Stream(Generic[T]):
+    __slots__ = ("changed", "entries", "known", "latest", "origin")
+
+    def __init__(self, origin: Origin) -> None:
+        self.origin = origin
+        #: Each message with its size, key and time. They are plain tuples, and so should the
+        #: messages be, because the garbage collector stops visiting those.
+        self.entries: dict[int, tuple[T, int, str | None, float]] = {}
+        self.latest: dict[str, int] = {}
+        self.known = Ranges()
+        self.changed = 0
+
+
+class History(Generic[T]):
+    """Obsolete messages make way first, then the oldest. The newest always stays.
+
+    Each addition advances `cursor`, so a peer need only hear of the senders that changed.
+    """
+
+    __slots__ = (
+        "_capacity",
+        "_count",
+        "_numbers",
+        "_obsolete",
+        "_owners",
+        "_streams",
+        "cursor",
+        "size",
+    )
+
+    def __init__(self, capacity: int) -> None:
+        self._capacity = capacity
+        #: In the order of their last change.
+        self._streams: OrderedDict[Origin, _Stream[T]] = OrderedDict()
+        #: The order of arrival, in which what has gone early is skipped.
+        self._owners: deque[_Stream[T]] = deque()
+        self._numbers: deque[int] = deque()
+        #: When each obsolete entry became so.
+        self._obsolete: OrderedDict[tuple[Origin, int], float] = OrderedDict()
+        self._count = self.size = self.cursor = 0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def add(
+        self, origin: Origin, number: int, item: T, size: int, key: str | None, now: float
+    ) -> None:
+        """Keep a message that has not been added before."""
+        if (stream := self._streams.get(origin)) is None:
+            stream = self._streams[origin] = _Stream(origin)
+        elif stream.changed != self.cursor:
+            self._streams.move_to_end(origin)
+        stream.changed = self.cursor = self.cursor + 1
+        stream.entries[number] = item, size, key, now
+        if (edges := stream.known.edges) and edges[-1] == number:
+            edges[-1] += 1
+        else:
+            stream.known.add(number)
+        self._owners.append(stream)
+        self._numbers.append(number)
+        self._count += 1
+        self.size += size + OVERHEAD
+        if key is not None and (other := stream.latest.setdefault(key, number)) != number:
+            stream.latest[key] = max(number, other)
+            self._obsolete[stream.origin, min(number, other)] = now
+        while self.size > self._capacity and self._count > 1:
+            if self._obsolete:
+                self._remove_obsolete()
+            else:
+                self._remove(self._owners.popleft(), self._numbers.popleft())
+
+    def known(self, origin: Origin) -> Ranges:
+        """The sender's numbers that are kept, or are known to be obsolete."""
+        return self._streams[origin].known if origin in self._streams else Ranges()
+
+    def settle(self, origin: Origin, numbers: Ranges) -> None:
+        """Note numbers that a peer has said are obsolete, so as to tell others the same."""
+        self.known(origin).update(numbers)
+
+    def get(self, origin: Origin, number: int) -> tuple[T, int, str | None, float] | None:
+        """A message, with its size, its key and when it was added."""
+        stream = self._streams.get(origin)
+        return None if stream is None else stream.entries.get(number)
+
+    def is_obsolete(self, origin: Origin, number: int) -> bool:
+        return (origin, number) in self._obsolete
+
+    def expire(self, before: float, obsolete_before: float) -> None:
+        """Forget what arrived before one time, and what became obsolete before another."""
+        while self._obsolete and next(iter(self._obsolete.values())) < obsolete_before:
+            self._remove_obsolete()
+        while self._owners:
+            entry = self._owners[0].entries.get(self._numbers[0])
+            if entry is not None and entry[3] >= before:
+                break
+            self._remove(self._owners.popleft(), self._numbers.popleft())
+
+    def changed_since(self, cursor: int) -> Iterator[tuple[Origin, int]]:
+        """Each sender that has changed since then, with the cursor of its last change, oldest
+        change first."""
+        recent = []
+        for origin, stream in reversed(self._streams.items()):
+            if stream.changed <= cursor:
+                break
+            recent.append((origin, stream.changed))
+        return reversed(recent)
+
+    def _remove_obsolete(self) -> None:
+        origin, number = next(iter(self._obsolete))
+        self._remove(self._streams[origin], number)
+        if len(self._numbers) > 2 * self._count + 64:
+            order = zip(self._owners, self._numbers, strict=True)
+            kept = [(stream, each) for stream, each in order if each in stream.entries]
+            self._owners = deque(stream for stream, _ in kept)
+            self._numbers = deque(each for _, each in kept)
+
+    def _remove(self, stream: _Stream[T], number: int) -> None:
+        if (entry := stream.entries.pop(number, None)) is None:
+            return
+        self._count -= 1
+        self.size -= entry[1] + OVERHEAD
+        if not self._obsolete or self._obsolete.pop((stream.origin, number), None) is None:
+            edges = stream.known.edges
+            if edges and edges[0] == number and edges[1] > number + 1:
+                edges[0] += 1
+            else:
+                stream.known.remove_span(0, number + 1)
+            if entry[2] is not None:
+                stream.latest.pop(entry[2], None)
+        if not stream.entries:
+            del self._streams[stream.origin]

@@ -1,0 +1,51 @@
+"""Timers that are set again and again, or that start at a random phase."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from layerkit.kernel import Scope, Timer
+
+
+def every_staggered(ctx: Scope, period: float, action: Callable[[], object]) -> None:
+    """`ctx.every`, from a random phase, so that nodes which start together do not act together."""
+    ctx.after(period * ctx.random.random(), lambda: ctx.every(period, action))
+
+
+class Alarm:
+    """At most one pending timer, which can be replaced or cancelled at any time.
+
+    It ends with its context, as every timer does.
+    """
+
+    __slots__ = ("_ctx", "_timer")
+
+    def __init__(self, ctx: Scope) -> None:
+        self._ctx = ctx
+        self._timer: Timer | None = None
+
+    @property
+    def is_set(self) -> bool:
+        """Whether it has yet to go off. Inside the action of `set`, it is false."""
+        return self._timer in self._ctx.timers
+
+    def set(self, seconds: float, action: Callable[[], object]) -> None:
+        """Call `action()` after `seconds`, in place of whatever was pending."""
+        self.cancel()
+        self._timer = self._ctx.after(seconds, action)
+
+    def ensure(self, seconds: float, action: Callable[[], object]) -> None:
+        """Like `set`, but an alarm that is already set stays as it is."""
+        if self._timer not in self._ctx.timers:
+            self._timer = self._ctx.after(seconds, action)
+
+    def repeat(self, seconds: float, action: Callable[[], object]) -> None:
+        """Call `action()` every `seconds` until cancelled, in place of whatever was pending."""
+        self.cancel()
+        self._timer = self._ctx.every(seconds, action)
+
+    def cancel(self) -> None:
+        """Cancel what is pending, if anything is."""
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
