@@ -1,8 +1,9 @@
-"""The framing of a stream.
+"""The framing of a TCP stream.
 
 Each side starts with `PREAMBLE`. Frames follow: three big-endian 32-bit numbers (the body's
-length, the lane, and how many of the other side's frames on that lane have been taken) and a
-msgpack body. Lane 0 carries the link's own records; a body on any other is an array of events.
+length, the substream, and how many of the other side's frames on that substream have been passed
+up) and a msgpack body. Substream 0 carries the link's own records; a body on any other is an
+array of events.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from layerkit.kernel import Malformed
 MAGIC = b"LKIT"
 VERSION = 1
 PREAMBLE = MAGIC + bytes([VERSION])
-#: The largest body that is read before the handshake is over, and on lane 0 afterwards.
+#: The largest body that is read before the handshake is over, and on substream 0 afterwards.
 MAX_CONTROL = 256 * 1024
 
 _HEADER = struct.Struct("!III")
@@ -28,16 +29,16 @@ class WrongVersion(Malformed):
     """The other side is layerkit, but speaks another version of the protocol."""
 
 
-def frame(lane: int, taken: int, body: bytes = b"") -> bytes:
-    return _HEADER.pack(len(body), lane, taken & 0xFFFFFFFF) + body
+def frame(substream: int, taken: int, body: bytes = b"") -> bytes:
+    return _HEADER.pack(len(body), substream, taken & 0xFFFFFFFF) + body
 
 
-def data_frame(lane: int, taken: int, records: list[bytes]) -> bytes:
+def data_frame(substream: int, taken: int, records: list[bytes]) -> bytes:
     """A frame whose body is these encoded records, as one msgpack array."""
     count, body = len(records), b"".join(records)
     if count < 16:
-        return _SHORT.pack(len(body) + 1, lane, taken & 0xFFFFFFFF, 0x90 | count) + body
-    return _LONG.pack(len(body) + 5, lane, taken & 0xFFFFFFFF, 0xDD, count) + body
+        return _SHORT.pack(len(body) + 1, substream, taken & 0xFFFFFFFF, 0x90 | count) + body
+    return _LONG.pack(len(body) + 5, substream, taken & 0xFFFFFFFF, 0xDD, count) + body
 
 
 class FrameReader:
@@ -69,8 +70,8 @@ class FrameReader:
         buffer, start = self.buffer, self._start + HEADER_SIZE
         if start > len(buffer):
             return None
-        length, lane, taken = _HEADER.unpack_from(buffer, self._start)
-        if length > (self.limit if lane else MAX_CONTROL):
+        length, substream, taken = _HEADER.unpack_from(buffer, self._start)
+        if length > (self.limit if substream else MAX_CONTROL):
             raise Malformed(f"a frame of {length} bytes is over the limit")
         end = start + length
         if end > len(buffer):
@@ -79,7 +80,7 @@ class FrameReader:
             self.buffer, self._start = b"", 0
         else:
             self._start = end
-        return lane, taken, bytes(buffer[start:end])
+        return substream, taken, bytes(buffer[start:end])
 
     def _greet(self) -> bool:
         seen = bytes(self.buffer[: len(PREAMBLE)])

@@ -8,7 +8,7 @@ DIMI = {}
 
 GOSSIP = {}
 
-LINKS = {}
+LINKS = {name: {"lane": "substream"} for name in ("tcp.offer", "tcp.absent", "tcp.withdraw")}
 
 LIVEFEEDS = {}
 

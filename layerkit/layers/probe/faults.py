@@ -29,7 +29,9 @@ Onward = Callable[[Sendable], None]
 
 @attrs.define
 class _Fault(Layer):
-    direction: Literal["down", "up", "both"] = param("down", "down, up or both")
+    direction: Literal["down", "up", "both"] = param(
+        "down", "which events are affected: those going down, up or both"
+    )
 
     @down(Sendable)
     def going_down(self, event: Sendable, ctx: Context) -> Stop | None:
@@ -49,7 +51,7 @@ class Drop(_Fault):
 
     spoils = ("reliable",)
 
-    probability: float = param(0.1, "that an event is lost", least=0, most=1)
+    probability: float = param(0.1, "the chance that an event is lost", least=0, most=1)
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
         if ctx.random.random() < self.probability:
@@ -63,7 +65,7 @@ class Duplicate(_Fault):
 
     spoils = ("unique",)
 
-    probability: float = param(0.1, "that an event is repeated", least=0, most=1)
+    probability: float = param(0.1, "the chance that an event is repeated", least=0, most=1)
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> None:
         if ctx.random.random() < self.probability:
@@ -73,7 +75,9 @@ class Duplicate(_Fault):
 
 @attrs.define
 class _Holding(_Fault):
-    capacity: Size = param(64 * 2**20, "bytes held; beyond it the oldest go on early", least=1)
+    capacity: Size = param(
+        64 * 2**20, "the most bytes held; beyond it the oldest are released early", least=1
+    )
 
     _held: list[tuple[float, int, int, Sendable, Context, Onward]] = attrs.field(
         factory=list, init=False
@@ -110,8 +114,8 @@ class _Holding(_Fault):
 class Delay(_Holding):
     """Holds every event for a while. They stay in order."""
 
-    delay: Duration = param(0.05, "for each event", least=0)
-    jitter: Duration = param(0.0, "added to it, uniformly from zero", least=0)
+    delay: Duration = param(0.05, "how long every event is held", least=0)
+    jitter: Duration = param(0.0, "the most that is added to `delay`, drawn uniformly", least=0)
 
     _last: float = attrs.field(default=0.0, init=False)
 
@@ -126,8 +130,8 @@ class Reorder(_Holding):
 
     spoils = ("ordered",)
 
-    probability: float = param(0.1, "that an event is held back", least=0, most=1)
-    delay: Duration = param(0.02, "for which it is, at most", least=0)
+    probability: float = param(0.1, "the chance that an event is held back", least=0, most=1)
+    delay: Duration = param(0.02, "the longest that an event is held back", least=0)
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
         if ctx.random.random() < self.probability:

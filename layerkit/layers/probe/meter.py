@@ -1,4 +1,4 @@
-"""The `meter` layer."""
+"""Counts the traffic at one place in a stack."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Meter(Layer):
     `stats()` has the totals, and each one's rate a second over the last `period`.
     """
 
-    period: Duration = param(1.0, "over which rates are taken", least=0.01)
+    period: Duration = param(1.0, "the time over which each rate is averaged", least=0.01)
 
     _totals: list[int] = attrs.field(factory=lambda: [0] * 4, init=False)
     _before: list[int] = attrs.field(factory=lambda: [0] * 4, init=False)

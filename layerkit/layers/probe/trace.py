@@ -1,4 +1,4 @@
-"""The `trace` layer."""
+"""Logs the events at one place in a stack, as JSON lines."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class Trace(Layer):
     `to`, `source`, `peer`, `topic`, `key` and `headers` the event has.
     """
 
-    file: Path = param(Path("-"), "to append to; - is standard error")
+    file: Path = param(Path("-"), "the file to append to; - is standard error")
     local: bool = param(True, "whether events that stay in the node are written too")
     payloads: bool = param(False, "whether the start of each payload is written too")
 

@@ -1,4 +1,4 @@
-"""The `udp` layer. A datagram is `MAGIC`, then msgpack `[sender, channel, event]`."""
+"""Datagrams, on one socket for each node. Each is `MAGIC`, then `[sender, channel, event]`."""
 
 from __future__ import annotations
 
@@ -34,18 +34,19 @@ from layerkit.layers.common.events import (
     SendFailed,
     ViewChange,
 )
+from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
 
 from . import identity
-from .intake import reject
+from .decoding import reject
 
 MAGIC = b"L\x01"
 #: Room in a datagram for headers, a topic and a key, on top of the largest payload.
 HEADROOM = 4096
 #: Names whose numeric address is remembered; seconds for which it is; datagrams that may wait
 #: for one name to be looked up.
-MAX_NAMES, NAME_LIFE, MAX_WAITING = 4096, 10.0, 256
+MAX_NAMES, NAME_TTL, MAX_WAITING = 4096, 10.0, 256
 
 
 class DatagramPort:
@@ -57,9 +58,10 @@ class DatagramPort:
         identity.settle(node, self.socket.address)
         self.scope = node.scope("udp")
         self.channels: dict[str, tuple[Udp, Context]] = {}
-        self._names: dict[str, tuple[list[str], float]] = {}
+        #: Each name's numeric addresses, and when they expire; zero for a literal address.
+        self._names: BoundedMap[str, tuple[list[str], float]] = BoundedMap(MAX_NAMES)
         self._waiting: dict[str, list[bytes]] = {}
-        self.scope.every(6 * NAME_LIFE, self._names.clear)  # Peers come and go.
+        self.scope.every(6 * NAME_TTL, self._names.clear)  # Peers come and go.
 
     def send(self, data: bytes, to: str | None) -> None:
         known = self._names.get(to) if to is not None else None
@@ -71,7 +73,7 @@ class DatagramPort:
         elif not address.is_address(to):
             self.failed(data, to, "not an address")
         elif self.socket.is_literal(to):
-            self._remember(to, [to], 0)
+            self._names[to] = [to], 0
             self.socket.send(data, to)
         elif len(self._waiting.get(to, ())) >= MAX_WAITING or len(self._waiting) >= MAX_NAMES:
             self.failed(data, to, "too much waits for names to be looked up")
@@ -91,16 +93,11 @@ class DatagramPort:
     def failed(self, data: bytes, to: str | None, reason: str) -> None:
         self.scope.soon(self._failed, data, to, reason)
 
-    def _remember(self, name: str, found: list[str], until: float) -> None:
-        if len(self._names) >= MAX_NAMES:
-            del self._names[next(iter(self._names))]
-        self._names[name] = found, until
-
     def _resolved(self, name: str, found: list[str]) -> None:
         ipv6 = self.socket.address.startswith("[")
         usable = [each for each in found if each.startswith("[") == ipv6]
         if usable:
-            self._remember(name, usable, self.scope.now + NAME_LIFE)
+            self._names[name] = usable, self.scope.now + NAME_TTL
         for data in self._waiting.pop(name):
             if usable:
                 self.send(data, name)
@@ -164,7 +161,9 @@ class Udp(Layer):
     group: str | None = param(None, "an IP broadcast or multicast address, as host:port")
     overhear: bool = param(False, "pass up what others send to each other, where it can be heard")
     max_datagram: Size = param(65000, "the largest datagram", least=2 * HEADROOM, most=65507)
-    max_heard: int = param(256, "senders remembered as peers when nothing else names any", least=1)
+    max_heard: int = param(
+        256, "the most senders that are remembered as peers, if there are no `neighbours`", least=1
+    )
 
     _port: DatagramPort | None = attrs.field(default=None, init=False)
     _prefixes: dict[Context, bytes] = attrs.field(factory=dict, init=False)

@@ -2,26 +2,53 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
-from layerkit.kernel import Malformed, Sendable
+import attrs
+
+from layerkit.kernel import Malformed, Scope, Sendable
+from layerkit.kernel.notices import Refused
 from layerkit.kernel.runtime import Stream
 from layerkit.wire.codec import UnknownEvent
-from layerkit.wire.frames import PREAMBLE, FrameReader, WrongVersion, frame
+from layerkit.wire.frames import PREAMBLE, FrameReader, WrongVersion
 
-if TYPE_CHECKING:
-    from .link import Link
-    from .port import Port
+from . import records
+from .link import Link
 
 #: Seconds from dialling or accepting to a standing link.
 HANDSHAKE_TIMEOUT = 10.0
 
 
-class Connection:
-    __slots__ = ("_deadline", "_port", "closed", "dialled", "link", "reader", "stream", "wanted")
+@attrs.frozen
+class ConnectionServices:
+    """What the port gives each of its connections."""
 
-    def __init__(self, port: Port, link: Link | None) -> None:
-        self._port = port
+    scope: Scope
+    uses_tls: bool
+    #: Accepted connections that have not said who they are.
+    half_open: dict[Connection, None]
+    #: The framed `Hello` for a peer, and what takes each record of the handshake.
+    hello: Callable[[Connection, str], bytes]
+    handshake: Callable[[Connection, Sendable], None]
+
+
+class Connection:
+    """One TCP connection. It cuts what arrives into frames, and hands them to the port until the
+    handshake is over and to its link afterwards. A frame that makes no sense ends it."""
+
+    __slots__ = (
+        "_deadline",
+        "_services",
+        "closed",
+        "dialled",
+        "link",
+        "reader",
+        "stream",
+        "wanted",
+    )
+
+    def __init__(self, services: ConnectionServices, link: Link | None) -> None:
+        self._services = services
         #: The link that it serves, or is being dialled for.
         self.link = link
         self.dialled = link is not None
@@ -30,19 +57,19 @@ class Connection:
         self.stream: Stream | None = None
         self.reader = FrameReader()
         self.closed = False
-        self._deadline = port.scope.after(HANDSHAKE_TIMEOUT, self._overdue)
+        self._deadline = services.scope.after(HANDSHAKE_TIMEOUT, self._overdue)
 
-    # The runtime's side. Work is done as a handler's is: alone, and with errors contained.
+    # Called by the runtime. The work goes through the scheduler, as a handler's does.
 
     def connected(self, stream: Stream) -> None:
         self.stream = stream
-        self._port.scope.soon(self._begin)
+        self._services.scope.soon(self._begin)
 
     def received(self, data: bytes) -> None:
         self.reader.feed(data)
         if self.link is not None:
             self.link.silence = 0
-        scope = self._port.scope
+        scope = self._services.scope
         scope.scheduler.call(scope, self._read)
 
     def stalled(self) -> None:
@@ -51,32 +78,29 @@ class Connection:
 
     def drained(self) -> None:
         if self.link is not None:
-            self._port.scope.soon(self.link.drained)
+            self._services.scope.soon(self.link.drained)
 
     def lost(self, reason: str) -> None:
-        if self.wanted is not None and not self.reader.greeted and not self._port.options.tls:
+        if self.wanted is not None and not self.reader.greeted and not self._services.uses_tls:
             reason += " without a greeting (it may want TLS, or not be layerkit)"
-        self._port.scope.soon(self.fail, reason)
+        self._services.scope.soon(self.fail, reason)
 
-    # The port's side.
+    # Called by the port and the link.
 
     def write(self, data: bytes) -> None:
         if self.stream is not None and not self.closed:
             self.stream.write(data)
 
-    def framed(self, record: Sendable) -> bytes:
-        return frame(0, 0, self._port.codec.encode(record))
-
     def established(self, link: Link) -> None:
         self.link = link
         self._deadline.cancel()
-        self._port.strangers.pop(self, None)
+        self._services.half_open.pop(self, None)
 
     def close(self, *, gracefully: bool = False) -> None:
         if not self.closed:
             self.closed = True
             self._deadline.cancel()
-            self._port.strangers.pop(self, None)
+            self._services.half_open.pop(self, None)
             self.link = None
             if self.stream is not None:
                 (self.stream.close if gracefully else self.stream.abort)()
@@ -87,20 +111,26 @@ class Connection:
         if link is not None:
             link.lost(reason)
         elif was_open and reason.startswith("TLS"):
-            self._port.turn_away(self, "tls", reason)
+            self.refuse("tls", reason)
+
+    def refuse(self, counter: str, reason: str) -> None:
+        """Count a refusal, and report it if it was the peer that dialled."""
+        self._services.scope.drop(None, counter)
+        if not self.dialled and self.stream is not None:
+            self._services.scope.notify(Refused(self.stream.remote, reason))
 
     def _begin(self) -> None:
         if self.closed:
             return
         if self.link is None:
-            self._port.admit(self)
+            self._services.half_open[self] = None
             self.write(PREAMBLE)
         else:
-            self.write(PREAMBLE + self._port.hello(self, self.link.peer))
+            self.write(PREAMBLE + self._services.hello(self, self.link.peer))
 
     def _overdue(self) -> None:
         if not self.dialled:
-            self._port.scope.drop(None, "silent_connection")
+            self._services.scope.drop(None, "silent_connection")
         self.fail(f"no answer within {HANDSHAKE_TIMEOUT:g} s")
 
     def _read(self) -> None:
@@ -114,19 +144,19 @@ class Connection:
                 self._control(link, body)
             elif link is None:
                 raise Malformed("it sent data before the handshake")
-            elif (lane := link.by_number.get(number)) is not None and lane.remote:
-                lane.receive(taken, body)
+            elif (substream := link.by_number.get(number)) is not None and substream.remote:
+                substream.receive(taken, body)
             elif body:
-                self._port.scope.drop(None, "channel_closed")
+                self._services.scope.drop(None, "channel_closed")
             if self.reader.buffer:
-                self._port.scope.soon(self._read)
+                self._services.scope.soon(self._read)
         except Malformed as error:
             if isinstance(error, WrongVersion):
-                self._port.turn_away(self, "wrong_version", str(error))
+                self.refuse("wrong_version", str(error))
             elif self.link is None and "TLS" in str(error):
-                self._port.turn_away(self, "garbage", str(error))
+                self.refuse("garbage", str(error))
             else:
-                self._port.scope.drop(None, "garbage")
+                self._services.scope.drop(None, "garbage")
             self.fail(str(error))
 
     def _control(self, link: Link | None, body: bytes) -> None:
@@ -134,9 +164,9 @@ class Connection:
             if link is None:
                 raise Malformed("it sent an empty frame before the handshake")
         elif link is None:
-            self._port.handshake(self, self._port.codec.decode(body))
+            self._services.handshake(self, records.codec().decode(body))
         else:
             try:
-                link.control(self._port.codec.decode(body))
+                link.control(records.codec().decode(body))
             except UnknownEvent:  # From a later version, which must cope without an answer.
-                self._port.scope.drop(None, "unknown_event")
+                self._services.scope.drop(None, "unknown_event")

@@ -40,7 +40,7 @@ from layerkit.layers.common.events import (
 )
 
 from . import records
-from .outlet import Outlet
+from .endpoint import ChannelEndpoint
 from .port import Port
 
 #: With `minimal_buffers`: the bytes that a socket buffers, and the largest window.
@@ -63,30 +63,36 @@ class Tcp(Layer):
     gives = ("transport", "reliable", "ordered", "unique", "unicast", "flow-control")
 
     max_frame: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
-    window: Size = param(2**20, "bytes under way to a peer before `Blocked`", least=1024)
+    window: Size = param(
+        2**20, "unacknowledged bytes for one peer at which the sender is blocked", least=1024
+    )
     minimal_buffers: bool = param(
         False, "keep sockets and the window small, so that a backlog stays where it can be purged"
     )
-    max_buffer: Size = param(64 * 2**20, "bytes kept for a peer when `Blocked` is ignored", least=1)
-    timeout: Duration = param(20.0, "silence after which a link is dead", least=0.1)
-    patience: Duration = param(10.0, "how long messages wait for a link to be made", least=0.01)
+    max_buffer: Size = param(
+        64 * 2**20, "the most bytes queued for one peer if layers above ignore `Blocked`", least=1
+    )
+    timeout: Duration = param(
+        20.0, "silence from a peer after which its link is dropped", least=0.1
+    )
+    patience: Duration = param(
+        10.0,
+        "how long messages wait for a peer to accept the channel; then they are given up",
+        least=0.01,
+    )
     idle_timeout: Duration = param(0.0, "close a link unused for so long; 0 keeps it", least=0)
-    max_links: int = param(4096, "peers at a time", least=1)
+    max_links: int = param(4096, "the most peers that may be linked at one time", least=1)
     certificate: Path | None = param(None, "TLS: this node's certificate, as a PEM file")
     key: Path | None = param(None, "TLS: its private key, if not in the same file")
     authority: Path | None = param(None, "TLS: the certificates that may sign peers'")
 
-    _outlets: dict[Context, Outlet] = attrs.field(factory=dict, init=False)
+    _endpoints: dict[Context, ChannelEndpoint] = attrs.field(factory=dict, init=False)
 
     def __attrs_post_init__(self) -> None:
         if (self.certificate or self.key or self.authority) and not (
             self.certificate and self.authority
         ):
             raise ValueError("TLS needs both `certificate` and `authority`")
-
-    @property
-    def lane_window(self) -> int:
-        return min(self.window, MINIMAL_WINDOW) if self.minimal_buffers else self.window
 
     def link_gives(self) -> tuple[str, ...]:
         return (*self.gives, "secure") if self.certificate else self.gives
@@ -101,82 +107,94 @@ class Tcp(Layer):
             tls = Tls(str(self.certificate), str(self.key or self.certificate), str(self.authority))
         options = StreamOptions(MINIMAL_SOCKET_BUFFER if self.minimal_buffers else None, tls)
         port = Port.of(ctx.node, options, self.timeout, self.max_links)
-        self._outlets[ctx] = Outlet(port, ctx, self)
-        port.attach(self._outlets[ctx])
+        self._endpoints[ctx] = ChannelEndpoint(
+            ctx,
+            next(port.shared.substream_numbers),
+            min(self.window, MINIMAL_WINDOW) if self.minimal_buffers else self.window,
+            self.max_frame,
+            self.max_buffer,
+            self.patience,
+            self.idle_timeout,
+            port,
+        )
+        port.attach(self._endpoints[ctx])
 
     @down(ChannelClose)
     def detach(self, event: ChannelClose, ctx: Context) -> None:
-        if ctx in self._outlets:
-            outlet = self._outlets.pop(ctx)
-            ctx.count("sent", outlet.sent)
-            ctx.count("received", outlet.received)
-            outlet.close()
+        if ctx in self._endpoints:
+            endpoint = self._endpoints.pop(ctx)
+            ctx.count("sent", endpoint.sent)
+            ctx.count("received", endpoint.receiver.received)
+            endpoint.close()
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
-        outlet = self._outlets[ctx]
-        if outlet.peers and not outlet.barrier.untried:
-            outlet.transmit(event)
+        endpoint = self._endpoints[ctx]
+        if endpoint.peers and not endpoint.barrier.untried:
+            endpoint.transmit(event)
         else:
-            outlet.send_or_hold(event)
+            endpoint.send_or_hold(event)
         return STOP
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
-        self._outlets[ctx].barrier.join(event.contacts)
+        self._endpoints[ctx].barrier.join(event.contacts)
         for contact in event.contacts:
             self.connect(Connect(contact), ctx)
 
     @down(Connect)
     def connect(self, event: Connect, ctx: Context) -> None:
-        if (lane := self._outlets[ctx].lane(event.peer)) is not None:
-            lane.pinned, lane.released = True, False
-            if not lane.remote:
-                lane.wait(patiently=False)
+        if (substream := self._endpoints[ctx].substream(event.peer)) is not None:
+            substream.pinned, substream.released = True, False
+            if not substream.remote:
+                substream.wait(with_messages=False)
 
     @down(Disconnect)
     def disconnect(self, event: Disconnect, ctx: Context) -> None:
-        if (lane := self._outlets[ctx].lanes.get(event.peer)) is not None:
-            lane.pinned, lane.released = False, True
-            if not lane.remote:
-                lane.end("no longer wanted", failed=False)
+        if (substream := self._endpoints[ctx].substreams.get(event.peer)) is not None:
+            substream.pinned, substream.released = False, True
+            if not substream.remote:
+                substream.end("no longer wanted", failed=False)
 
     @down(Listen)
     def listen(self, event: Listen, ctx: Context) -> None:
-        self._outlets[ctx].port.listen_also(event.host, event.port)
+        self._endpoints[ctx].port.listen_also(event.host, event.port)
 
     @down(PauseReading, ResumeReading)
     def pause_or_resume(self, event: PauseReading | ResumeReading, ctx: Context) -> None:
-        outlet = self._outlets[ctx]
-        outlet.paused = isinstance(event, PauseReading)
-        ctx.soon(outlet.resume)
+        endpoint = self._endpoints[ctx]
+        endpoint.receiver.paused = isinstance(event, PauseReading)
+        ctx.soon(endpoint.receiver.resume)
 
     @down(StackMismatch)
     def complain(self, event: StackMismatch, ctx: Context) -> None:
-        self._outlets[ctx].complain(event.peer, event.detail)
+        self._endpoints[ctx].complain(event.peer, event.detail)
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        outlet = self._outlets[ctx]
-        outlet.barrier.prejoin.report(event)
-        for lane in outlet.lanes.values():
-            unsent, unknown = lane.unconfirmed
+        endpoint = self._endpoints[ctx]
+        endpoint.barrier.prejoin.report(event)
+        for substream in endpoint.substreams.values():
+            unsent, unknown = substream.unconfirmed
             event.report(unsent + unknown)
-            if lane.remote and (unsent or unknown):
-                lane.link.flush()
-                lane.link.say(records.Confirm())
+            if substream.remote and (unsent or unknown):
+                substream.link.flush()
+                endpoint.port.links[substream.link.peer].send_control(records.AckRequest())
 
     def stats(self) -> dict[str, Any]:
-        outlets = list(self._outlets.values())
-        if not outlets:
+        endpoints = list(self._endpoints.values())
+        if not endpoints:
             return {}
-        shared, own = outlets[0].port.scope.counters, outlets[0].ctx.counters
-        lanes = {lane for outlet in outlets for lane in outlet.lanes.values()}
+        shared, own = endpoints[0].port.scope.counters, endpoints[0].ctx.counters
+        substreams = {
+            substream for endpoint in endpoints for substream in endpoint.substreams.values()
+        }
         return {
             **shared.counts,
-            "sent": own.counts.get("sent", 0) + sum(outlet.sent for outlet in outlets),
-            "received": own.counts.get("received", 0) + sum(each.received for each in outlets),
-            "links": sorted(link.peer for link in outlets[0].port.links.values() if link.up),
-            "buffered_bytes": sum(lane.pending_bytes for lane in lanes),
+            "sent": own.counts.get("sent", 0) + sum(endpoint.sent for endpoint in endpoints),
+            "received": own.counts.get("received", 0)
+            + sum(each.receiver.received for each in endpoints),
+            "links": sorted(link.peer for link in endpoints[0].port.links.values() if link.up),
+            "buffered_bytes": sum(substream.pending_bytes for substream in substreams),
             "dropped": dict(Counter(shared.dropped) + Counter(own.dropped)),
         }

@@ -3,25 +3,21 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from typing import TYPE_CHECKING
 
 from layerkit.kernel import ConfigError, Malformed, Sendable
 from layerkit.kernel.kernel import Kernel
-from layerkit.kernel.notices import Refused
 from layerkit.kernel.runtime import Listener, StreamOptions
+from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 
 from .. import identity
 from . import records
-from .connection import Connection
-from .link import Link
-
-if TYPE_CHECKING:
-    from .outlet import Outlet
+from .connection import Connection, ConnectionServices
+from .link import Link, LinkServices
+from .substream import ChannelState
 
 #: Accepted connections that have not said who they are. The oldest makes way for a new one.
-MAX_STRANGERS = 1024
+MAX_HALF_OPEN = 1024
 MAX_LISTENERS = 16
 #: Seconds within which messages are acknowledged.
 ACK_DELAY = 0.2
@@ -30,37 +26,21 @@ ACK_DELAY = 0.2
 class Port:
     """Serves every `tcp` session of a node. The first one's link settings apply."""
 
-    __slots__ = (
-        "_dials",
-        "_flush_call",
-        "_listeners",
-        "_unacknowledged",
-        "_unflushed",
-        "codec",
-        "incarnation",
-        "lane_numbers",
-        "links",
-        "max_links",
-        "node",
-        "options",
-        "outlets",
-        "scope",
-        "strangers",
-        "timeout",
-    )
-
     def __init__(self, node: Kernel, options: StreamOptions, timeout: float, max_links: int):
         self.node, self.options = node, options
         self.timeout, self.max_links = timeout, max_links
         self._listeners = [self._listen(identity.place(node))]
         identity.settle(node, self._listeners[0].address)
         self.scope = node.scope("tcp")
-        self.codec = records.codec()
         self.incarnation = int.from_bytes(node.runtime.entropy(7))
-        self.outlets: dict[str, Outlet] = {}
         self.links: dict[str, Link] = {}
-        self.strangers: dict[Connection, None] = {}
-        self.lane_numbers = itertools.count(1)
+        self.shared = LinkServices(
+            self.scope, timeout, self._dial, self._flush_soon, self._acknowledge_soon, self._closed
+        )
+        self._half_open: BoundedMap[Connection, None] = BoundedMap(MAX_HALF_OPEN, self._evicted)
+        self._for_connections = ConnectionServices(
+            self.scope, options.tls is not None, self._half_open, self.hello, self.handshake
+        )
         self._dials = 0
         self._unflushed: dict[Link, None] = {}
         self._unacknowledged: dict[Link, None] = {}
@@ -75,20 +55,20 @@ class Port:
             raise ConfigError("a node's channels share one port, so their TLS settings must agree")
         return port
 
-    def attach(self, outlet: Outlet) -> None:
-        self.outlets[outlet.channel] = outlet
+    def attach(self, endpoint: ChannelState) -> None:
+        self.shared.channels[endpoint.ctx.channel] = endpoint
         for link in self.links.values():
-            link.offer([outlet])
+            link.offer([endpoint])
 
-    def detach(self, outlet: Outlet) -> None:
-        del self.outlets[outlet.channel]
+    def detach(self, endpoint: ChannelState) -> None:
+        del self.shared.channels[endpoint.ctx.channel]
         for link in list(self.links.values()):
-            link.withdraw(outlet)
-        if not self.outlets:
+            link.withdraw(endpoint)
+        if not self.shared.channels:
             for link in list(self.links.values()):
                 link.close()
-            for stranger in list(self.strangers):
-                stranger.close()
+            for connection in list(self._half_open):
+                connection.close()
             for listener in self._listeners:
                 listener.close()
             self.scope.close()
@@ -109,31 +89,34 @@ class Port:
     def link(self, peer: str) -> Link | None:
         """The link to `peer`, made if need be, unless the table is full."""
         if peer not in self.links and len(self.links) < self.max_links:
-            self.links[peer] = Link(self, peer)
+            self.links[peer] = Link(self.shared, peer)
         return self.links.get(peer)
 
-    def flush_soon(self, link: Link) -> None:
+    def _flush_soon(self, link: Link) -> None:
         """Write once the input at hand is handled, so that small messages leave together."""
         if not self._unflushed:
             self.scope.runtime.call_later(0, self._flush_call)
         self._unflushed[link] = None
 
-    def acknowledge_soon(self, link: Link) -> None:
-        """So that the sender knows the fate of its messages, unless traffic tells it first."""
+    def _acknowledge_soon(self, link: Link) -> None:
+        """Send a delayed acknowledgement, unless a data frame carries one first."""
         if not self._unacknowledged:
             self.scope.after(ACK_DELAY, self._acknowledge)
         self._unacknowledged[link] = None
 
-    def admit(self, connection: Connection) -> None:
-        if len(self.strangers) >= MAX_STRANGERS:
-            self.scope.drop(None, "silent_connection")
-            next(iter(self.strangers)).close()
-        self.strangers[connection] = None
+    def _dial(self, link: Link, route: str) -> Connection:
+        connection = Connection(self._for_connections, link)
+        self.scope.count("dials")
+        connection.stream = self.scope.runtime.connect(route, connection, self.options)
+        return connection
 
-    def turn_away(self, connection: Connection, counter: str, reason: str) -> None:
-        self.scope.drop(None, counter)
-        if not connection.dialled and connection.stream is not None:
-            self.scope.notify(Refused(connection.stream.remote, reason))
+    def _closed(self, link: Link) -> None:
+        if self.links.get(link.peer) is link:
+            del self.links[link.peer]
+
+    def _evicted(self, connection: Connection, _: None) -> None:
+        self.scope.drop(None, "silent_connection")
+        connection.close()
 
     def hello(self, connection: Connection, wanted: str) -> bytes:
         self._dials += 1
@@ -141,18 +124,19 @@ class Port:
         hello = records.Hello(
             self.node.address, self.incarnation, wanted, self._dials, self.timeout
         )
-        return connection.framed(hello)
+        return records.framed(hello)
 
     def handshake(self, connection: Connection, record: Sendable) -> None:
         link = connection.link
         if link is None and isinstance(record, records.Hello):
             self._greet(connection, record)
         elif link is not None and isinstance(record, records.Welcome):
+            connection.established(link)
             link.establish(connection, record.incarnation, record.dials, record.timeout)
             link.greet()
         elif link is not None and isinstance(record, records.Identity):
             self._identify(connection, link, record)
-        elif link is not None and isinstance(record, records.Crossed):
+        elif link is not None and isinstance(record, records.SimultaneousOpen):
             connection.close()
             link.redial()
         else:
@@ -161,13 +145,13 @@ class Port:
     def _greet(self, connection: Connection, hello: records.Hello) -> None:
         own = self.node.address
         if hello.incarnation == self.incarnation or hello.wanted != own:
-            connection.write(connection.framed(records.Identity(own, self.incarnation)))
+            connection.write(records.framed(records.Identity(own, self.incarnation)))
             return
         if not address.is_address(hello.address):
             raise Malformed("its hello names no address")
         link = self.links.get(hello.address)
         if link is not None and link.crosses(hello):
-            connection.write(connection.framed(records.Crossed()))
+            connection.write(records.framed(records.SimultaneousOpen()))
             connection.close(gracefully=True)
             return
         if link is not None:
@@ -175,11 +159,12 @@ class Port:
                 "it restarted" if link.incarnation != hello.incarnation else "it reconnected"
             )
         if (link := self.link(hello.address)) is None:
-            self.turn_away(connection, "too_many_links", f"this node has {self.max_links} links")
+            connection.refuse("too_many_links", f"this node has {self.max_links} links")
             connection.close()
             return
+        connection.established(link)
         link.establish(connection, hello.incarnation, hello.dial, hello.timeout)
-        link.say(records.Welcome(self.incarnation, self._dials, self.timeout))
+        link.send_control(records.Welcome(self.incarnation, self._dials, self.timeout))
         link.greet()
 
     def _identify(self, connection: Connection, link: Link, answer: records.Identity) -> None:
@@ -202,11 +187,13 @@ class Port:
         self.links[link.peer] = link
         if other is not None:
             link.absorb(other)
-        link.rename_lanes()
+        link.rename_substreams()
         connection.write(self.hello(connection, link.peer))
 
     def _listen(self, place: str) -> Listener:
-        return self.node.runtime.listen(place, lambda: Connection(self, None), self.options)
+        return self.node.runtime.listen(
+            place, lambda: Connection(self._for_connections, None), self.options
+        )
 
     def _flush(self) -> None:
         links, self._unflushed = self._unflushed, {}

@@ -1,4 +1,4 @@
-"""What the two ends of a link say to each other on lane 0."""
+"""What the two ends of a link say to each other on substream 0."""
 
 from __future__ import annotations
 
@@ -8,11 +8,12 @@ import attrs
 
 from layerkit.kernel import Sendable
 from layerkit.wire.codec import Codec
+from layerkit.wire.frames import frame
 
 
 @attrs.define
 class Hello(Sendable):
-    """From the dialler. `wanted` is who it thinks it has reached, and `dial` counts its hellos."""
+    """From the dialler. `wanted` is the address that it dialled, and `dial` counts its hellos."""
 
     wire_name = "tcp.hello"
     address: str
@@ -42,7 +43,7 @@ class Welcome(Sendable):
 
 
 @attrs.define
-class Crossed(Sendable):
+class SimultaneousOpen(Sendable):
     """Both sides dialled at once, and the other connection is the one to keep."""
 
     wire_name = "tcp.crossed"
@@ -50,13 +51,13 @@ class Crossed(Sendable):
 
 @attrs.define
 class Offer(Sendable):
-    """This side has `channel` and takes its frames on `lane`. `answers` is the lane of the
-    offer that this one replies to, or zero. `wants` is the other side's channel, if that has
-    another name."""
+    """This side has `channel` and takes its frames on `substream`. `answers` is the substream
+    of the offer that this one replies to, or zero. `wants` is the other side's channel, if that
+    has another name."""
 
     wire_name = "tcp.offer"
     channel: str
-    lane: int
+    substream: int
     window: int
     max_frame: int
     answers: int
@@ -65,30 +66,30 @@ class Offer(Sendable):
 
 @attrs.define
 class Absent(Sendable):
-    """There is no channel here by the name that the offer of `lane` wants."""
+    """There is no channel here by the name that the offer of `substream` wants."""
 
     wire_name = "tcp.absent"
-    lane: int
+    substream: int
 
 
 @attrs.define
 class Withdraw(Sendable):
-    """The channel that this side offered on `lane` has closed."""
+    """The channel that this side offered on `substream` has closed."""
 
     wire_name = "tcp.withdraw"
     channel: str
-    lane: int
+    substream: int
 
 
 @attrs.define
-class Confirm(Sendable):
+class AckRequest(Sendable):
     """Acknowledge now what you have taken."""
 
     wire_name = "tcp.confirm"
 
 
 @attrs.define
-class Complaint(Sendable):
+class MismatchReport(Sendable):
     """What you send on `channel` does not fit the stack here."""
 
     wire_name = "tcp.complaint"
@@ -97,19 +98,27 @@ class Complaint(Sendable):
 
 
 @attrs.define
-class Idle(Sendable):
-    """May the link close? This side sends no data until it has a `Verdict`."""
+class CloseRequest(Sendable):
+    """May the link close? This side sends no data until it has a `CloseReply`."""
 
     wire_name = "tcp.idle"
 
 
 @attrs.define
-class Verdict(Sendable):
+class CloseReply(Sendable):
+    """Whether the link may close. It may not if this side still has a use for it."""
+
     wire_name = "tcp.verdict"
     close: bool
 
 
 @functools.cache
 def codec() -> Codec:
-    handshake = [Hello, Identity, Welcome, Crossed]
-    return Codec([*handshake, Offer, Absent, Withdraw, Confirm, Complaint, Idle, Verdict])
+    handshake = [Hello, Identity, Welcome, SimultaneousOpen]
+    return Codec(
+        [*handshake, Offer, Absent, Withdraw, AckRequest, MismatchReport, CloseRequest, CloseReply]
+    )
+
+
+def framed(record: Sendable) -> bytes:
+    return frame(0, 0, codec().encode(record))

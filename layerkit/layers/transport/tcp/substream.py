@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-from layerkit.kernel import Malformed, Timer
+import attrs
+
+from layerkit.kernel import Context, Malformed
 from layerkit.kernel.notices import Undelivered, Unreachable
-from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
+from layerkit.layers.common.events import Blocked, LinkDown, LinkUp
+from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.toolkit import Alarm, Watermark
 from layerkit.wire.frames import HEADER_SIZE, data_frame, frame
 from layerkit.wire.payload import HEADROOM
 
-if TYPE_CHECKING:
-    from .link import Link
-    from .outlet import Outlet
-    from .records import Offer
+from .receiver import FrameReceiver
+from .records import Offer
 
 #: Bytes of small records that go into one frame.
 BATCH = 32 * 1024
@@ -22,14 +24,52 @@ FRAME_ALLOWANCE = HEADROOM + BATCH + 8
 
 
 class ControlRecord(bytes):
-    """The record of an event that is no message, so that nobody need hear if it is lost."""
+    """An encoded event that is not the application's, so that its loss is not reported."""
 
     __slots__ = ()
 
 
-class Lane:
-    """At most a window of bytes is under way. The receiver acknowledges a frame when it has
-    passed its events up, so a slow application slows its own channel and no other."""
+class Carrier(Protocol):
+    """What a substream asks of the link that carries it."""
+
+    peer: str
+    up: bool
+    leaving: bool
+    stalled: bool
+
+    def dial(self) -> None: ...
+    def propose(self, substream: Substream) -> None: ...
+    def flush(self) -> None: ...
+    def flush_soon(self) -> None: ...
+    def acknowledge_soon(self) -> None: ...
+    def remove(self, substream: Substream) -> None: ...
+
+
+@attrs.define(eq=False)
+class ChannelState:
+    """What one channel's substreams have in common: its settings, and its tables of them."""
+
+    ctx: Context
+    #: The number of its substreams to channels of the same name.
+    number: int
+    window: int
+    max_frame: int
+    max_buffer: int
+    patience: float
+    idle_timeout: float
+    #: Every substream, under each of its names; and the open ones, by the peer's own address.
+    substreams: dict[str, Substream] = attrs.field(factory=dict, init=False)
+    peers: dict[str, Substream] = attrs.field(factory=dict, init=False)
+    barrier: JoinBarrier = attrs.field(init=False)
+    receiver: FrameReceiver = attrs.field(init=False)
+
+
+class Substream:
+    """One channel's traffic with one peer, of which at most a window of bytes is under way.
+
+    The receiver acknowledges a frame when it has passed its events up, so a slow application
+    slows its own channel and no other. Until both ends have offered the channel, records wait.
+    """
 
     __slots__ = (
         "_acknowledged",
@@ -42,39 +82,42 @@ class Lane:
         "_reason",
         "_taken",
         "_window",
-        "blocked",
+        "channel",
+        "has_messages_waiting",
         "held",
         "link",
+        "mark",
         "max_record",
         "names",
         "number",
-        "outlet",
         "owes_ack",
-        "partner",
-        "patient",
         "peer",
         "pending_bytes",
         "pinned",
         "released",
         "remote",
+        "remote_channel",
         "unacknowledged",
     )
 
-    def __init__(self, link: Link, outlet: Outlet, partner: str, number: int) -> None:
-        self.link, self.outlet, self.number = link, outlet, number
+    def __init__(
+        self, link: Carrier, channel: ChannelState, remote_channel: str, number: int
+    ) -> None:
+        self.link, self.channel, self.number = link, channel, number
         #: The name of the peer's channel, if it differs from this one's.
-        self.partner = partner
+        self.remote_channel = remote_channel
         #: Every name by which layers above have addressed the peer.
         self.names: list[str] = []
-        #: Whether to redial for good, and whether the layers above are done with it.
+        #: Whether it was asked for by `Connect`, and so is redialled without end; and whether
+        #: it was given up by `Disconnect`, and so may close once it is empty.
         self.pinned = self.released = False
-        self.blocked = False
+        self.mark = Watermark()
         self._pending: list[bytes] = []
         self.pending_bytes = 0
         self._has_control = False
-        #: Whether it has messages that are worth waiting for an unreachable peer.
-        self.patient = False
-        self._deadline: Timer | None = None
+        #: Whether the application's messages wait for it to open, which is worth redialling for.
+        self.has_messages_waiting = False
+        self._deadline = Alarm(channel.ctx)
         #: Why the peer is out of reach, once the layers above have been told.
         self._reason: str | None = None
         self._reset()
@@ -82,28 +125,30 @@ class Lane:
 
     def rename(self) -> None:
         """Take the peer's name from the link."""
-        self.peer = f"{self.link.peer}/{self.partner}" if self.partner else self.link.peer
-        self.also_called(self.peer)
+        self.peer = (
+            f"{self.link.peer}/{self.remote_channel}" if self.remote_channel else self.link.peer
+        )
+        self.add_alias(self.peer)
 
     def _reset(self) -> None:
         #: The number under which the peer takes this channel's frames; zero until it is open.
         self.remote = 0
-        self._window = self.outlet.window
-        self.max_record = self.outlet.max_frame + HEADROOM
+        self._window = self.channel.window
+        self.max_record = self.channel.max_frame + HEADROOM
         #: The bytes and the messages of each frame that is under way.
         self._flights: list[tuple[int, int]] = []
         self._flight_bytes = self._acknowledged = 0
-        #: Frames taken; bytes of them that the peer has not been told of; bytes not yet taken.
+        #: Frames passed up; bytes of them not yet acknowledged; bytes that wait to be passed up.
         self._taken = self.unacknowledged = self.held = 0
         self.owes_ack = False
         self._idle = 0.0
 
-    def also_called(self, name: str) -> None:
+    def add_alias(self, name: str) -> None:
         if name not in self.names:
             self.names.append(name)
-            if self.blocked:
-                self.outlet.ctx.up(Blocked(name))
-        self.outlet.lanes[name] = self
+            if self.mark.blocked:
+                self.channel.ctx.up(Blocked(name))
+        self.channel.substreams[name] = self
 
     # Sending
 
@@ -111,12 +156,12 @@ class Lane:
         size = len(record)
         if not self._pending:
             self.released = False
-            self.outlet.port.flush_soon(self.link)
+            self.link.flush_soon()
         if not self.remote:
-            self.wait(patiently=type(record) is bytes)
+            self.wait(with_messages=type(record) is bytes)
         if size > self.max_record:
             self._refuse(record, "too_large", "too large for the frame limit")
-        elif self.pending_bytes > self.outlet.max_buffer:
+        elif self.pending_bytes > self.channel.max_buffer:
             self._refuse(record, "buffer_full", "the link's buffer is full")
         else:
             self._pending.append(record)
@@ -151,17 +196,17 @@ class Lane:
             frames.append(frame(self.remote, self._taken))
 
     def last_frames(self) -> list[bytes]:
-        """What can still go as the channel closes, farewells included."""
+        """What can still go as the channel closes, even a little beyond the window."""
         frames: list[bytes] = []
         self.owes_ack = self.unacknowledged > 0
         self.take_frames(frames, extra=BATCH)
         return frames
 
     def signal(self) -> None:
-        """Tell the layers above if the lane has filled, or has room again."""
+        """Tell the layers above if the substream has filled, or has room again."""
         load = self.pending_bytes + self._flight_bytes
-        mark = self._window // 2 + 1 if self.blocked else self._window
-        self._set_blocked(load >= mark or self.link.stalled)
+        limit = self._window // 2 + 1 if self.mark.blocked else self._window
+        self._set_blocked(load >= limit or self.link.stalled)
 
     @property
     def unconfirmed(self) -> tuple[int, int]:
@@ -181,15 +226,14 @@ class Lane:
         return [*map(type, records)].count(bytes) if self._has_control else len(records)
 
     def _set_blocked(self, blocked: bool) -> None:
-        if blocked != self.blocked:
-            self.blocked = blocked
+        if self.mark.set(blocked):
             for name in self.names:
-                self.outlet.ctx.up(Blocked(name) if blocked else Writable(name))
+                self.channel.ctx.up(self.mark.event(name))
 
     def _refuse(self, record: bytes, counter: str, reason: str) -> None:
-        self.outlet.ctx.drop(None, counter)
+        self.channel.ctx.drop(None, counter)
         if type(record) is bytes:
-            self.outlet.ctx.notify(Undelivered(self.peer, 1, 0, reason))
+            self.channel.ctx.notify(Undelivered(self.peer, 1, 0, reason))
 
     # Receiving
 
@@ -201,40 +245,45 @@ class Lane:
             for size, _ in self._flights[:fresh]:
                 self._flight_bytes -= size
             del self._flights[:fresh]
-            if self._pending or self.blocked:
+            if self._pending or self.mark.blocked:
                 self.link.flush()
         if body:
-            if self.held > self.outlet.window + BATCH:
+            if self.held > self.channel.window + BATCH:
                 raise Malformed("it overran its window")
             self._idle = 0
-            if self.outlet.paused or self.outlet.held:
+            receiver = self.channel.receiver
+            if receiver.paused or receiver.held:
                 self.held += len(body)
-                self.outlet.held.append((self.peer, self, body))
+                receiver.held.append((self.peer, self._took_held, body))
             else:
-                self.took(len(body), self.outlet.deliver(self.peer, body))
+                self._took(len(body), receiver.deliver(self.peer, body))
 
-    def took(self, size: int, has_messages: bool) -> None:
+    def _took_held(self, size: int) -> None:
+        self.held -= size
+        self._took(size, has_messages=True)
+
+    def _took(self, size: int, has_messages: bool) -> None:
         self._taken += 1
         self.unacknowledged += size
         if self.unacknowledged * 4 >= self._window:
             self.owes_ack = True
             self.link.flush()
         elif has_messages:
-            self.outlet.port.acknowledge_soon(self.link)
+            self.link.acknowledge_soon()
 
-    # Its life
+    # Opening and closing
 
-    def wait(self, *, patiently: bool) -> None:
-        """See that the peer is dialled, and give up if the lane does not open in time."""
-        self.patient |= patiently
-        if self._deadline is None:
-            self._deadline = self.outlet.ctx.after(self.outlet.patience, self.give_up)
+    def wait(self, *, with_messages: bool) -> None:
+        """Dial the peer if need be, and give up if the substream does not open in time."""
+        self.has_messages_waiting |= with_messages
+        if not self._deadline.is_set:
+            self._deadline.set(self.channel.patience, self.give_up)
             self.link.dial()
-            if self.partner:
+            if self.remote_channel:
                 self.link.propose(self)
 
     def open(self, offer: Offer) -> None:
-        self.remote = offer.lane
+        self.remote = offer.substream
         self._window = min(self._window, offer.window)
         self.max_record = min(self.max_record, offer.max_frame + HEADROOM)
         self._stop_waiting()
@@ -243,55 +292,55 @@ class Lane:
             waiting, self._pending, self.pending_bytes = self._pending, [], 0
             for record in waiting:
                 self.put(record)
-        self.outlet.port.flush_soon(self.link)
-        if not self.partner:
-            self.outlet.peers[self.peer] = self
-        self.outlet.ctx.up(LinkUp(self.peer))
-        self.outlet.barrier.tried(())
+        self.link.flush_soon()
+        if not self.remote_channel:
+            self.channel.peers[self.peer] = self
+        self.channel.ctx.up(LinkUp(self.peer))
+        self.channel.barrier.tried(())
 
-    def absorb(self, other: Lane) -> None:
-        """Take over the names and the waiting records of a lane that never opened."""
+    def absorb(self, other: Substream) -> None:
+        """Take over the names and the waiting records of a substream that never opened."""
         other._set_blocked(False)
         self.pinned |= other.pinned
         for name in other.names:
-            self.also_called(name)
+            self.add_alias(name)
         if not self.remote:
-            self.wait(patiently=other.patient)
+            self.wait(with_messages=other.has_messages_waiting)
         other._stop_waiting()
         for record in other._pending:
             self.put(record)
         if self.remote:
-            self.outlet.barrier.tried(other.names)
+            self.channel.barrier.tried(other.names)
 
     @property
     def in_use(self) -> bool:
         return self.pinned or bool(self._pending or self._flights or self.held)
 
     def age(self, seconds: float) -> bool:
-        """Let time pass, and say whether the link may close as far as this lane goes."""
+        """Let time pass, and say whether the link may close as far as this substream goes."""
         self._idle += seconds
-        expired = 0 < self.outlet.idle_timeout < self._idle
+        expired = 0 < self.channel.idle_timeout < self._idle
         return (self.released or expired) and not self.in_use
 
     def dial_failed(self, reason: str) -> None:
-        if not self.pinned and not self.patient:
+        if not self.pinned and not self.has_messages_waiting:
             self.end(reason, quiet=True)
         elif self._reason is None:
             self._tell_down(reason, failed=True, quiet=False)
 
     def retire(self) -> None:
-        """The link was closed for idleness. What came for it meanwhile goes over the next."""
+        """The link was closed as idle. Records that came meanwhile wait for a new connection."""
         if not self._pending:
             self.end("idle", failed=False)
             return
         self._close("idle", failed=False, quiet=True)
-        self.wait(patiently=self._messages(self._pending) > 0)
+        self.wait(with_messages=self._messages(self._pending) > 0)
 
     def end(
         self, reason: str, *, failed: bool = True, quiet: bool = False, absent: bool = False
     ) -> None:
-        """Report what was in the lane. A pinned lane stays, empty, for the next connection."""
-        ctx = self.outlet.ctx
+        """Report what it held as lost. If pinned it stays, empty, for the next connection."""
+        ctx = self.channel.ctx
         unsent, unknown = self.unconfirmed
         if self._pending:
             ctx.drop(None, "unsent", len(self._pending))
@@ -304,13 +353,14 @@ class Lane:
         self._set_blocked(False)
         if not self.pinned:
             for name in self.names:
-                del self.outlet.lanes[name]
+                del self.channel.substreams[name]
             self.link.remove(self)
 
     def _close(self, reason: str, *, failed: bool, quiet: bool, absent: bool = False) -> None:
         if self.remote:
-            self.outlet.peers.pop(self.peer, None)
-            self.outlet.orphan(self)
+            self.channel.peers.pop(self.peer, None)
+            if self.held:
+                self.channel.receiver.orphan(self._took_held)
         self._reset()
         self._stop_waiting()
         if self._reason is None:
@@ -319,17 +369,18 @@ class Lane:
     def _tell_down(self, reason: str, *, failed: bool, quiet: bool, absent: bool = False) -> None:
         self._reason = reason
         if not quiet:
-            self.outlet.ctx.notify(Unreachable(self.peer, reason))
+            self.channel.ctx.notify(Unreachable(self.peer, reason))
         for name in self.names:
-            self.outlet.ctx.up(LinkDown(name, reason, failed, absent))
-        self.outlet.barrier.tried(self.names)
+            self.channel.ctx.up(LinkDown(name, reason, failed, absent))
+        self.channel.barrier.tried(self.names)
 
     def _stop_waiting(self) -> None:
-        if self._deadline is not None:
-            self._deadline.cancel()
-        self._deadline, self.patient = None, False
+        self._deadline.cancel()
+        self.has_messages_waiting = False
 
     def give_up(self) -> None:
-        absent = f"it has no channel named `{self.partner or self.outlet.channel}`"
+        absent = f"it has no channel named `{self.remote_channel or self.channel.ctx.channel}`"
         reason = absent if self.link.up else self._reason or "no answer"
-        self.end(reason, quiet=not self.patient and not self.pinned, absent=self.link.up)
+        self.end(
+            reason, quiet=not self.has_messages_waiting and not self.pinned, absent=self.link.up
+        )

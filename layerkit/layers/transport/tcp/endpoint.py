@@ -1,0 +1,88 @@
+"""One channel's use of the node's port: finds the substream for each event that it sends."""
+
+from __future__ import annotations
+
+import attrs
+
+from layerkit.kernel import Message, Sendable
+from layerkit.kernel.notices import Undelivered
+from layerkit.layers.common.events import LinkDown
+from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.wire import address
+from layerkit.wire.codec import encoder
+
+from . import records
+from .port import Port
+from .receiver import FrameReceiver
+from .substream import ChannelState, ControlRecord, Substream
+
+#: Seconds between reports to peers whose stacks do not fit.
+COMPLAINT_PERIOD = 1.0
+
+_encode_message = encoder(Message)
+
+
+@attrs.define(eq=False)
+class ChannelEndpoint(ChannelState):
+    port: Port
+    sent: int = attrs.field(default=0, init=False)
+    _complained: float = attrs.field(default=-COMPLAINT_PERIOD, init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.barrier = JoinBarrier(self.ctx, self.peers, self.transmit)
+        self.receiver = FrameReceiver(self.ctx, self.max_buffer, self.complain)
+
+    def substream(self, peer: str) -> Substream | None:
+        """The substream to `peer`, made if need be. If it cannot be, the layers above are told."""
+        if peer in self.substreams:
+            return self.substreams[peer]
+        place, _, remote_channel = peer.partition("/")
+        valid = address.is_address(place)
+        if valid and (link := self.port.link(place)) is not None:
+            substream = link.substream(
+                self, "" if remote_channel == self.ctx.channel else remote_channel
+            )
+            substream.add_alias(peer)
+            return substream
+        self.ctx.up(LinkDown(peer, "too many links" if valid else "not an address"))
+        return None
+
+    def send_or_hold(self, event: Sendable) -> None:
+        if not self.barrier.holds(event):
+            self.transmit(event)
+        elif (
+            event.to is not None
+            and (substream := self.substream(event.to))
+            and not substream.remote
+        ):
+            substream.wait(with_messages=True)
+
+    def transmit(self, event: Sendable) -> None:
+        if type(event) is Message:
+            record = _encode_message(event)
+        elif event.is_message:
+            record = self.ctx.encode(event)
+        else:
+            record = ControlRecord(self.ctx.encode(event))
+        self.sent += 1
+        if event.to is None:
+            for each in self.peers.values():
+                each.put(record)
+        elif (substream := self.substreams.get(event.to) or self.substream(event.to)) is not None:
+            substream.put(record)
+        else:
+            self.ctx.drop(event, "no_link")
+            if event.is_message:
+                self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
+
+    def complain(self, peer: str, detail: str) -> None:
+        """Tell the peer that its stack does not fit this one."""
+        if peer in self.peers and self.ctx.now - self._complained >= COMPLAINT_PERIOD:
+            self._complained = self.ctx.now
+            self.port.links[peer].send_control(records.MismatchReport(self.ctx.channel, detail))
+
+    def close(self) -> None:
+        self.barrier.prejoin.discard()
+        self.port.detach(self)
+        if self.receiver.held:
+            self.ctx.drop(None, "unread_frame", len(self.receiver.held))
