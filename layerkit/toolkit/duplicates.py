@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
-
 from layerkit.kernel import Context, Malformed, Sendable
 
+from .bounded import BoundedMap
 from .ranges import MAX_NUMBER, Ranges
 
-#: One life of one sender: its address, and the number that it drew when its channel opened.
+#: One incarnation of one sender: its address, and the number that it drew when its channel opened.
 Origin = tuple[str, int]
 
 #: Senders that are remembered; gaps in each one's numbers; keys of all of them together.
@@ -27,30 +26,34 @@ def key_of(event: Sendable) -> str | None:
 
 
 class DuplicateFilter:
-    """A window of sequence numbers for each sender. What has left the window counts as seen."""
+    """Tells a new message from a repeated one, by its sender and sequence number.
 
-    __slots__ = ("_last", "_last_window", "_limit", "_max_gaps", "windows")
+    A sender is any `(address, incarnation)`. Of each one's numbers at most `max_gaps` gaps are
+    remembered; older gaps count as seen. Of more than `max_origins` senders, the one that has
+    been quiet for longest is forgotten, and a very late copy of its messages would pass as new.
+    """
+
+    __slots__ = ("_last", "_last_window", "_max_gaps", "windows")
 
     def __init__(self, max_origins: int = MAX_ORIGINS, max_gaps: int = MAX_GAPS) -> None:
-        self._limit, self._max_gaps = max_origins, max_gaps
+        self._max_gaps = max_gaps
         #: The sender that was last asked about, whose next number is the usual case.
         self._last, self._last_window = ("", -1), Ranges()
-        self.windows: OrderedDict[Origin, Ranges] = OrderedDict()
+        self.windows: BoundedMap[Origin, Ranges] = BoundedMap(max_origins)
 
     def of(self, origin: Origin) -> Ranges:
-        """The sender's window. The one that has been quiet for longest makes way for a new one."""
+        """The numbers seen from this sender. Adding to them marks more as seen."""
         windows = self.windows
         try:
             windows.move_to_end(origin)
         except KeyError:
-            if len(windows) >= self._limit:
-                windows.popitem(last=False)
             windows[origin] = Ranges()
         self._last, self._last_window = origin, windows[origin]
         return self._last_window
 
     def add(self, origin: Origin, number: int) -> bool:
-        """Returns whether it is new. Raises `Malformed` for a number that cannot be."""
+        """Mark a number as seen, and say whether it was new. Raises `Malformed` if it is
+        negative or absurdly large."""
         if not 0 <= number < MAX_NUMBER:
             raise Malformed("a sequence number is out of range")
         if origin == self._last:
@@ -69,27 +72,25 @@ class DuplicateFilter:
 class Versions:
     """The number of the last message that was delivered for each sender and key."""
 
-    __slots__ = ("_floors", "_latest", "_limit")
+    __slots__ = ("_floors", "_latest")
 
     def __init__(self, max_keys: int = MAX_KEYS) -> None:
-        self._limit = max_keys
-        self._latest: OrderedDict[tuple[Origin, str], int] = OrderedDict()
+        self._latest: BoundedMap[tuple[Origin, str], int] = BoundedMap(max_keys, self._forget)
         #: For each sender, the highest number among its keys that have been forgotten.
-        self._floors: OrderedDict[Origin, int] = OrderedDict()
+        self._floors: BoundedMap[Origin, int] = BoundedMap(MAX_ORIGINS)
 
     def __len__(self) -> int:
         return len(self._latest)
 
     def admit(self, origin: Origin, key: str, number: int) -> bool:
-        """Whether no later value of the key can have been delivered. If so, this one now is."""
+        """Whether this value may be delivered, because no later one of its key has been. If so,
+        it is recorded as the latest."""
         latest = self._latest.get((origin, key))
         if number <= (self._floors.get(origin, -1) if latest is None else latest):
             return False
-        self._latest[origin, key] = number
-        self._latest.move_to_end((origin, key))
-        if len(self._latest) > self._limit:
-            (forgotten, _), floor = self._latest.popitem(last=False)
-            self._floors[forgotten] = max(floor, self._floors.pop(forgotten, -1))
-            if len(self._floors) > MAX_ORIGINS:
-                self._floors.popitem(last=False)
+        self._latest.refresh((origin, key), number)
         return True
+
+    def _forget(self, entry: tuple[Origin, str], number: int) -> None:
+        origin, _ = entry
+        self._floors.refresh(origin, max(number, self._floors.get(origin, -1)))

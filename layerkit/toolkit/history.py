@@ -29,9 +29,11 @@ class _Stream(Generic[T]):
 
 
 class History(Generic[T]):
-    """Obsolete messages make way first, then the oldest. The newest always stays.
+    """Recent messages by sender and number, within `capacity` bytes.
 
-    Each addition advances `cursor`, so a peer need only hear of the senders that changed.
+    A message is obsolete once a higher number with the same sender and key has been added. When
+    the history is full, obsolete messages are evicted first, then the oldest; the newest always
+    stays. Each addition advances `cursor`, so a peer need only hear of the senders that changed.
     """
 
     __slots__ = (

@@ -12,7 +12,11 @@ MAX_NUMBER = 2**62
 
 
 class Ranges:
-    """`edges` is `[start, end, start, end, ...]`, rising, with each end just past its range."""
+    """A set of integers, with `in`, iteration, `-` and `&`.
+
+    `edges` is `[start, end, start, end, ...]`, rising, with each end just past its range. It can
+    be sent as it is, and is read back with `from_wire`.
+    """
 
     __slots__ = ("edges",)
 

@@ -6,7 +6,7 @@ Fields travel by position, so a new name changes nothing on the wire. Each entry
 
 DIMI = {}
 
-GOSSIP = {}
+GOSSIP = {"lpbcast.knock": {"insists": "high_priority"}}
 
 LINKS = {name: {"lane": "substream"} for name in ("tcp.offer", "tcp.absent", "tcp.withdraw")}
 

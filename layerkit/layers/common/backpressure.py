@@ -49,7 +49,7 @@ class BackPressure:
         return bool(since) and (moving == 0 or 2 * (len(since) - stalled) > moving)
 
     def signal(self, blocked: bool, *, shed: bool = False) -> None:
-        """Tell the application, if it is news."""
+        """Tell the application whether to wait, if that has changed."""
         if (state := (blocked, blocked and shed)) != self._said:
             self._said = state
             self._ctx.up(Blocked(None, shed) if blocked else Writable(None))

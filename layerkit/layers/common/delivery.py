@@ -1,4 +1,4 @@
-"""The last step before the application, in a node that others depend on to pass things along."""
+"""Delivery to a slow application, in a node that must go on reading because it relays."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ _Slot = tuple[Origin, str | int]
 
 
 class DeliveryQueue:
-    """Passes up no older value of a key after a newer one.
+    """Passes messages up, and never an older value of a key after a newer one.
 
-    Such a node cannot stop reading when its application does. So messages then wait here: the
-    last value of each key, and of the others the newest that fit.
+    While the application is not reading, messages wait here: the last value of each key, and of
+    the others the newest that fit. What does not fit is reported as a `Gap`.
     """
 
     def __init__(self, ctx: Context, capacity: int) -> None:

@@ -81,7 +81,7 @@ class Ended(Event):
 
 @attrs.define
 class Flush(Event):
-    """Down, repeatedly, while a channel closes: hurry, and say how much is left.
+    """Down, repeatedly, while a channel closes: send at once, and count what is not yet safe.
 
     A layer that can tell for itself whether the application's messages are safe stops it.
     """
@@ -91,7 +91,8 @@ class Flush(Event):
     held_above: int = 0
 
     def report(self, left: int) -> None:
-        """Count messages of which other layers may hold copies, so that counts do not add up."""
+        """Report unconfirmed messages. Layers may count the same ones, so the largest figure
+        stands, not the sum."""
         self.left = max(self.left, left)
 
 

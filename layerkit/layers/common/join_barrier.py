@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sized
 
 from layerkit.kernel import Context, Sendable
+from layerkit.toolkit import Watermark
 
 from .events import Blocked, Joined, Writable
 from .prejoin import PreJoinQueue
@@ -18,11 +19,11 @@ class JoinBarrier:
     for "every peer" until then, or whenever there is no peer."""
 
     __slots__ = (
-        "_blocked",
         "_confirmed",
         "_ctx",
         "_joining",
         "_links",
+        "_mark",
         "_send",
         "prejoin",
         "untried",
@@ -31,7 +32,8 @@ class JoinBarrier:
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
         self.untried: set[str] = set()
-        self._joining = self._blocked = self._confirmed = False
+        self._joining = self._confirmed = False
+        self._mark = Watermark()
         self.prejoin = PreJoinQueue(ctx)
 
     @property
@@ -61,17 +63,18 @@ class JoinBarrier:
             self._joining = False
             self._ctx.up(Joined())
         self.prejoin.release(self._send, lambda: self.reaching)
-        if self._blocked and not self.prejoin.full:
-            self._blocked = False
+        if not self.prejoin.full and self._mark.set(False):
             self._ctx.up(Writable(None))
 
     def holds(self, event: Sendable) -> bool:
-        """Hold the event if it cannot go yet. One for a single peer also queues here behind
-        those for all, so as not to overtake them; its link should be made meanwhile."""
+        """Hold the event if it cannot go yet, and say whether it was held.
+
+        An event for one peer is held only behind events for all, so as not to overtake them. The
+        caller should make its link meanwhile.
+        """
         if self.reaching or event.is_control or not (self.prejoin or event.to is None):
             return False
         self.prejoin.hold(event)
-        if self.prejoin.full and not self._blocked:
-            self._blocked = True
+        if self.prejoin.full and self._mark.set(True):
             self._ctx.up(Blocked(None))
         return True

@@ -9,7 +9,7 @@ from layerkit.kernel import Malformed
 from layerkit.toolkit import Ranges
 from layerkit.toolkit.duplicates import Origin
 
-#: Messages by number: a sender, its life, and the edges of `Ranges`.
+#: Messages by number: a sender, its incarnation, and the edges of `Ranges`.
 #: It is checked by `from_listing`, which is quicker at it than an annotation would be.
 Listing = list[Any]
 

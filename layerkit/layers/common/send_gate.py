@@ -1,4 +1,4 @@
-"""Stands between an application and a group's broadcast."""
+"""Decides when a group's broadcast takes the application's messages, and when it must wait."""
 
 from __future__ import annotations
 
@@ -43,7 +43,10 @@ class SendGate:
 
     def review(self) -> None:
         """The peers may have changed."""
-        self._ctx.soon(self._release) if self.prejoin.events else self.regulate()
+        if self.prejoin.events:
+            self._ctx.soon(self._release)
+        else:
+            self.regulate()
 
     def regulate(self) -> None:
         """Tell the application whether to wait."""

@@ -11,7 +11,8 @@ from layerkit.toolkit.duplicates import Origin
 
 @attrs.define
 class Rumor(Sendable):
-    """The `number`th event from one life of `sender`, as opaque bytes, after `hops` links."""
+    """An event as opaque bytes: number `number` from one incarnation of `sender`, which has
+    crossed `hops` links."""
 
     wire_name = "gossip.rumor"
     sender: str
@@ -37,7 +38,8 @@ def rumor_for(
 
 @attrs.define
 class Have(Sendable):
-    """These can be asked for here. With a `cursor` it is a digest, to be answered with `Got`."""
+    """Lists rumors that the sender can serve. With a `cursor` it is a digest of the sender's
+    history, to be answered with `DigestAck`; without, it announces new arrivals."""
 
     wire_name = "gossip.have"
     is_control = True
@@ -47,8 +49,9 @@ class Have(Sendable):
 
 @attrs.define
 class Want(Sendable):
-    """Send these, except what came more than `age` seconds ago, before the asker's time.
-    Obsolete ones are wanted only if they were just announced, and so are `fresh`."""
+    """Asks for the listed rumors. `age` is how long the asker has existed: it is not owed those
+    that arrived before that. Obsolete ones are sent only if the request is `fresh`, that is, if
+    it answers an announcement rather than a digest."""
 
     wire_name = "repair.want"
     is_control = True
@@ -61,7 +64,7 @@ class Want(Sendable):
 @attrs.define
 class Served(Sendable):
     """Follows the rumors that answer a `Want`, and names those that will not come because they
-    are `obsolete`, too `early` for the asker, or no longer `kept`."""
+    are `obsolete`, too `early` for the asker, or `not_kept` any more."""
 
     wire_name = "repair.served"
     serial: int
@@ -71,7 +74,7 @@ class Served(Sendable):
 
 
 @attrs.define
-class Got(Sendable):
+class DigestAck(Sendable):
     """Nothing in the digest with this cursor is missing here."""
 
     wire_name = "repair.got"
@@ -80,9 +83,9 @@ class Got(Sendable):
 
 
 @attrs.define
-class Receipt(Sendable):
-    """From a node that is leaving: it got the messages of your `incarnation` up to, not with,
-    `end`."""
+class DeliveryReport(Sendable):
+    """From a node that is leaving: it got all messages below number `end` from this
+    `incarnation` of the receiver."""
 
     wire_name = "repair.receipt"
     is_control = True

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import Context, Timer
+from layerkit.kernel import Context
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, to_listing
-from layerkit.toolkit import DuplicateFilter, Ranges
+from layerkit.toolkit import Alarm, DuplicateFilter, Ranges
 from layerkit.toolkit.duplicates import Origin
 
-from .events import Got, Want
+from .events import DigestAck, Want
 
 #: Peers whose offers are remembered, senders in each one's, and messages in one `Want`.
 MAX_PEERS, MAX_OFFERED, MAX_ASKED = 256, 1024, 2048
@@ -33,11 +33,17 @@ class _Source:
     asked: dict[Origin, Ranges] = attrs.Factory(dict)
     serial: int = 0
     heard: float = 0.0
-    #: The age that the request stated is too high until then, so no message is wrongly early.
+    #: An answer that comes by then cannot have mistaken a message for one from before our start.
     trusted_until: float = 0.0
 
 
 class Fetcher:
+    """Remembers what each peer has offered, and keeps one request open with each.
+
+    A message that has been asked of one peer is not asked of another until that request is
+    answered or times out. One that its sender is about to push here is not asked for at all.
+    """
+
     __slots__ = (
         "_born",
         "_ctx",
@@ -58,7 +64,7 @@ class Fetcher:
         #: For each sender that pushes here: when it last did, and that message's number.
         self._pushed: dict[str, tuple[float, int]] = {}
         self._serial = 0
-        self._timer: Timer | None = None
+        self._timer = Alarm(ctx)
         self.paused = False
 
     def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
@@ -67,7 +73,7 @@ class Fetcher:
         if source is None:
             if not missing:
                 if cursor:
-                    self._ctx.down(Got(cursor, to=peer))
+                    self._ctx.down(DigestAck(cursor, to=peer))
                 return
             if len(self.sources) >= MAX_PEERS:
                 self._ctx.drop(None, "too_many_offers")
@@ -102,8 +108,11 @@ class Fetcher:
         return source.asked if source is not None and source.serial == serial else {}
 
     def trusts_early(self, peer: str) -> bool:
-        """Whether the answer came soon enough for its idea of "before your time" to be safe.
-        If not, the next request allows for more."""
+        """Whether to believe the peer about which messages came before this node started.
+
+        It judged by the age in the request, which had `_slack` added for the time under way. If
+        the answer took longer than that, it may be wrong, and the next request allows for more.
+        """
         late = self._ctx.now - self.sources[peer].trusted_until
         if late > 0:
             self._slack += 2 * late
@@ -132,14 +141,14 @@ class Fetcher:
         return missing
 
     def _ask(self, peer: str, source: _Source, *, sifted: bool = False) -> None:
-        """With `sifted`, all of its offers are known to be missing."""
+        """Send the next request, if one is due. `sifted` says that all its offers are missing."""
         if not source.asked:
             if not sifted:
                 source.offers = self._missing(source.offers)
             if not source.offers:
                 del self.sources[peer]
                 if source.cursor:
-                    self._ctx.down(Got(source.cursor, to=peer))
+                    self._ctx.down(DigestAck(source.cursor, to=peer))
                 return
             if not self.paused and (wanted := self._choose(source)):
                 self._serial += 1
@@ -148,8 +157,7 @@ class Fetcher:
                 age = source.trusted_until - self._born
                 self._ctx.down(Want(to_listing(wanted), self._serial, age, source.fresh, to=peer))
                 self._ctx.count("requests")
-        if self._timer is None:
-            self._timer = self._ctx.after(self._timeout if self.paused else LOOK, self._look)
+        self._timer.ensure(self._timeout if self.paused else LOOK, self._look)
 
     def _choose(self, source: _Source) -> dict[Origin, Ranges]:
         wanted: dict[Origin, Ranges] = {}
@@ -172,7 +180,6 @@ class Fetcher:
         return wanted
 
     def _look(self) -> None:
-        self._timer = None
         for peer, source in list(self.sources.items()):
             if self.paused:
                 source.heard = self._ctx.now

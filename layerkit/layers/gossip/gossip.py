@@ -1,4 +1,4 @@
-"""The `gossip` layer."""
+"""Spreads each message epidemically, and delivers it once."""
 
 from __future__ import annotations
 
@@ -45,10 +45,12 @@ class Gossip(Layer):
     spoils = ("ordered", "reliable", "unicast", "broadcast")
     shareable = False
 
-    fanout: int = param(5, "members to which each node passes a message", least=1)
-    rounds: int = param(32, "links that a message may cross", least=1)
+    fanout: int = param(5, "how many members each node passes a message to", least=1)
+    rounds: int = param(32, "the most links that a message may cross", least=1)
     push: Literal["payloads", "ids"] = param("payloads", "what relays push: payloads or ids")
-    announce_delay: Duration = param(0.005, "for which ids gather before they are pushed", least=0)
+    announce_delay: Duration = param(
+        0.005, "with `push: ids`, how long new ids are gathered into one announcement", least=0
+    )
     wait: bool = param(True, "whether `send` waits while most members cannot keep up")
 
     _ctx: Context = attrs.field(init=False)

@@ -1,4 +1,4 @@
-"""The `repair` layer."""
+"""Anti-entropy for gossip: keeps recent rumors, sends digests of them, and serves requests."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ from layerkit.toolkit.duplicates import Origin
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.toolkit.timers import every_staggered
 
-from .events import Got, Have, Receipt, Rumor, Served, Want, rumor_for
+from .events import DeliveryReport, DigestAck, Have, Rumor, Served, Want, rumor_for
 from .fetcher import MAX_ASKED, Fetcher
 
 #: Seconds for which an obsolete message is still given to a peer that was just told of it.
@@ -42,18 +42,18 @@ OBSOLETE_GRACE = 2.0
 #: Members that get a digest as they appear, and whose answers a closing channel waits for.
 MAX_AT_ONCE = 16
 #: Seconds between digests while a channel closes.
-HURRY = 0.1
+CLOSING_PERIOD = 0.1
 
 
 @attrs.define
 class _Member:
     heard: float
-    #: The history's cursor up to which it has everything, and how many of our own messages
-    #: that covers; then the same for the digest that it has yet to answer.
+    #: The history's cursor up to which it has everything; how many of our messages that covers.
     cursor: int = 0
     confirmed: int = 0
+    #: The same two numbers for the digest that it has yet to answer, and when that was sent.
     awaited: tuple[int, int] = (0, 0)
-    told: float = -HURRY
+    told: float = -CLOSING_PERIOD
     blocked: bool = False
 
 
@@ -66,18 +66,28 @@ class Repair(Layer):
     that no member offers for `patience` is reported as a gap.
     """
 
-    provides = (Have, Want, Served, Got, Receipt)
+    provides = (Have, Want, Served, DigestAck, DeliveryReport)
     requires = (Rumor, ViewChange)
     gives = ("repaired",)
     needs = ("unicast",)
     shareable = False
 
-    history: Size = param(32 * 2**20, "bytes of messages that are kept", least=1)
-    keep: Duration = param(300.0, "for how long at most", least=0.1)
-    period: Duration = param(1.0, "between digests", least=0.01)
-    burst: Size = param(128 * 1024, "bytes sent in answer to one request", least=1)
-    timeout: Duration = param(2.0, "silence after which another member is asked", least=0.01)
-    patience: Duration = param(60.0, "after which a gap is given up on", least=1)
+    history: Size = param(
+        32 * 2**20, "the most bytes of recent messages that are kept to serve others", least=1
+    )
+    keep: Duration = param(300.0, "the longest that a message is kept in the history", least=0.1)
+    period: Duration = param(
+        1.0, "the time between digests, each of which goes to one member", least=0.01
+    )
+    burst: Size = param(128 * 1024, "the most bytes sent in answer to one request", least=1)
+    timeout: Duration = param(
+        2.0, "how long a request may go unanswered before another member is asked", least=0.01
+    )
+    patience: Duration = param(
+        60.0,
+        "how long a missing message that nobody offers is awaited before it is a `Gap`",
+        least=1,
+    )
 
     _ctx: Context = attrs.field(init=False)
     #: Each message's hops so far, and its body.
@@ -87,7 +97,7 @@ class Repair(Layer):
     _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
     #: The gaps in each sender's numbers, at the last look.
     _gaps: dict[Origin, list[int]] = attrs.field(factory=dict, init=False)
-    #: This node's own life, its messages so far, and how many of them someone else has.
+    #: This node's incarnation, its messages so far, and how many of them someone else has.
     _incarnation: int = attrs.field(default=0, init=False)
     _own: int = attrs.field(default=0, init=False)
     _safe: int = attrs.field(default=0, init=False)
@@ -161,7 +171,7 @@ class Repair(Layer):
         if asked := self._fetcher.request(peer, event.serial):
             early = event.early if event.early and self._fetcher.trusts_early(peer) else []
             for listing in (event.obsolete, early):
-                for origin, numbers in from_listing(listing).items() if listing else ():
+                for origin, numbers in from_listing(listing).items():
                     numbers &= asked.get(origin, Ranges())
                     self._seen.of(origin).update(numbers)
                     if listing is event.obsolete:
@@ -170,8 +180,8 @@ class Repair(Layer):
             self._fetcher.served(peer, from_listing(event.not_kept))
         return STOP
 
-    @up(Got)
-    def confirmed(self, event: Got, ctx: Context) -> Stop:
+    @up(DigestAck)
+    def confirmed(self, event: DigestAck, ctx: Context) -> Stop:
         peer = event.source or ""
         if (member := self._members.get(peer)) is None or event.cursor > member.awaited[0]:
             return STOP
@@ -181,8 +191,8 @@ class Repair(Layer):
             self._safe = max(self._safe, member.confirmed)
         return STOP
 
-    @up(Receipt)
-    def receipt(self, event: Receipt, ctx: Context) -> Stop:
+    @up(DeliveryReport)
+    def delivery_report(self, event: DeliveryReport, ctx: Context) -> Stop:
         if event.incarnation == self._incarnation:
             self._safe = max(self._safe, min(event.end, self._own))
         return STOP
@@ -215,7 +225,7 @@ class Repair(Layer):
             if not self._closing:
                 member.heard = ctx.now
             if member.confirmed < self._own:
-                if not self._closing or ctx.now - member.told >= HURRY:
+                if not self._closing or ctx.now - member.told >= CLOSING_PERIOD:
                     self._send_digest(peer)
                 if ctx.now - member.heard < self.timeout:
                     confirmed = min(confirmed, member.confirmed)
@@ -227,7 +237,7 @@ class Repair(Layer):
     def say_what_arrived(self, event: ChannelClose, ctx: Context) -> None:
         for (sender, incarnation), window in self._seen.windows.items():
             if sender in self._members and window:
-                ctx.down(Receipt(incarnation, window.edges[1], to=sender))
+                ctx.down(DeliveryReport(incarnation, window.edges[1], to=sender))
 
     def stats(self) -> dict[str, Any]:
         return {

@@ -1,4 +1,4 @@
-"""The `semantic` layer."""
+"""Buffers for blocked links, which drop obsolete messages before any others."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
+from layerkit.toolkit import Watermark
 
 from .buffer import ObsolescenceBuffer
 
@@ -33,10 +34,10 @@ MAX_CONTROL = 256
 class _Destination:
     """Exists from when the link blocks until all that waited for it has gone."""
 
+    mark: Watermark
     data: ObsolescenceBuffer = attrs.Factory(ObsolescenceBuffer)
     control: deque[Sendable] = attrs.Factory(deque)
     link_blocked: bool = True
-    said_blocked: bool = False
 
 
 @attrs.define
@@ -59,9 +60,11 @@ class Semantic(Layer):
     provides = (Blocked, Writable)
     spoils = ("reliable",)
 
-    capacity: Size = param(2**20, "bytes held for each destination", least=1)
+    capacity: Size = param(2**20, "the most bytes buffered for each destination", least=1)
     purge: bool = param(True, "whether obsolete messages are dropped first")
-    delay: Duration = param(0.5, "a wait that counts as congestion", least=0)
+    delay: Duration = param(
+        0.5, "how long a message may wait before its destination counts as congested", least=0
+    )
 
     _channels: dict[Context, _Channel] = attrs.field(factory=dict, init=False)
 
@@ -90,7 +93,8 @@ class Semantic(Layer):
     def blocked(self, event: Blocked, ctx: Context) -> Stop | None:
         if event.peer is None or ctx not in self._channels:
             return None
-        self._channels[ctx].waiting.setdefault(event.peer, _Destination()).link_blocked = True
+        new = _Destination(Watermark(self.capacity / 2))
+        self._channels[ctx].waiting.setdefault(event.peer, new).link_blocked = True
         return STOP
 
     @up(Writable)
@@ -171,10 +175,8 @@ class Semantic(Layer):
         ctx.soon(self._drain, peer, ctx)
 
     def _signal(self, destination: _Destination, peer: str, ctx: Context) -> None:
-        share = 4 if destination.said_blocked else 2
-        if (blocked := share * destination.data.size > self.capacity) != destination.said_blocked:
-            destination.said_blocked = blocked
-            ctx.up(Blocked(peer) if blocked else Writable(peer))
+        if destination.mark.update(destination.data.size):
+            ctx.up(destination.mark.event(peer))
 
     def _abandon(self, peer: str, ctx: Context, reason: str, *, keep_control: bool) -> None:
         if (destination := self._channels[ctx].waiting.get(peer)) is None:
@@ -182,6 +184,8 @@ class Semantic(Layer):
         while destination.data:
             ctx.drop(destination.data.take(), reason)
         while destination.control:
-            event = destination.control.popleft()
-            ctx.down(event) if keep_control else ctx.drop(event, reason)
+            if keep_control:
+                ctx.down(destination.control.popleft())
+            else:
+                ctx.drop(destination.control.popleft(), reason)
         self._signal(destination, peer, ctx)

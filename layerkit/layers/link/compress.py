@@ -1,4 +1,4 @@
-"""The `compress` layer."""
+"""Compression of single events, with a bound on what they expand to."""
 
 from __future__ import annotations
 
@@ -29,9 +29,11 @@ class Compress(Layer):
     provides = (Compressed,)
 
     method: Literal["zlib", "zstd"] = param("zlib", "zlib, or zstd with the `zstd` extra")
-    level: int = param(3, "higher is smaller and slower", least=1, most=9)
-    threshold: Size = param(128, "smaller events pass as they are", least=0)
-    max_size: Size = param(16 * 2**20, "the largest payload, expanded", least=1, most=2**30)
+    level: int = param(3, "the compression level: higher is smaller and slower", least=1, most=9)
+    threshold: Size = param(128, "events smaller than this are not compressed", least=0)
+    max_size: Size = param(
+        16 * 2**20, "the largest payload, before compression", least=1, most=2**30
+    )
 
     def __attrs_post_init__(self) -> None:
         compression.compress(self.method, b"", self.level)  # Says now if an extra is missing.

@@ -1,4 +1,4 @@
-"""The `frag` layer."""
+"""Fragmentation and reassembly."""
 
 from __future__ import annotations
 
@@ -23,12 +23,14 @@ from layerkit.kernel import (
 from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.notices import Gap
 from layerkit.layers.common.events import LinkDown, PauseReading, ResumeReading
+from layerkit.toolkit import BoundedMap
 from layerkit.wire.payload import HEADROOM
 
 #: What a piece, and an event that is being put together, are taken to cost besides their bytes.
 PIECE_OVERHEAD, EVENT_OVERHEAD = 128, 1024
 #: Finished events that are remembered, so that a late copy of a piece does not start one anew.
 MAX_FINISHED = 256
+#: Checks for idle reassemblies within one `timeout`.
 CHECKS = 4
 
 _Key = tuple[Context, str, int]
@@ -69,14 +71,18 @@ class Frag(Layer):
 
     provides = (Fragment,)
 
-    size: Size = param(1200, "of a piece; smaller events pass whole", least=64)
+    size: Size = param(1200, "the size of a fragment; smaller events pass whole", least=64)
     max_size: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
-    capacity: Size = param(64 * 2**20, "bytes of unfinished events; the stalest make way", least=1)
-    timeout: Duration = param(60.0, "after which an event that gets no piece is dropped", least=0.1)
+    capacity: Size = param(
+        64 * 2**20, "the most bytes held for reassembly; the longest idle go first", least=1
+    )
+    timeout: Duration = param(
+        60.0, "how long reassembly waits for an event's next fragment", least=0.1
+    )
 
     _serial: int = attrs.field(default=0, init=False)
     _partials: OrderedDict[_Key, _Partial] = attrs.field(factory=OrderedDict, init=False)
-    _finished: OrderedDict[_Key, None] = attrs.field(factory=OrderedDict, init=False)
+    _finished: BoundedMap[_Key, None] = attrs.field(init=False)
     _held: int = attrs.field(default=0, init=False)
     _paused: set[Context] = attrs.field(factory=set, init=False)
     _piece: int = attrs.field(default=0, init=False)
@@ -86,7 +92,8 @@ class Frag(Layer):
         return min(self.max_size, self.capacity * self._piece // (self._piece + 2 * PIECE_OVERHEAD))
 
     def on_open(self, ctx: Context) -> None:
-        self._serial = int.from_bytes(ctx.entropy(4))  # Not to be taken for an earlier life's.
+        self._serial = int.from_bytes(ctx.entropy(4))  # So that a restart reuses none.
+        self._finished = BoundedMap(MAX_FINISHED)
         ctx.every(self.timeout / CHECKS, self._expire)
 
     @down(Sendable)
@@ -137,7 +144,9 @@ class Frag(Layer):
 
     @down(PauseReading, ResumeReading, ChannelClose)
     def pause_or_resume(self, event: object, ctx: Context) -> None:
-        (self._paused.add if isinstance(event, PauseReading) else self._paused.discard)(ctx)
+        self._paused.discard(ctx)
+        if isinstance(event, PauseReading):
+            self._paused.add(ctx)
 
     def stats(self) -> dict[str, Any]:
         return {"unfinished": len(self._partials), "buffered_bytes": self._held}
@@ -151,8 +160,6 @@ class Frag(Layer):
     def _finish(self, key: _Key) -> None:
         self._held -= self._partials.pop(key).cost
         self._finished[key] = None
-        if len(self._finished) > MAX_FINISHED:
-            self._finished.popitem(last=False)
 
     def _abandon(self, key: _Key, reason: str) -> None:
         self._finish(key)

@@ -1,4 +1,4 @@
-"""The `heartbeat` layer."""
+"""A failure detector that pings quiet peers."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from layerkit.layers.common import events
 
 
 @attrs.define
-class Pulse(Sendable):
+class Ping(Sendable):
     wire_name = "heartbeat"
     is_control = True
     asks: bool
@@ -36,13 +36,13 @@ class Heartbeat(Layer):
     its verdicts when it stands below them.
     """
 
-    provides = (Pulse, events.Suspect, events.Alive)
+    provides = (Ping, events.Suspect, events.Alive)
     needs = ("unicast",)
 
-    period: Duration = param(1.0, "between questions to a quiet peer", least=0.01)
+    period: Duration = param(1.0, "the time between pings to a quiet peer", least=0.01)
     timeout: Duration = param(10.0, "silence after which a peer is suspected", least=0.02)
-    forget: Duration = param(600.0, "silence after which it is no longer watched", least=0.02)
-    max_peers: int = param(4096, "that are watched", least=1)
+    forget: Duration = param(600.0, "silence after which a peer is no longer watched", least=0.02)
+    max_peers: int = param(4096, "the most peers that are watched", least=1)
 
     _watched: dict[Context, dict[str, _Watch]] = attrs.field(factory=dict, init=False)
     _paused: set[Context] = attrs.field(factory=set, init=False)
@@ -62,16 +62,16 @@ class Heartbeat(Layer):
 
     @up(Sendable)
     def heard(self, event: Sendable, ctx: Context) -> Stop | None:
-        peer, is_pulse = event.source or "", isinstance(event, Pulse)
-        watch = self._watched[ctx].get(peer) if is_pulse else self._watch(peer, ctx)
+        peer, is_ping = event.source or "", isinstance(event, Ping)
+        watch = self._watched[ctx].get(peer) if is_ping else self._watch(peer, ctx)
         if watch is not None:
             watch.silence = 0
             if not watch.alive:
                 watch.alive = True
                 ctx.up(events.Alive(peer))
-        if isinstance(event, Pulse) and event.asks:
-            ctx.down(Pulse(False, to=peer))
-        return STOP if is_pulse else None
+        if isinstance(event, Ping) and event.asks:
+            ctx.down(Ping(False, to=peer))
+        return STOP if is_ping else None
 
     @up(events.LinkUp)
     def link_up(self, event: events.LinkUp, ctx: Context) -> None:
@@ -92,7 +92,9 @@ class Heartbeat(Layer):
 
     @down(events.PauseReading, events.ResumeReading)
     def pause_or_resume(self, event: object, ctx: Context) -> None:
-        (self._paused.add if isinstance(event, events.PauseReading) else self._paused.discard)(ctx)
+        self._paused.discard(ctx)
+        if isinstance(event, events.PauseReading):
+            self._paused.add(ctx)
 
     def stats(self) -> dict[str, Any]:
         every = [item for watched in self._watched.values() for item in watched.items()]
@@ -113,11 +115,11 @@ class Heartbeat(Layer):
     def _check(self, ctx: Context) -> None:
         watched = self._watched[ctx]
         for peer, watch in list(watched.items()):
-            if ctx in self._paused:  # It hears no questions, so it answers unasked.
-                ctx.down(Pulse(False, to=peer))
+            if ctx in self._paused:  # It cannot read pings now, so it answers unasked.
+                ctx.down(Ping(False, to=peer))
                 continue
             if watch.silence > 0:
-                ctx.down(Pulse(True, to=peer))
+                ctx.down(Ping(True, to=peer))
             if watch.silence >= self.timeout and watch.alive is not False:
                 watch.alive = False
                 ctx.up(events.Suspect(peer))

@@ -1,4 +1,4 @@
-"""The `loopback` layer."""
+"""Delivery of a node's messages to itself."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The `rate-limit` layer."""
+"""Traffic shaping with a token bucket."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Blocked, Flush, Writable
+from layerkit.toolkit import Watermark
 
 #: Seconds of traffic that may be queued before the sender is told to wait.
 SLACK = 0.1
@@ -38,10 +39,14 @@ class RateLimit(Layer):
 
     provides = (Blocked, Writable)
 
-    rate: Rate = param(10e6, "of encoded events", least=1)
-    messages: float | None = param(None, "events a second, as a second limit", least=1e-3)
-    burst: Duration = param(0.05, "worth of the rate that may go at once after a pause", least=0)
-    capacity: Size = param(64 * 2**20, "bytes kept when `Blocked` is ignored", least=1)
+    rate: Rate = param(10e6, "the highest rate of encoded events", least=1)
+    messages: float | None = param(None, "the most events a second, as a further limit", least=1e-3)
+    burst: Duration = param(
+        0.05, "the bucket's depth, as seconds of `rate` that may go at once", least=0
+    )
+    capacity: Size = param(
+        64 * 2**20, "the most bytes queued if layers above ignore `Blocked`", least=1
+    )
 
     _own: Context = attrs.field(init=False)
     #: Each event's channel, size and the seconds that it costs.
@@ -50,7 +55,7 @@ class RateLimit(Layer):
     _owed: float = attrs.field(default=0.0, init=False)
     #: The time up to which the rate has been used.
     _spent: float = attrs.field(default=float("-inf"), init=False)
-    _blocked: bool = attrs.field(default=False, init=False)
+    _mark: Watermark = attrs.field(factory=lambda: Watermark(SLACK), init=False)
     _blocked_below: set[Context] = attrs.field(factory=set, init=False)
 
     def on_open(self, ctx: Context) -> None:
@@ -79,10 +84,10 @@ class RateLimit(Layer):
     def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop | None:
         if event.peer is not None:
             return None
-        (self._blocked_below.add if isinstance(event, Blocked) else self._blocked_below.discard)(
-            ctx
-        )
-        return STOP if self._blocked else None
+        self._blocked_below.discard(ctx)
+        if isinstance(event, Blocked):
+            self._blocked_below.add(ctx)
+        return STOP if self._mark.blocked else None
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
@@ -94,7 +99,7 @@ class RateLimit(Layer):
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._blocked_below.discard(ctx)
         for held, owner, _, _ in self._queue:
-            if owner is ctx and ctx.session.contexts == [ctx]:  # Or else its route will count it.
+            if owner is ctx and ctx.session.contexts == [ctx]:  # Else it is counted on release.
                 ctx.drop(held, "channel_closed")
 
     def stats(self) -> dict[str, Any]:
@@ -116,8 +121,7 @@ class RateLimit(Layer):
         self._signal()
 
     def _signal(self) -> None:
-        if (blocked := self._owed > (SLACK / 2 if self._blocked else SLACK)) != self._blocked:
-            self._blocked = blocked
+        if self._mark.update(self._owed):
             for ctx in self._own.session.contexts:
                 if ctx not in self._blocked_below:
-                    ctx.up(Blocked(None) if blocked else Writable(None))
+                    ctx.up(self._mark.event(None))

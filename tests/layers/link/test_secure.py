@@ -5,7 +5,7 @@ import pytest
 
 import layerkit
 from layerkit import Layer, Sendable, down, notices
-from layerkit.layers.link.ciphers import REPLAY_WINDOW, Opener, Sealer
+from layerkit.layers.link.secure.ciphers import REPLAY_WINDOW, Opener, Sealer
 from layerkit.sim import Simulation, Wired
 from tests.support import cli, drops, payloads
 

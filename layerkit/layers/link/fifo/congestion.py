@@ -12,9 +12,12 @@ MAX_QUEUE_DELAY = 0.05
 
 
 class Congestion:
-    """The timeout follows RFC 6298. The window is revised once a round trip, and tells loss on a
-    noisy link from congestion by whether a queue has built up: it gives back what is queued, as
-    Westwood does, and halves only when most packets are lost."""
+    """The retransmission timeout, as in RFC 6298, and the congestion window.
+
+    The window is revised once a round trip. Loss counts as congestion only if the round trip has
+    also grown, which shows a queue; the window then shrinks by what is queued, as in Westwood.
+    So random loss on a radio does not slow the link. It halves only when most packets are lost.
+    """
 
     __slots__ = (
         "_acknowledged",

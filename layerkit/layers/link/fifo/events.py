@@ -1,7 +1,7 @@
 """What `fifo` sends.
 
-Each end of a link draws a token, and takes only packets that bear it. A link that breaks gets
-new tokens, so nothing from an earlier link, or an earlier life, is ever taken.
+Each end of a link draws a token, and takes only packets that bear it, as with SCTP's verification
+tag. A link that breaks gets new tokens, so nothing from an earlier link or incarnation is taken.
 """
 
 from __future__ import annotations
@@ -12,8 +12,11 @@ from layerkit.kernel import Sendable
 
 
 @attrs.define
-class Hello(Sendable):
-    """Opens the link and this channel on it, and later asks for a sign of life."""
+class Open(Sendable):
+    """Opens the link and this channel on it. Later it serves as a keep-alive and a window probe.
+
+    `mine` is the sender's token, and `yours` the receiver's.
+    """
 
     wire_name = "fifo.hello"
     is_control = True
@@ -27,7 +30,8 @@ class Hello(Sendable):
 
 @attrs.define
 class Data(Sendable):
-    """Packet `number` of the stream, in the sender's `stamp`th transmission."""
+    """Segment `number` of the stream. `stamp` counts transmissions, retransmissions included, so
+    that an acknowledgement shows which of them it answers."""
 
     wire_name = "fifo.data"
     token: int
@@ -37,7 +41,7 @@ class Data(Sendable):
 
 
 @attrs.define
-class UpkeepData(Data):
+class ControlData(Data):
     """`Data` that holds nothing of the application's, or that is being sent again."""
 
     wire_name = "fifo.more"
@@ -46,8 +50,8 @@ class UpkeepData(Data):
 
 @attrs.define
 class Ack(Sendable):
-    """The packets that have arrived, as the edges of `Ranges`; how many have been passed up; and
-    the latest stamp that was seen."""
+    """The segments that have `arrived`, as the edges of `Ranges`; how many of them were `taken`,
+    that is passed up; and the latest `stamp` that was seen."""
 
     wire_name = "fifo.ack"
     is_control = True
@@ -58,7 +62,7 @@ class Ack(Sendable):
 
 
 @attrs.define
-class Bye(Sendable):
+class Close(Sendable):
     """This channel is done with the link."""
 
     wire_name = "fifo.bye"
@@ -67,7 +71,7 @@ class Bye(Sendable):
 
 
 @attrs.define
-class Unknown(Sendable):
+class Reset(Sendable):
     """There is no link here with the token that you used."""
 
     wire_name = "fifo.unknown"

@@ -25,8 +25,8 @@ from layerkit.kernel.notices import Mismatch, Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.join_barrier import JoinBarrier
 
-from .events import Ack, Bye, Data, Hello, Unknown, UpkeepData
-from .link import Link
+from .events import Ack, Close, ControlData, Data, Open, Reset
+from .link import FifoLink, LinkTable
 
 #: Checks of each link within one `timeout`.
 CHECKS = 20
@@ -43,58 +43,67 @@ class Fifo(Layer):
     """
 
     provides = (
-        *(Hello, Data, UpkeepData, Ack, Bye, Unknown),
+        *(Open, Data, ControlData, Ack, Close, Reset),
         *(events.Blocked, events.Writable, events.LinkUp, events.LinkDown, events.Joined),
     )
     gives = ("reliable", "ordered", "unique", "flow-control")
     needs = ("unicast",)
     spoils = ("broadcast",)
 
-    window: Size = param(2**20, "bytes under way to a peer before `Blocked`", least=1024)
-    max_buffer: Size = param(64 * 2**20, "bytes kept for a peer when `Blocked` is ignored", least=1)
-    timeout: Duration = param(20.0, "silence after which a link is dead", least=0.1)
-    patience: Duration = param(10.0, "how long messages wait for a link to be made", least=0.01)
+    window: Size = param(
+        2**20, "unacknowledged bytes for one peer at which the sender is blocked", least=1024
+    )
+    max_buffer: Size = param(
+        64 * 2**20, "the most bytes queued for one peer if layers above ignore `Blocked`", least=1
+    )
+    timeout: Duration = param(
+        20.0, "silence from a peer after which its link is dropped", least=0.1
+    )
+    patience: Duration = param(
+        10.0,
+        "how long messages wait for a peer to accept the channel; then they are given up",
+        least=0.01,
+    )
     idle_timeout: Duration = param(0.0, "close a link unused for so long; 0 keeps it", least=0)
-    max_links: int = param(4096, "peers at a time", least=1)
+    max_links: int = param(4096, "the most peers that may be linked at one time", least=1)
 
-    paused: set[Context] = attrs.field(factory=set, init=False)
-    _own: Context = attrs.field(init=False)
-    #: Each link under each of its names; and for each channel, those on which it is open.
-    _links: dict[str, Link] = attrs.field(factory=dict, init=False)
-    _peers: dict[Context, dict[str, Link]] = attrs.field(factory=dict, init=False)
-    _rosters: dict[Context, JoinBarrier] = attrs.field(factory=dict, init=False)
+    _table: LinkTable = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._own = ctx
+        self._table = LinkTable(
+            ctx, self.window, self.max_buffer, self.timeout, self.patience, self.idle_timeout
+        )
         ctx.every(self.timeout / CHECKS, self._check)
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
-        peers = self._peers[ctx] = {}
-        self._rosters[ctx] = JoinBarrier(ctx, peers, functools.partial(self._transmit, ctx=ctx))
+        peers = self._table.peers[ctx] = {}
+        self._table.barriers[ctx] = JoinBarrier(
+            ctx, peers, functools.partial(self._transmit, ctx=ctx)
+        )
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._rosters[ctx].prejoin.discard()
+        self._table.barriers[ctx].prejoin.discard()
         for link in self._distinct():
-            if ctx in link.seats:
+            if ctx in link.bindings:
                 link.leave(ctx, "the channel closed")
-        self.paused.discard(ctx)
-        del self._peers[ctx], self._rosters[ctx]
+        self._table.paused.discard(ctx)
+        del self._table.peers[ctx], self._table.barriers[ctx]
 
     # From above
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
-        if not self._rosters[ctx].holds(event):
+        if not self._table.barriers[ctx].holds(event):
             self._transmit(event, ctx)
         elif event.to is not None and (link := self._link(event.to, ctx)) is not None:
-            link.seat(ctx)
+            link.binding(ctx)
         return STOP
 
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> Stop:
-        self._rosters[ctx].join(event.contacts)
+        self._table.barriers[ctx].join(event.contacts)
         for contact in event.contacts:
             self.connect(events.Connect(contact), ctx)
         return STOP
@@ -102,24 +111,24 @@ class Fifo(Layer):
     @down(events.Connect)
     def connect(self, event: events.Connect, ctx: Context) -> Stop:
         if (link := self._link(event.peer, ctx)) is not None:
-            seat = link.seat(ctx)
-            seat.pinned, seat.released = True, False
+            binding = link.binding(ctx)
+            binding.pinned, binding.released = True, False
         return STOP
 
     @down(events.Disconnect)
     def disconnect(self, event: events.Disconnect, ctx: Context) -> Stop:
-        link = self._links.get(event.peer)
-        if link is not None and (seat := link.seats.get(ctx)) is not None:
-            seat.pinned, seat.released = False, True
+        link = self._table.links.get(event.peer)
+        if link is not None and (binding := link.bindings.get(ctx)) is not None:
+            binding.pinned, binding.released = False, True
         return STOP
 
     @down(events.PauseReading, events.ResumeReading)
     def pause_or_resume(self, event: object, ctx: Context) -> Stop:
         """The layers below go on reading, or acknowledgements would stop too."""
         if isinstance(event, events.PauseReading):
-            self.paused.add(ctx)
+            self._table.paused.add(ctx)
         else:
-            self.paused.discard(ctx)
+            self._table.paused.discard(ctx)
             for link in self._distinct():
                 if link.inbound.size:
                     link.deliver()
@@ -127,39 +136,41 @@ class Fifo(Layer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> Stop:
-        self._rosters[ctx].prejoin.report(event)
+        self._table.barriers[ctx].prejoin.report(event)
         for link in self._distinct():
             event.report(sum(link.unconfirmed(ctx)))
         return STOP
 
     # From below
 
-    @up(Hello)
-    def hello(self, event: Hello, ctx: Context) -> Stop:
+    @up(Open)
+    def hello(self, event: Open, ctx: Context) -> Stop:
         peer = event.source or ""
-        known = self._links.get(peer)
+        known = self._table.links.get(peer)
         named = None
         if event.yours and (known is None or not known.up or event.yours != known.mine):
-            others = (each for each in self._links.values() if each is not known and not each.up)
+            others = (
+                each for each in self._table.links.values() if each is not known and not each.up
+            )
             named = next((each for each in others if each.mine == event.yours), None)
         if named is not None:  # We greeted it under another name.
-            self.forget(named)
+            self._table.forget(named)
             if (link := self._link(peer, ctx)) is not None:
                 link.absorb(named)
-                self._links.update(dict.fromkeys(link.names, link))
+                self._table.links.update(dict.fromkeys(link.names, link))
         elif event.yours and (known is None or event.yours not in (known.mine, known.candidate[0])):
             self._disown(event, event.yours, ctx)
         elif event.mine and (link := self._link(peer, ctx)) is not None:
             link.greeted(event, ctx)
         return STOP
 
-    @up(Data, Ack, Bye)
-    def packet(self, event: Data | Ack | Bye, ctx: Context) -> Stop:
-        link = self._links.get(event.source or "")
-        if isinstance(event, Bye):
-            seat = link.seats.get(ctx) if link and link.mine == event.token else None
-            if link is not None and seat is not None and seat.is_open:
-                link.vacate(ctx, "it closed the channel", failed=False)
+    @up(Data, Ack, Close)
+    def packet(self, event: Data | Ack | Close, ctx: Context) -> Stop:
+        link = self._table.links.get(event.source or "")
+        if isinstance(event, Close):
+            binding = link.bindings.get(ctx) if link and link.mine == event.token else None
+            if link is not None and binding is not None and binding.is_open:
+                link.unbind(ctx, "it closed the channel", failed=False)
         elif link is None or not link.accepts(event.token, ctx):
             self._disown(event, event.token, ctx)
         elif isinstance(event, Data):
@@ -168,9 +179,9 @@ class Fifo(Layer):
             link.acknowledged(event)
         return STOP
 
-    @up(Unknown)
-    def unknown(self, event: Unknown, ctx: Context) -> Stop:
-        link = self._links.get(event.source or "")
+    @up(Reset)
+    def unknown(self, event: Reset, ctx: Context) -> Stop:
+        link = self._table.links.get(event.source or "")
         if link is not None and link.theirs == event.token:
             if link.up:
                 link.fail("it restarted, or gave the link up")
@@ -188,32 +199,15 @@ class Fifo(Layer):
 
     @up(events.Suspect)
     def suspect(self, event: events.Suspect, ctx: Context) -> None:
-        if (link := self._links.get(event.peer)) is not None and link.up:
+        if (link := self._table.links.get(event.peer)) is not None and link.up:
             link.fail("it is suspected to have failed")
 
     @up(events.LinkUp, events.LinkDown, events.Blocked, events.Writable)
     def lower_link(self, event: Any, ctx: Context) -> Stop:
         """Links and flow control are this layer's to report."""
-        if isinstance(event, events.LinkDown) and event.peer in self._links:
-            self._links[event.peer].reason = event.reason
+        if isinstance(event, events.LinkDown) and event.peer in self._table.links:
+            self._table.links[event.peer].reason = event.reason
         return STOP
-
-    # For links
-
-    def barrier(self, ctx: Context) -> JoinBarrier:
-        return self._rosters[ctx]
-
-    def opened(self, ctx: Context, link: Link) -> None:
-        self._peers[ctx][link.peer] = link
-        self._rosters[ctx].tried(())
-
-    def closed(self, ctx: Context, link: Link) -> None:
-        self._peers[ctx].pop(link.peer, None)
-        ctx.soon(self._rosters[ctx].tried, link.names)
-
-    def forget(self, link: Link) -> None:
-        for name in link.names:
-            self._links.pop(name, None)
 
     def stats(self) -> dict[str, Any]:
         links = [each for each in self._distinct() if each.up]
@@ -227,27 +221,27 @@ class Fifo(Layer):
     def _transmit(self, event: Sendable, ctx: Context) -> None:
         data = ctx.encode(event)
         if event.to is None:
-            for each in list(self._peers[ctx].values()):
+            for each in list(self._table.peers[ctx].values()):
                 each.send(event, data, ctx)
         elif (link := self._link(event.to, ctx)) is not None:
             link.send(event, data, ctx)
         elif event.is_message:
             ctx.notify(Undelivered(event.to, 1, 0, "there are too many links"))
 
-    def _link(self, peer: str, ctx: Context) -> Link | None:
-        if peer not in self._links:
-            if len(self._links) >= self.max_links:
+    def _link(self, peer: str, ctx: Context) -> FifoLink | None:
+        if peer not in self._table.links:
+            if len(self._table.links) >= self.max_links:
                 ctx.drop(None, "too_many_links")
                 return None
-            self._links[peer] = Link(self, self._own, peer)
-        return self._links[peer]
+            self._table.links[peer] = FifoLink(self._table, peer)
+        return self._table.links[peer]
 
-    def _distinct(self) -> list[Link]:
-        return [link for name, link in self._links.items() if name == link.peer]
+    def _distinct(self) -> list[FifoLink]:
+        return [link for name, link in self._table.links.items() if name == link.peer]
 
     def _disown(self, event: Sendable, token: int, ctx: Context) -> None:
         ctx.drop(event, "old_link")
-        ctx.down(Unknown(token, to=event.source))
+        ctx.down(Reset(token, to=event.source))
 
     def _check(self) -> None:
         for link in self._distinct():

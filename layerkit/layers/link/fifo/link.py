@@ -2,62 +2,85 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import attrs
 
-from layerkit.kernel import Context, Malformed, Sendable, Timer
+from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
-from layerkit.layers.common.events import Blocked, Disconnect, LinkDown, LinkUp, Writable
-from layerkit.toolkit import Ranges
+from layerkit.layers.common.events import Disconnect, LinkDown, LinkUp
+from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.toolkit import Alarm, Backoff, Ranges, Watermark
 
-from .events import Ack, Bye, Data, Hello, UpkeepData
+from .events import Ack, Close, ControlData, Data, Open
 from .inbound import MAX_RANGES, Inbound
-from .outbound import Outbound, Packet
-
-if TYPE_CHECKING:
-    from .layer import Fifo
+from .outbound import Outbound, Segment
 
 #: Seconds before a hello is repeated, and the most that doubling makes of them.
 FIRST_HELLO, LAST_HELLO = 0.1, 1.0
-#: A goodbye is not acknowledged, so it is said this often.
-GOODBYES = 3
+#: `Close` is not acknowledged, so it is sent this many times.
+CLOSE_COPIES = 3
 
 
 @attrs.define
-class Seat:
+class Binding:
     """One channel's use of the link."""
 
     since: float
     #: Whether the peer has this channel, and whether it knows that we have.
     is_open: bool = False
     confirmed: bool = False
-    #: Whether to keep trying for good, whether the layers above are done with the peer, and
-    #: whether they have been told that it is out of reach.
+    #: Whether `Connect` asked for it, so that it is retried without end; whether `Disconnect`
+    #: gave it up; and whether the layers above have been told that the peer is unreachable.
     pinned: bool = False
     released: bool = False
     told: bool = False
 
 
-class Link:
-    def __init__(self, fifo: Fifo, own: Context, peer: str) -> None:
-        self._fifo, self._own, self.peer = fifo, own, peer
+@attrs.define
+class LinkTable:
+    """What the links of one session share: its settings, and the tables that list them."""
+
+    #: The session's own context, whose timers outlast any one channel.
+    ctx: Context
+    window: int
+    max_buffer: int
+    timeout: float
+    patience: float
+    idle_timeout: float
+    #: Each link under each of its names; and for each channel, the links on which it is open.
+    links: dict[str, FifoLink] = attrs.Factory(dict)
+    peers: dict[Context, dict[str, FifoLink]] = attrs.Factory(dict)
+    barriers: dict[Context, JoinBarrier] = attrs.Factory(dict)
+    paused: set[Context] = attrs.Factory(set)
+
+    def forget(self, link: FifoLink) -> None:
+        for name in link.names:
+            self.links.pop(name, None)
+
+
+class FifoLink:
+    """One peer: the exchange of tokens, a stream each way, and each channel's binding to them.
+
+    It is `up` once a packet has come that bears this end's token. When the peer falls silent or
+    restarts, what was not acknowledged is reported, and the link starts again with new tokens.
+    """
+
+    def __init__(self, table: LinkTable, peer: str) -> None:
+        self._table, self._own, self.peer = table, table.ctx, peer
         #: Every name by which layers above have addressed the peer.
         self.names = [peer]
-        self.seats: dict[Context, Seat] = {}
+        self.bindings: dict[Context, Binding] = {}
         self.reason = "no answer"
-        self._blocked = self._ack_due = False
-        self._timer: Timer | None = None
-        self._timer_due = 0.0
-        self._hello_timer: Timer | None = None
+        self._mark = Watermark(table.window - 1, table.window // 2 - 1)
+        self._ack_timer, self._hello_timer = Alarm(self._own), Alarm(self._own)
+        self._retransmit_timer, self._retransmit_at = Alarm(self._own), 0.0
         self._renew(self._draw())
 
     def _renew(self, token: int) -> None:
         self.mine, self.theirs = token, 0
-        #: Our token and the peer's for a link that would replace this one, if the peer is real.
+        #: Our token and the peer's for a link that replaces this one once the peer echoes ours.
         self.candidate = (0, 0)
         self.up = False
-        self.outbound, self.inbound = Outbound(self._fifo.window), Inbound(self._fifo.window)
+        self.outbound, self.inbound = Outbound(self._table.window), Inbound(self._table.window)
         self.silence = self._idle = 0.0
 
     def _draw(self) -> int:
@@ -65,36 +88,36 @@ class Link:
 
     # The handshake
 
-    def seat(self, ctx: Context) -> Seat:
-        """The channel's seat. A new one starts saying hello."""
-        if ctx not in self.seats:
-            self.seats[ctx] = Seat(ctx.now)
+    def binding(self, ctx: Context) -> Binding:
+        """The channel's binding. A new one starts the handshake."""
+        if ctx not in self.bindings:
+            self.bindings[ctx] = Binding(ctx.now)
             self._hello(ctx, asks=True)
-            self._greet_later(FIRST_HELLO)
-        return self.seats[ctx]
+            self._greet_later()
+        return self.bindings[ctx]
 
-    def greeted(self, hello: Hello, ctx: Context) -> None:
+    def greeted(self, hello: Open, ctx: Context) -> None:
         if self.up and hello.mine != self.theirs and (hello.yours, hello.mine) != self.candidate:
             # It may have restarted, or this may be an old packet. Only its answer can tell.
             if hello.mine != self.candidate[1]:
                 self.candidate = self._draw(), hello.mine
             if hello.asks:
-                ctx.down(Hello(*self.candidate, False, True, to=self.peer))
+                ctx.down(Open(*self.candidate, False, True, to=self.peer))
             return
         if not self.up:
             self.theirs = hello.mine
-        seat = self.seats.setdefault(ctx, Seat(ctx.now))
+        binding = self.bindings.setdefault(ctx, Binding(ctx.now))
         if self.accepts(hello.yours, ctx):
-            seat = self.seats[ctx]
+            binding = self.bindings[ctx]
             if hello.is_open:
-                self._confirm(ctx, seat)
+                self._confirm(ctx, binding)
             self.acknowledge(ctx)
         if hello.asks:
-            self._hello(ctx, asks=not seat.confirmed)
-        self._greet_later(FIRST_HELLO)
+            self._hello(ctx, asks=not binding.confirmed)
+        self._greet_later()
 
     def accepts(self, token: int, ctx: Context) -> bool:
-        """Whether a packet is for this link. One that is proves the peer and the channel."""
+        """Whether a packet bears this link's token. If so, the peer has this channel open."""
         if token and token == self.candidate[0]:
             mine, theirs = self.candidate
             self.fail("it restarted", keep=True)
@@ -102,45 +125,49 @@ class Link:
         if token != self.mine or not self.theirs:
             return False
         self.up, self.silence = True, 0
-        seat = self.seats.get(ctx) or self.seats.setdefault(ctx, Seat(ctx.now))
-        if not seat.is_open:
-            seat.is_open, seat.told = True, False
+        binding = self.bindings.get(ctx) or self.bindings.setdefault(ctx, Binding(ctx.now))
+        if not binding.is_open:
+            binding.is_open, binding.told = True, False
             ctx.up(LinkUp(self.peer))
-            self._fifo.opened(ctx, self)
+            self._table.peers[ctx][self.peer] = self
+            self._table.barriers[ctx].tried(())
             ctx.soon(self.pump)
         return True
 
-    def _confirm(self, ctx: Context, seat: Seat) -> None:
-        if not seat.confirmed:
-            seat.confirmed = True
-            self._fifo.barrier(ctx).confirm(self.names)
+    def _confirm(self, ctx: Context, binding: Binding) -> None:
+        if not binding.confirmed:
+            binding.confirmed = True
+            self._table.barriers[ctx].confirm(self.names)
 
     def _hello(self, ctx: Context, *, asks: bool) -> None:
-        is_open = self.seats[ctx].is_open
-        ctx.down(Hello(self.mine, self.theirs, is_open, asks, to=self.peer))
+        is_open = self.bindings[ctx].is_open
+        ctx.down(Open(self.mine, self.theirs, is_open, asks, to=self.peer))
 
-    def _greet_later(self, pause: float) -> None:
-        def greet() -> None:
-            self._hello_timer = None
-            for ctx, seat in self.seats.items():
-                if not seat.confirmed:
-                    self._hello(ctx, asks=True)
-                    self._greet_later(min(2 * pause, LAST_HELLO))
+    def _greet_later(self) -> None:
+        """Repeat `Open`, with back-off, until the peer has confirmed every channel."""
+        backoff = Backoff(FIRST_HELLO, LAST_HELLO)
 
-        if self._hello_timer is None and not all(each.confirmed for each in self.seats.values()):
-            self._hello_timer = self._own.after(pause, greet)
+        def repeat() -> None:
+            unconfirmed = [ctx for ctx, each in self.bindings.items() if not each.confirmed]
+            for ctx in unconfirmed:
+                self._hello(ctx, asks=True)
+            if unconfirmed:
+                self._hello_timer.set(backoff.next(), repeat)
 
-    def absorb(self, other: Link) -> None:
+        if not all(each.confirmed for each in self.bindings.values()):
+            self._hello_timer.ensure(backoff.next(), repeat)
+
+    def absorb(self, other: FifoLink) -> None:
         """Take over what waited in `other`, which has turned out to lead to the same node."""
         other._set_blocked(False)
         self.names += other.names
-        for ctx, seat in other.seats.items():
-            self.seat(ctx).pinned |= seat.pinned
-            if self.seats[ctx].confirmed:
-                self._fifo.barrier(ctx).confirm(other.names)
+        for ctx, binding in other.bindings.items():
+            self.binding(ctx).pinned |= binding.pinned
+            if self.bindings[ctx].confirmed:
+                self._table.barriers[ctx].confirm(other.names)
         self.outbound.queue += other.outbound.queue
         self.outbound.queued += other.outbound.queued
-        other.seats = {}
+        other.bindings = {}
         self._set_blocked(False)
         self.pump()
 
@@ -148,8 +175,8 @@ class Link:
 
     def send(self, event: Sendable, data: bytes, ctx: Context) -> None:
         is_message = event.is_message
-        self.seat(ctx).released = False
-        if self.outbound.queued > self._fifo.max_buffer:
+        self.binding(ctx).released = False
+        if self.outbound.queued > self._table.max_buffer:
             ctx.drop(event, "buffer_full")
             if is_message:
                 ctx.notify(Undelivered(self.peer, 1, 0, "the link's buffer is full"))
@@ -160,28 +187,28 @@ class Link:
 
     def pump(self, extra: int = 0) -> None:
         outbound, now = self.outbound, self._own.now
-        for packet in outbound.due(now, extra) if self.up else ():
-            if packet.tries > 1:
-                self._own.count("retransmitted")
-            kind = Data if packet.messages and packet.tries == 1 else UpkeepData
-            carrier = packet.ctx if packet.events else self._carrier()
-            carrier.down(
-                kind(self.theirs, packet.number, packet.stamp, packet.events, to=self.peer)
-            )
+        if self.up:
+            for packet in outbound.due(now, extra):
+                self._transmit(packet)
         deadline = outbound.deadline
-        if deadline is None and self.up and outbound.shut_out:
+        if deadline is None and self.up and outbound.window_closed:
             deadline = now + max(outbound.congestion.timeout, FIRST_HELLO)
-        if deadline is not None and (self._timer is None or deadline < self._timer_due):
-            if self._timer is not None:
-                self._timer.cancel()
-            self._timer, self._timer_due = (
-                self._own.after(deadline - now + 1e-6, self._expire),
-                deadline,
-            )
-        self._set_blocked(outbound.load >= self._fifo.window // (2 if self._blocked else 1))
+        timer = self._retransmit_timer
+        if deadline is not None and (not timer.is_set or deadline < self._retransmit_at):
+            self._retransmit_at = deadline
+            timer.set(deadline - now + 1e-6, self._expire)
+        if self._mark.update(outbound.load):
+            self._announce_mark()
+
+    def _transmit(self, packet: Segment) -> None:
+        if packet.tries > 1:
+            self._own.count("retransmitted")
+        kind = Data if packet.messages and packet.tries == 1 else ControlData
+        carrier = packet.ctx if packet.events else self._carrier()
+        carrier.down(kind(self.theirs, packet.number, packet.stamp, packet.events, to=self.peer))
 
     def arrived(self, data: Data, ctx: Context) -> None:
-        self._confirm(ctx, self.seats[ctx])
+        self._confirm(ctx, self.bindings[ctx])
         if (reason := self.inbound.put(ctx, data.number, data.stamp, data.events)) is not None:
             ctx.drop(data, reason)
         self._idle = 0
@@ -189,7 +216,7 @@ class Link:
 
     def deliver(self, *, regardless: bool = False) -> None:
         while (ctx := self.inbound.next_channel) is not None:
-            if ctx in self._fifo.paused and not regardless:
+            if ctx in self._table.paused and not regardless:
                 break
             for data in self.inbound.take():
                 try:
@@ -200,9 +227,8 @@ class Link:
                 else:
                     event.source = self.peer
                     ctx.up(event)
-        if self.up and not self._ack_due:
-            self._ack_due = True
-            self._own.after(0, self._acknowledge_due)
+        if self.up:
+            self._ack_timer.ensure(0, self._acknowledge_due)
 
     def acknowledge(self, ctx: Context) -> None:
         if (inbound := self.inbound).stamp:
@@ -220,81 +246,85 @@ class Link:
         return unsent, unknown
 
     def _acknowledge_due(self) -> None:
-        self._ack_due = False
         if self.up:
             self.acknowledge(self._carrier())
 
     def _expire(self) -> None:
-        self._timer = None
         if self.up:
-            if self.outbound.shut_out:
+            if self.outbound.window_closed:
                 self._hello(self._carrier(), asks=True)
             self.outbound.expire(self._own.now)
             self.pump()
 
     def _carrier(self) -> Context:
         """A channel that both ends have, for what belongs to the whole link."""
-        return max(self.seats, key=lambda ctx: self.seats[ctx].is_open)
+        return max(self.bindings, key=lambda ctx: self.bindings[ctx].is_open)
 
     def _set_blocked(self, blocked: bool) -> None:
-        if blocked != self._blocked:
-            self._blocked = blocked
-            for ctx in self._own.session.contexts:
-                for name in self.names:
-                    ctx.up(Blocked(name) if blocked else Writable(name))
+        if self._mark.set(blocked):
+            self._announce_mark()
 
-    # Its end
+    def _announce_mark(self) -> None:
+        for ctx in self._own.session.contexts:
+            for name in self.names:
+                ctx.up(self._mark.event(name))
+
+    # Closing and failure
 
     def age(self, seconds: float) -> None:
-        """Let time pass. Silence is counted, so a node that was frozen blames nobody."""
-        fifo = self._fifo
+        """Let time pass. Silence is counted in checks, not read off the clock, so that a node
+        that was itself frozen does not blame its peers."""
+        table = self._table
         self.silence += seconds
         self._idle += seconds
-        if self.up and self.silence > fifo.timeout:
-            self.fail(f"silent for {fifo.timeout:g} s")
+        if self.up and self.silence > table.timeout:
+            self.fail(f"silent for {table.timeout:g} s")
             return
-        if self.up and self.silence >= fifo.timeout / 4:
+        if self.up and self.silence >= table.timeout / 4:
             self._hello(self._carrier(), asks=True)
         quiet = not self.outbound.load and not self.inbound.size
-        for ctx, seat in list(self.seats.items()):
-            unwanted = seat.released or 0 < fifo.idle_timeout < self._idle
-            if not seat.is_open and ctx.now - seat.since > fifo.patience:
+        for ctx, binding in list(self.bindings.items()):
+            unwanted = binding.released or 0 < table.idle_timeout < self._idle
+            if not binding.is_open and ctx.now - binding.since > table.patience:
                 absent = f"it has no channel named `{ctx.channel}`"
-                self.vacate(ctx, absent if self.up else self.reason, failed=True)
-            elif seat.is_open and quiet and unwanted and not seat.pinned:
+                self.unbind(ctx, absent if self.up else self.reason, failed=True)
+            elif binding.is_open and quiet and unwanted and not binding.pinned:
                 self.leave(ctx, "idle")
 
     def leave(self, ctx: Context, reason: str) -> None:
-        if self.seats[ctx].is_open:
+        if self.bindings[ctx].is_open:
             self.pump(extra=8)
             self.acknowledge(ctx)
-            for _ in range(GOODBYES):
-                ctx.down(Bye(self.theirs, to=self.peer))
-        self.seats[ctx].pinned = False
-        self.vacate(ctx, reason, failed=False)
+            for _ in range(CLOSE_COPIES):
+                ctx.down(Close(self.theirs, to=self.peer))
+        self.bindings[ctx].pinned = False
+        self.unbind(ctx, reason, failed=False)
 
     def fail(self, reason: str, *, keep: bool = False) -> None:
         self.deliver(regardless=True)
-        for ctx in list(self.seats):
+        for ctx in list(self.bindings):
             self._report(ctx, reason, failed=True)
         self._restart(keep=keep)
 
-    def vacate(self, ctx: Context, reason: str, *, failed: bool) -> None:
-        """One channel's part ends. Its packets go empty, so the others' numbers have no holes."""
+    def unbind(self, ctx: Context, reason: str, *, failed: bool) -> None:
+        """End one channel's binding. Its unacknowledged segments are sent again empty, so that
+        the stream which other channels share has no holes."""
         self.deliver(regardless=True)
         self._report(ctx, reason, failed=failed)
-        if not self.seats or (self.up and not any(each.is_open for each in self.seats.values())):
+        if not self.bindings or (
+            self.up and not any(each.is_open for each in self.bindings.values())
+        ):
             self._restart(keep=False)
         else:
-            self._greet_later(FIRST_HELLO)
+            self._greet_later()
 
     def _report(self, ctx: Context, reason: str, *, failed: bool) -> None:
-        seat, (unsent, unknown) = self.seats.pop(ctx), self.unconfirmed(ctx)
+        binding, (unsent, unknown) = self.bindings.pop(ctx), self.unconfirmed(ctx)
         self._empty(ctx)
-        if seat.pinned:
-            self.seats[ctx] = Seat(ctx.now, pinned=True, told=failed)
-        if seat.is_open or not seat.told:
-            if failed and (seat.is_open or seat.pinned or unsent):
+        if binding.pinned:
+            self.bindings[ctx] = Binding(ctx.now, pinned=True, told=failed)
+        if binding.is_open or not binding.told:
+            if failed and (binding.is_open or binding.pinned or unsent):
                 ctx.notify(Unreachable(self.peer, reason))
             for name in self.names:
                 ctx.up(LinkDown(name, reason, failed))
@@ -303,8 +333,9 @@ class Link:
                 ctx.drop(None, counter, count)
         if unsent or unknown:
             ctx.notify(Undelivered(self.peer, unsent, unknown, reason))
-        self._fifo.closed(ctx, self)
-        if not seat.pinned:
+        self._table.peers[ctx].pop(self.peer, None)
+        ctx.soon(self._table.barriers[ctx].tried, self.names)
+        if not binding.pinned:
             ctx.down(Disconnect(self.peer))
 
     def _empty(self, ctx: Context) -> None:
@@ -312,20 +343,20 @@ class Link:
         for packet in outbound.unacknowledged:
             if packet.ctx is ctx:
                 packet.events, packet.messages = [], 0
-        kept: list[Packet] = [each for each in outbound.queue if each.ctx is not ctx]
+        kept: list[Segment] = [each for each in outbound.queue if each.ctx is not ctx]
         outbound.queue.clear()
         outbound.queue += kept
         outbound.queued = sum(each.size for each in kept)
-        self._set_blocked(self._blocked and outbound.load >= self._fifo.window // 2)
+        self._set_blocked(self._mark.blocked and outbound.load > self._mark.low)
 
     def _restart(self, *, keep: bool) -> None:
         if self.inbound.size:
             self._own.drop(None, "incomplete_stream")
-        for ctx in list(self.seats):
+        for ctx in list(self.bindings):
             if any(self.unconfirmed(ctx)):
                 self._report(ctx, "the link closed", failed=False)
         self._renew(self._draw())
         self._set_blocked(False)
-        self._greet_later(FIRST_HELLO)
-        if not self.seats and not keep:
-            self._fifo.forget(self)
+        self._greet_later()
+        if not self.bindings and not keep:
+            self._table.forget(self)

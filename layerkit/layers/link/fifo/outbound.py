@@ -19,7 +19,7 @@ OVERHEAD = 64
 
 
 @attrs.define(eq=False)
-class Packet:
+class Segment:
     #: The channel that its events belong to, and how many of them are the application's.
     ctx: Context
     events: list[bytes]
@@ -32,14 +32,17 @@ class Packet:
 
 
 class Outbound:
+    """Bundles events into numbered segments, and sends them as the congestion window and the
+    receiver's window allow. A segment is kept until it is acknowledged."""
+
     def __init__(self, window: int) -> None:
         self._window = window
         self.congestion = Congestion()
-        self.queue: deque[Packet] = deque()
+        self.queue: deque[Segment] = deque()
         #: Packets that are under way, in the order of their last transmission; those that are
         #: thought lost; and the size of each that the peer has not passed up.
-        self._flight: OrderedDict[int, Packet] = OrderedDict()
-        self._lost: dict[int, Packet] = {}
+        self._flight: OrderedDict[int, Segment] = OrderedDict()
+        self._lost: dict[int, Segment] = {}
         self._untaken: deque[int] = deque()
         self._arrived = Ranges()
         self.queued = self._untaken_bytes = 0
@@ -52,25 +55,25 @@ class Outbound:
         return self.queued + self._untaken_bytes
 
     @property
-    def unacknowledged(self) -> list[Packet]:
+    def unacknowledged(self) -> list[Segment]:
         return [*self._flight.values(), *self._lost.values()]
 
     @property
-    def shut_out(self) -> bool:
-        """Whether it only waits for the peer's application to make room."""
+    def window_closed(self) -> bool:
+        """Whether all that holds it up is that the peer's application is not reading."""
         return bool(self.queue) and not self._flight and not self._lost
 
     def put(self, ctx: Context, event: bytes, is_message: bool) -> None:
         last = self.queue[-1] if self.queue else None
         if last is None or last.ctx is not ctx or last.size + len(event) > BUNDLE + OVERHEAD:
-            self.queue.append(last := Packet(ctx, [], 0, OVERHEAD))
+            self.queue.append(last := Segment(ctx, [], 0, OVERHEAD))
             self.queued += OVERHEAD
         last.events.append(event)
         last.messages += is_message
         last.size += len(event) + 3
         self.queued += len(event) + 3
 
-    def due(self, now: float, extra: int = 0) -> Iterator[Packet]:
+    def due(self, now: float, extra: int = 0) -> Iterator[Segment]:
         """The packets to transmit now."""
         while len(self._flight) < self.congestion.window + extra or self._probes:
             self._probes = max(self._probes - 1, 0)

@@ -1,4 +1,4 @@
-"""The `secure` layer."""
+"""The events and parameters of `secure`."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from layerkit.kernel.notices import Refused, Unreachable
 from layerkit.layers.common import events
 
 from . import ciphers
-from .secure_peers import MAX_SECRETS, Denied, Greeting, Peers, Sealed, SealedControl
+from .peers import MAX_SECRETS, Denied, Greeting, Peers, Sealed, SealedControl
 
 MAX_FILE = 64 * 1024
 #: Characters below which a secret draws a warning.
@@ -50,7 +50,7 @@ class Secure(Layer):
     secret: str | tuple[str, ...] | None = param(None, "the secret, or a list of them", secret=True)
     secret_file: Path | None = param(None, "a file with a secret on each line")
     secret_env: str | None = param(None, "an environment variable with a secret on each line")
-    max_peers: int = param(4096, "whose keys are kept", least=2)
+    max_peers: int = param(4096, "the most peers whose keys are kept", least=2)
 
     _secrets: list[ciphers.Cipher] = attrs.field(factory=list, init=False, repr=False)
     _channels: dict[Context, Peers] = attrs.field(factory=dict, init=False, repr=False)
@@ -115,7 +115,7 @@ class Secure(Layer):
 
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> Stop:
-        """Only those who have shown the secret are peers, so the layers below keep no roll."""
+        """`Join` stops here, because only a node that has proved the secret counts as a peer."""
         self._channels[ctx].barrier.join(event.contacts)
         for contact in event.contacts:
             self.connect(events.Connect(contact), ctx)

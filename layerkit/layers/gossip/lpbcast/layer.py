@@ -1,4 +1,4 @@
-"""The `lpbcast` layer."""
+"""Keeps the view: admits and evicts neighbours, watches them, and replaces those that fail."""
 
 from __future__ import annotations
 
@@ -12,33 +12,42 @@ from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
-from layerkit.toolkit import Alarm
+from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire import address
 
-from .acquaintances import MAX_KNOWN, MAX_NEWS, Acquaintances
-from .membership_events import Accept, Beat, Goodbye, Knock, News, Part, Upkeep, Walk
+from .events import (
+    ForwardJoin,
+    LeaveGroup,
+    MembershipEvent,
+    MemberUpdate,
+    NeighbourAccept,
+    NeighbourDisconnect,
+    NeighbourHeartbeat,
+    NeighbourRequest,
+)
+from .passive_view import MAX_KNOWN, MAX_NEWS, PassiveMembers
 
 #: Steps of the walks that place a joiner.
 WALK = 5
 #: Seconds between the joiners that a full node places, so that the group grows before the next
 #: walks cross it; and how many may wait for that.
 JOIN_PACE, MAX_JOINERS = 0.004, 16384
-#: Seconds before knocking on the contacts again, and the most that doubling makes of them.
-FIRST_KNOCK, LAST_KNOCK = 0.25, 4.0
+#: Seconds before asking the contacts again, and the most that doubling makes of them.
+FIRST_JOIN_RETRY, LAST_JOIN_RETRY = 0.25, 4.0
 #: The most ticks between two attempts to fill a view that stays short.
 MAX_SEEK_PAUSE = 32
 
-_read_news = reader(list[News])
+_read_news = reader(list[MemberUpdate])
 
 
 @attrs.define
 class _Neighbour:
     incarnation: int
-    #: Ticks since it was heard from and since it was spoken to, and the news that it has had.
+    #: Ticks since it was heard from and since it was sent anything; the last update it was sent.
     silent: int = 0
-    unspoken: int = 0
+    idle: int = 0
     serial: int = 0
 
 
@@ -55,22 +64,24 @@ class Lpbcast(Layer):
     provides = (events.ViewChange, events.Joined, events.Disconnect)
     needs = ("unicast",)
 
-    view: int = param(12, "neighbours at most", least=2, most=1024)
-    heartbeat: Duration = param(4.0, "between words to a neighbour, at most", least=0.02)
+    view: int = param(12, "the most neighbours that a node has", least=2, most=1024)
+    heartbeat: Duration = param(
+        4.0, "the longest that a neighbour goes without a packet from this node", least=0.02
+    )
     timeout: Duration = param(20.0, "silence after which a neighbour is dropped", least=0.05)
 
     _ctx: Context = attrs.field(init=False)
     _incarnation: int = attrs.field(default=0, init=False)
     _view: dict[str, _Neighbour] = attrs.field(factory=dict, init=False)
-    _others: Acquaintances = attrs.field(init=False)
+    _passive: PassiveMembers = attrs.field(init=False)
     #: Each contact, with the last reason why it could not be reached.
     _contacts: dict[str, str] = attrs.field(factory=dict, init=False)
     _joining: list[Context] = attrs.field(factory=list, init=False)
-    _knocking: Alarm = attrs.field(init=False)
+    _join_retry: Alarm = attrs.field(init=False)
     _joiners: dict[str, int] = attrs.field(factory=dict, init=False)
     _paused: set[Context] = attrs.field(factory=set, init=False)
-    _seek_in: int = attrs.field(default=0, init=False)
-    _seek_pause: int = attrs.field(default=1, init=False)
+    _seek_in: float = attrs.field(default=0, init=False)
+    _seek_pause: Backoff = attrs.field(factory=lambda: Backoff(2, MAX_SEEK_PAUSE), init=False)
 
     def __attrs_post_init__(self) -> None:
         if self.timeout < 2 * self.heartbeat:
@@ -78,16 +89,16 @@ class Lpbcast(Layer):
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)
-        self._others = Acquaintances(ctx.random.randrange)
-        self._knocking = Alarm(ctx)
+        self._passive = PassiveMembers(ctx.random.randrange)
+        self._join_retry = Alarm(ctx)
         every_staggered(ctx, self.heartbeat / 2, self._tick)
 
     def on_close(self, ctx: Context) -> None:
         for peer in self._view:
-            ctx.down(Goodbye(self._incarnation, self._sample(peer, 4), to=peer))
+            ctx.down(LeaveGroup(self._incarnation, self._sample(peer, 4), to=peer))
 
     def stats(self) -> dict[str, Any]:
-        others = self._others
+        others = self._passive
         return {"view": sorted(self._view), "known": len(others.known), "lost": others.lost}
 
     # Traffic
@@ -96,8 +107,8 @@ class Lpbcast(Layer):
     def attach_news(self, event: Sendable, ctx: Context) -> None:
         news = None
         if (neighbour := self._view.get(event.to)) is not None:  # type: ignore[arg-type]
-            neighbour.unspoken = 0
-            if neighbour.serial != self._others.serial:
+            neighbour.idle = 0
+            if neighbour.serial != self._passive.serial:
                 news = self._news_for(neighbour)
         event.header_stack.append(news)
 
@@ -123,20 +134,20 @@ class Lpbcast(Layer):
         for contact in event.contacts:
             if contact != ctx.address and contact not in self._contacts:
                 self._contacts[contact] = ""
-                self._others.lose(contact, ctx.now + LAST_KNOCK)
+                self._passive.lose(contact, ctx.now + LAST_JOIN_RETRY)
         if self._view or not event.contacts:
             ctx.up(events.Joined())
         else:
             self._joining.append(ctx)
-            self._knock_on_contacts(FIRST_KNOCK)
+            self._request_from_contacts(Backoff(FIRST_JOIN_RETRY, LAST_JOIN_RETRY))
         return STOP
 
-    @up(Knock)
-    def knocked(self, event: Knock, ctx: Context) -> Stop:
+    @up(NeighbourRequest)
+    def requested(self, event: NeighbourRequest, ctx: Context) -> Stop:
         peer = _source(event)
         if event.joining:
-            self._others.report((peer, event.incarnation, True, 2))
-        if peer in self._view or len(self._view) < self.view or event.insists:
+            self._passive.report((peer, event.incarnation, True, 2))
+        if peer in self._view or len(self._view) < self.view or event.high_priority:
             self._admit(peer, event.incarnation, event.called)
             if peer in self._contacts or not self._contacts:
                 self._joined()
@@ -150,24 +161,24 @@ class Lpbcast(Layer):
             self._joiners[peer] = event.incarnation
         return STOP
 
-    @up(Walk)
-    def walk(self, event: Walk, ctx: Context) -> Stop:
+    @up(ForwardJoin)
+    def walk(self, event: ForwardJoin, ctx: Context) -> Stop:
         onward = [each for each in self._view if each != event.joiner]
         taken = event.joiner in self._view or event.joiner == ctx.address
         if onward and (event.steps > 0 or (taken and event.steps > -WALK)):
             steps = min(event.steps, WALK) - 1
             self._ctx.down(
-                Walk(event.incarnation, event.joiner, steps, to=ctx.random.choice(onward))
+                ForwardJoin(event.incarnation, event.joiner, steps, to=ctx.random.choice(onward))
             )
         elif not taken and address.is_address(event.joiner):
             self._admit(event.joiner, event.incarnation, None)
         return STOP
 
-    @up(Accept)
-    def accepted(self, event: Accept, ctx: Context) -> Stop:
+    @up(NeighbourAccept)
+    def accepted(self, event: NeighbourAccept, ctx: Context) -> Stop:
         peer = _source(event)
         # A lost member may be all that leads to the other side of a healed partition.
-        sought = self._others.find(event.called)
+        sought = self._passive.find(event.called)
         # A contact with room has a small group, all of which should know us.
         first = event.called in self._contacts
         if peer in self._view or len(self._view) < self.view or sought:
@@ -178,27 +189,25 @@ class Lpbcast(Layer):
         self._learn(event.others, eagerly=first)
         return STOP
 
-    @up(Part)
-    def parted(self, event: Part, ctx: Context) -> Stop:
+    @up(NeighbourDisconnect)
+    def disconnected(self, event: NeighbourDisconnect, ctx: Context) -> Stop:
         peer = _source(event)
-        if self._others.find(event.called) and self._knocking.is_set:
-            self._knock_later(LAST_KNOCK)  # The contact is there, and is finding us a place.
+        if self._passive.find(event.called) and self._join_retry.is_set:
+            # The contact is there, and is finding this node a place.
+            self._retry_join_later(Backoff(LAST_JOIN_RETRY, LAST_JOIN_RETRY))
         if peer in self._view and self._view[peer].incarnation != event.incarnation:
             return STOP
         self._remove(peer)
         self._learn(event.others, eagerly=False)
-        if (
-            (successor := event.successor)
-            and successor != ctx.address
-            and successor not in self._view
-        ):
-            self._knock(successor)
+        successor = event.successor
+        if successor and successor != ctx.address and successor not in self._view:
+            self._request(successor)
         return STOP
 
     # Staying and leaving
 
-    @up(Beat)
-    def beat(self, event: Beat, ctx: Context) -> Stop:
+    @up(NeighbourHeartbeat)
+    def heard_heartbeat(self, event: NeighbourHeartbeat, ctx: Context) -> Stop:
         peer = _source(event)
         if peer in self._view or len(self._view) < self.view:
             self._add(peer, event.incarnation, successor=None)
@@ -208,8 +217,8 @@ class Lpbcast(Layer):
             self._refuse(peer, None)
         return STOP
 
-    @up(Goodbye)
-    def goodbye(self, event: Goodbye, ctx: Context) -> Stop:
+    @up(LeaveGroup)
+    def goodbye(self, event: LeaveGroup, ctx: Context) -> Stop:
         self._hear([(_source(event), event.incarnation, False, 2)])
         self._learn(event.others, eagerly=False)
         return STOP
@@ -225,41 +234,40 @@ class Lpbcast(Layer):
 
     @up(events.Alive)
     def alive(self, event: events.Alive, ctx: Context) -> None:
-        if event.peer in self._others.lost and not self._knocking.is_set:
-            self._knock(event.peer, insists=True)
+        if event.peer in self._passive.lost and not self._join_retry.is_set:
+            self._request(event.peer, high_priority=True)
 
     def _tick(self) -> None:
         ctx, limit = self._ctx, 2 * self.timeout / self.heartbeat
         for peer, neighbour in list(self._view.items()):
-            neighbour.silent += not self._paused  # One who does not listen cannot blame others.
-            neighbour.unspoken += 1
+            neighbour.silent += not self._paused  # Silence proves nothing while not reading.
+            neighbour.idle += 1
             if neighbour.silent > limit:
                 self._lose(peer)
-            elif neighbour.unspoken >= 2:
-                neighbour.unspoken = 0
-                ctx.down(
-                    Beat(
-                        self._incarnation, self._news_for(neighbour), self._sample(peer, 1), to=peer
-                    )
-                )
-        for member in self._others.due(ctx.now):
+            elif neighbour.idle >= 2:
+                neighbour.idle = 0
+                news, others = self._news_for(neighbour), self._sample(peer, 1)
+                ctx.down(NeighbourHeartbeat(self._incarnation, news, others, to=peer))
+        for member in self._passive.due(ctx.now):
             if member in self._view:
-                self._others.find(member)
-            elif not self._knocking.is_set:
-                self._knock(member, insists=True)
+                self._passive.find(member)
+            elif not self._join_retry.is_set:
+                self._request(member, high_priority=True)
         self._seek_in -= 1
         if len(self._view) < self.view and self._seek_in <= 0 and not self._paused:
-            self._seek_in = self._seek_pause = min(2 * self._seek_pause, MAX_SEEK_PAUSE)
-            self._seek(insists=2 * len(self._view) < self.view)
+            self._seek_in = self._seek_pause.next()
+            self._seek(high_priority=2 * len(self._view) < self.view)
             if not self._view:
                 for contact in self._contacts:
-                    self._others.lose(contact, ctx.now)
+                    self._passive.lose(contact, ctx.now)
 
     # The view
 
     def _admit(self, peer: str, incarnation: int, called: str | None) -> None:
         # The answer goes first, so that the layers above find the peer expecting them.
-        self._ctx.down(Accept(self._incarnation, called, self._sample(peer, self.view), to=peer))
+        self._ctx.down(
+            NeighbourAccept(self._incarnation, called, self._sample(peer, self.view), to=peer)
+        )
         self._add(peer, incarnation, successor=peer)
 
     def _add(self, peer: str, incarnation: int, successor: str | None) -> None:
@@ -270,26 +278,29 @@ class Lpbcast(Layer):
         if known is None and len(self._view) >= self.view:
             # The one that makes way links to the newcomer, which keeps the group connected.
             evicted = self._ctx.random.choice(list(self._view))
-            self._ctx.down(Part(self._incarnation, None, [], successor, to=evicted))
+            self._ctx.down(NeighbourDisconnect(self._incarnation, None, [], successor, to=evicted))
             self._remove(evicted)
-        self._view[peer] = _Neighbour(incarnation, serial=self._others.serial)
-        self._others.forget(peer)
-        self._others.find(peer)
+        self._view[peer] = _Neighbour(incarnation, serial=self._passive.serial)
+        self._passive.forget(peer)
+        self._passive.find(peer)
         self._announce(events.ViewChange((peer,), () if known is None else (peer,)))
 
     def _remove(self, peer: str) -> None:
         self._ctx.down(events.Disconnect(peer))
         if self._view.pop(peer, None) is not None:
-            self._seek_in, self._seek_pause = min(self._seek_in, 2), 1
+            self._seek_in = min(self._seek_in, 2)
+            self._seek_pause.reset()
             self._announce(events.ViewChange(removed=(peer,)))
 
     def _lose(self, peer: str) -> None:
         self._ctx.count("lost_neighbours")
         self._remove(peer)
-        self._others.lose(peer, self._ctx.now)
+        self._passive.lose(peer, self._ctx.now)
 
     def _refuse(self, peer: str, called: str | None) -> None:
-        self._ctx.down(Part(self._incarnation, called, self._sample(peer, 2), to=peer))
+        self._ctx.down(
+            NeighbourDisconnect(self._incarnation, called, self._sample(peer, 2), to=peer)
+        )
 
     def _announce(self, change: events.ViewChange) -> None:
         for ctx in self._ctx.session.contexts:
@@ -301,20 +312,21 @@ class Lpbcast(Layer):
 
     # Finding neighbours
 
-    def _knock(self, peer: str, *, insists: bool = False) -> None:
-        self._ctx.down(Knock(self._incarnation, peer, insists=insists, to=peer))
+    def _request(self, peer: str, *, high_priority: bool = False) -> None:
+        self._ctx.down(
+            NeighbourRequest(self._incarnation, peer, high_priority=high_priority, to=peer)
+        )
 
-    def _knock_on_contacts(self, pause: float) -> None:
+    def _request_from_contacts(self, backoff: Backoff) -> None:
         for contact in self._contacts:
-            self._ctx.down(Knock(self._incarnation, contact, joining=True, to=contact))
-        self._knock_later(pause)
+            self._ctx.down(NeighbourRequest(self._incarnation, contact, joining=True, to=contact))
+        self._retry_join_later(backoff)
 
-    def _knock_later(self, pause: float) -> None:
-        longer = min(2 * pause, LAST_KNOCK)
-        self._knocking.set(pause, lambda: self._knock_on_contacts(longer))
+    def _retry_join_later(self, backoff: Backoff) -> None:
+        self._join_retry.set(backoff.next(), lambda: self._request_from_contacts(backoff))
 
     def _joined(self) -> None:
-        self._knocking.cancel()
+        self._join_retry.cancel()
         while self._joining:
             self._joining.pop().up(events.Joined())
 
@@ -324,40 +336,40 @@ class Lpbcast(Layer):
         if self._joiners:
             self._ctx.after(JOIN_PACE, self._place_joiner)
         for first in self._sample(joiner, self.view // 2):
-            self._ctx.down(Walk(incarnation, joiner, WALK - 1, to=first))
+            self._ctx.down(ForwardJoin(incarnation, joiner, WALK - 1, to=first))
 
-    def _seek(self, *, insists: bool) -> None:
+    def _seek(self, *, high_priority: bool) -> None:
         room = self.view - len(self._view)
-        for _ in range(min(room // 2 if insists else room, len(self._others.known))):
-            self._knock(self._others.draw(), insists=insists)
+        for _ in range(min(room // 2 if high_priority else room, len(self._passive.known))):
+            self._request(self._passive.draw(), high_priority=high_priority)
 
     def _learn(self, members: Iterable[str], *, eagerly: bool) -> None:
         for member in list(members)[: self.view + MAX_KNOWN]:
             if member == self._ctx.address or member in self._view:
                 continue
             if eagerly and len(self._view) < self.view:
-                self._knock(member)
+                self._request(member)
             else:
-                self._others.learn(member)
+                self._passive.learn(member)
 
-    def _news_for(self, neighbour: _Neighbour) -> list[News] | None:
-        serial, neighbour.serial = neighbour.serial, self._others.serial
-        return self._others.news_since(serial) if serial != neighbour.serial else None
+    def _news_for(self, neighbour: _Neighbour) -> list[MemberUpdate] | None:
+        serial, neighbour.serial = neighbour.serial, self._passive.serial
+        return self._passive.news_since(serial) if serial != neighbour.serial else None
 
-    def _hear(self, news: list[News]) -> None:
+    def _hear(self, news: list[MemberUpdate]) -> None:
         for member, incarnation, joined, links in news[:MAX_NEWS]:
-            if not self._others.report((member, incarnation, joined, links)):
+            if not self._passive.report((member, incarnation, joined, links)):
                 continue
             if joined:
                 self._learn([member], eagerly=False)
                 self._seek_in = min(self._seek_in, 1)
             elif member not in self._view:
-                self._others.forget(member)
+                self._passive.forget(member)
             elif self._view[member].incarnation == incarnation:
                 self._remove(member)
                 if member in self._contacts:  # It may come back with no contact of its own.
-                    self._others.lose(member, self._ctx.now)
+                    self._passive.lose(member, self._ctx.now)
 
 
-def _source(event: Upkeep) -> str:
+def _source(event: MembershipEvent) -> str:
     return event.source or ""

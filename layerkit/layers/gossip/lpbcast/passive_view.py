@@ -5,16 +5,19 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 
+from layerkit.toolkit import Backoff, BoundedMap
 from layerkit.wire import address
 
-from .membership_events import News
+from .events import MemberUpdate
 
 MAX_KNOWN, MAX_LOST, MAX_NEWS = 32, 32, 8
 #: Seconds before a lost member is first tried again, and the most that doubling makes of them.
 FIRST_PROBE, LAST_PROBE = 1.0, 60.0
 
 
-class Acquaintances:
+class PassiveMembers:
+    """Members to fall back on, members that were lost, and recent joins and leaves."""
+
     __slots__ = ("_draw", "_heard", "_lost", "_news", "known", "serial")
 
     def __init__(self, draw: Callable[[int], int]) -> None:
@@ -22,9 +25,9 @@ class Acquaintances:
         #: Members that could fill a place in the view. A random one makes way for a new one.
         self.known: list[str] = []
         #: Members that vanished without a goodbye, and contacts that have not answered: when to
-        #: try each next, and the pause after that. Trying them is what heals a partition.
-        self._lost: dict[str, tuple[float, float]] = {}
-        self._news: deque[News] = deque(maxlen=MAX_NEWS)
+        #: try each next, and its back-off. Trying them is what heals a partition.
+        self._lost: BoundedMap[str, tuple[float, Backoff]] = BoundedMap(MAX_LOST)
+        self._news: deque[MemberUpdate] = deque(maxlen=MAX_NEWS)
         self._heard: deque[tuple[str, int, bool]] = deque(maxlen=4 * MAX_NEWS)
         #: Counts the news, so that each neighbour hears each piece once.
         self.serial = 0
@@ -50,9 +53,8 @@ class Acquaintances:
             self.known.remove(member)
 
     def lose(self, member: str, now: float) -> None:
-        if len(self._lost) >= MAX_LOST and member not in self._lost:
-            del self._lost[next(iter(self._lost))]
-        self._lost.setdefault(member, (now + FIRST_PROBE, FIRST_PROBE))
+        backoff = Backoff(FIRST_PROBE, LAST_PROBE)
+        self._lost.setdefault(member, (now + backoff.next(), backoff))
 
     def find(self, member: str | None) -> bool:
         """Returns whether it had been lost."""
@@ -62,11 +64,11 @@ class Acquaintances:
         """The lost members to try now."""
         due = [member for member, (time, _) in self._lost.items() if time <= now]
         for member in due:
-            pause = min(2 * self._lost[member][1], LAST_PROBE)
-            self._lost[member] = now + pause, pause
+            _, backoff = self._lost[member]
+            self._lost[member] = now + backoff.next(), backoff
         return due
 
-    def report(self, news: News) -> bool:
+    def report(self, news: MemberUpdate) -> bool:
         """Note a join or a leave, to pass on if it may go further. Returns whether it is new."""
         member, incarnation, joined, links = news
         if (member, incarnation, joined) in self._heard:
@@ -77,5 +79,5 @@ class Acquaintances:
             self.serial += 1
         return True
 
-    def news_since(self, serial: int) -> list[News]:
+    def news_since(self, serial: int) -> list[MemberUpdate]:
         return list(self._news)[-min(self.serial - serial, MAX_NEWS) :]

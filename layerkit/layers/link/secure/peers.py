@@ -1,8 +1,8 @@
 """One channel's peers under `secure`, and the handshake by which each proves that it is there.
 
-A greeting, sealed under the shared secret, carries its sender's keys and how far it has counted
-under them. They are believed only if it echoes a nonce that the receiver has just drawn. So a
-recording is worthless, also to a node that has restarted, and nothing depends on a clock or a disk.
+A greeting, sealed under the shared secret, carries its sender's keys and their packet counters.
+The receiver accepts them only if the greeting echoes a nonce that it has just drawn. So a recording
+is worthless, also to a node that has restarted, and nothing depends on a clock or a disk.
 """
 
 from __future__ import annotations
@@ -13,9 +13,10 @@ import attrs
 
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Refused, Undelivered, Unreachable
-from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
+from layerkit.layers.common.events import LinkDown, LinkUp
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.prejoin import PreJoinQueue
+from layerkit.toolkit import Alarm, Watermark
 from layerkit.wire.codec import pack, unpack_as
 
 from .ciphers import KEY_SIZE, NONCE_SIZE, Cipher, Opener, Sealer
@@ -66,8 +67,8 @@ class _Terms:
     #: A nonce to be echoed, unless no answer is wanted; and the echo of the receiver's.
     challenge: bytes
     echo: bytes
-    #: Whether the sender has believed the receiver's keys.
-    believes: bool
+    #: Whether the sender has accepted the receiver's keys.
+    accepted: bool
     keys: tuple[tuple[bytes, int], tuple[bytes, int]]
 
 
@@ -78,13 +79,17 @@ class _Peer:
         #: For what it sends to us, and to everyone.
         self.openers: tuple[Opener, Opener] | None = None
         #: Whether each side has the other's keys.
-        self.ready = self.pinned = self.blocked = False
+        self.ready = self.pinned = False
+        self.mark = Watermark()
         self.challenge = b""
         self.since = self.greeted = ctx.now - RETRY
         self.held = PreJoinQueue(ctx)
 
 
 class Peers:
+    """Runs the handshake with each peer of one channel, holds what is sent to a peer until that
+    is done, and then seals and opens its traffic."""
+
     def __init__(self, ctx: Context, secrets: Sequence[Cipher], limit: int) -> None:
         self._ctx, self._secrets, self._limit = ctx, secrets, limit
         self._to_all = Sealer(ctx.entropy(KEY_SIZE))
@@ -94,7 +99,7 @@ class Peers:
         #: Whether the link below has a broadcast of its own.
         self.broadcasts = False
         self._complaints: dict[str, float] = {}
-        self._retrying = False
+        self._retry_timer = Alarm(ctx)
 
     @property
     def held(self) -> int:
@@ -158,14 +163,14 @@ class Peers:
         elif not terms.challenge:
             ctx.drop(greeting, "replayed")
             return
-        settled = fresh and terms.believes
+        settled = fresh and terms.accepted
         if settled:
             peer.challenge = b""
         elif not peer.challenge and not (known and peer.ready):
             peer.challenge, peer.since = ctx.entropy(16), ctx.now
-            self._retry_later()
+            self._retry_timer.ensure(RETRY, self._retry)
         if terms.challenge:
-            self._greet(peer, terms.challenge, believes=known)
+            self._greet(peer, terms.challenge, accepted=known)
         if settled:
             self._open(peer)
 
@@ -225,7 +230,7 @@ class Peers:
 
     def _add(self, name: str) -> _Peer:
         if len(self._peers) >= self._limit:
-            # Strangers make way first, so that they cannot crowd out members.
+            # Unproven peers make way first, so that they cannot crowd out members.
             oldest = min(self._peers.values(), key=lambda each: (each.pinned, each.ready))
             self._give_up(oldest, "there are too many peers")
         peer = self._peers[name] = _Peer(self._ctx, name)
@@ -250,13 +255,13 @@ class Peers:
         if not peer.challenge:
             peer.challenge, peer.since = self._ctx.entropy(16), self._ctx.now
         if self._ctx.now - peer.greeted >= RETRY * 0.99:
-            self._greet(peer, b"", believes=False)
-        self._retry_later()
+            self._greet(peer, b"", accepted=False)
+        self._retry_timer.ensure(RETRY, self._retry)
 
-    def _greet(self, peer: _Peer, echo: bytes, *, believes: bool) -> None:
+    def _greet(self, peer: _Peer, echo: bytes, *, accepted: bool) -> None:
         ctx, peer.greeted = self._ctx, self._ctx.now
         keys = (peer.sealer.key, peer.sealer.count), (self._to_all.key, self._to_all.count)
-        data = pack(_Terms(ctx.address, ctx.channel, peer.challenge, echo, believes, keys))
+        data = pack(_Terms(ctx.address, ctx.channel, peer.challenge, echo, accepted, keys))
         nonce = ctx.entropy(NONCE_SIZE)
         ctx.down(
             Greeting(nonce, [each.seal(nonce, data) for each in self._secrets], to=peer.names[0])
@@ -272,18 +277,11 @@ class Peers:
             self.barrier.confirm(peer.names)
 
     def _block(self, peer: _Peer, blocked: bool) -> None:
-        if blocked != peer.blocked:
-            peer.blocked = blocked
+        if peer.mark.set(blocked):
             for name in peer.names:
-                self._ctx.up(Blocked(name) if blocked else Writable(name))
-
-    def _retry_later(self) -> None:
-        if not self._retrying:
-            self._retrying = True
-            self._ctx.after(RETRY, self._retry)
+                self._ctx.up(peer.mark.event(name))
 
     def _retry(self) -> None:
-        self._retrying = False
         for peer in dict.fromkeys(self._peers.values()):
             waited = self._ctx.now - peer.since
             if not peer.challenge:
@@ -291,7 +289,7 @@ class Peers:
             if waited < PATIENCE or (peer.pinned and not peer.ready):
                 if self._ctx.now - peer.greeted >= min(waited / 4, 8 * RETRY):
                     self._challenge(peer)
-                self._retry_later()
+                self._retry_timer.ensure(RETRY, self._retry)
             elif peer.ready:
                 peer.challenge = b""
             else:
