@@ -63,9 +63,9 @@ def measure():
             "nats-py": ("nats_py", server, 200_000),
             "pyzmq, blocking": ("zmq_blocking", "", 400_000),
             "pyzmq, asyncio": ("zmq_aio", "", 50_000),
-            "`tcp`, asyncio door": ("layerkit_aio", "tcp", 400_000),
-            "`tcp`, blocking door": ("layerkit_blocking", "tcp", 400_000),
-            "`gossip`, asyncio door": ("layerkit_aio", "gossip", 200_000),
+            "`tcp`, asyncio API": ("layerkit_aio", "tcp", 400_000),
+            "`tcp`, blocking API": ("layerkit_blocking", "tcp", 400_000),
+            "`gossip`, asyncio API": ("layerkit_aio", "gossip", 200_000),
             "round trip, nats-py": ("nats_py", server, 3000, pinging),
             "round trip, `tcp`": ("layerkit_aio", "tcp", 3000, pinging),
         }

@@ -1,4 +1,4 @@
-"""The asyncio door. Nodes run on the caller's loop."""
+"""The asyncio API. Nodes run on the caller's loop."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The Twisted door. Nodes run on the caller's reactor."""
+"""The Twisted API. Nodes run on the caller's reactor."""
 
 from __future__ import annotations
 

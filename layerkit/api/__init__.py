@@ -1,2 +1,5 @@
-"""Nodes and channels as applications see them. Every front door, and the simulator, is thin
-over this. Nothing here waits or does I/O."""
+"""What nodes and channels do for an application, short of waiting.
+
+The three APIs in `frontends`, and the simulator, are thin layers over this. Nothing here waits or
+does I/O.
+"""

@@ -16,7 +16,7 @@ from layerkit.kernel.notices import Mismatch, NotJoined, Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING, Filter
 
-from .backlog import Backlog, Entry
+from .backlog import Backlog, BacklogEntry
 from .inbox import Inbox
 
 #: Bytes by which the inbox may exceed its limit, for what is under way when reading stops.
@@ -116,7 +116,9 @@ class App(Layer):
         self.on_change()
         self._ctx.down(events.Subscribe(whole, self._serial))
 
-    def submit(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Entry | None:
+    def submit(
+        self, body: Any, to: str | None, topic: str | None, key: str | None
+    ) -> BacklogEntry | None:
         """Send a message or queue it. If it returns an entry, the sender should wait for that."""
         self._sent += 1
         message = new_message(body, to, topic, key, self._ctx.node.address)

@@ -18,7 +18,7 @@ _serials = itertools.count()
 
 
 @attrs.define(eq=False)
-class Entry:
+class BacklogEntry:
     message: Message
     size: int
     serial: int
@@ -30,12 +30,12 @@ class Entry:
 class _Queue:
     """The entries for one destination: those within the limits, then those beyond."""
 
-    within: OrderedDict[Entry, None] = attrs.Factory(OrderedDict)
-    beyond: OrderedDict[Entry, None] = attrs.Factory(OrderedDict)
+    within: OrderedDict[BacklogEntry, None] = attrs.Factory(OrderedDict)
+    beyond: OrderedDict[BacklogEntry, None] = attrs.Factory(OrderedDict)
     size: int = 0
 
     @property
-    def head(self) -> Entry:
+    def head(self) -> BacklogEntry:
         return next(iter(self.within))
 
 
@@ -56,10 +56,10 @@ class Backlog:
         queue = self._queues.get(to)
         return queue is None or (len(queue.within) < self._limit and queue.size < self._limit_bytes)
 
-    def add(self, message: Message) -> Entry | None:
+    def add(self, message: Message) -> BacklogEntry | None:
         """Queue a message. Returns its entry if that is beyond the limits."""
         self.count += 1
-        entry = Entry(message, OVERHEAD + payload.size(message.payload), next(_serials))
+        entry = BacklogEntry(message, OVERHEAD + payload.size(message.payload), next(_serials))
         room = self.has_room(message.to)
         queue = self._queues.get(message.to) or self._queues.setdefault(message.to, _Queue())
         if not room:
@@ -69,7 +69,7 @@ class Backlog:
         queue.size += entry.size
         return None
 
-    def first(self, blocked: Collection[str | None]) -> Entry | None:
+    def first(self, blocked: Collection[str | None]) -> BacklogEntry | None:
         """The oldest entry that can go without overtaking one for the same peer."""
         if None in blocked:
             return None
@@ -85,7 +85,7 @@ class Backlog:
     def shed(self, to: str | None) -> Message:
         return self.remove(self._queues[to].head)
 
-    def cancel(self, entry: Entry) -> bool:
+    def cancel(self, entry: BacklogEntry) -> bool:
         """Take back an entry that is still beyond the limits."""
         queue = self._queues.get(entry.message.to)
         if queue is None or entry not in queue.beyond:
@@ -99,7 +99,7 @@ class Backlog:
         for queue in queues.values():
             yield from (entry.message for entry in (*queue.within, *queue.beyond))
 
-    def remove(self, entry: Entry) -> Message:
+    def remove(self, entry: BacklogEntry) -> Message:
         """Take out an entry that is within the limits."""
         to = entry.message.to
         queue = self._queues[to]
@@ -117,5 +117,5 @@ class Backlog:
         return entry.message
 
 
-def _serial(entry: Entry) -> int:
+def _serial(entry: BacklogEntry) -> int:
     return entry.serial

@@ -37,6 +37,9 @@ class Subscription:
 
 
 class ChannelCore:
+    """Checks what the application asks of a channel, and passes it to the `App` session. The
+    frontends add the waiting. Except for `prepare`, it is used only where the node runs."""
+
     def __init__(self, bound: BoundChannel) -> None:
         self.bound, self.node, self.name = bound, bound.node, bound.name
         app = bound.contexts[0].session.layer

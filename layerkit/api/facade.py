@@ -1,4 +1,4 @@
-"""The part of a channel's and a node's interface that is the same behind every door."""
+"""The part of a channel's and a node's interface that all APIs have in common."""
 
 from __future__ import annotations
 

@@ -50,6 +50,9 @@ class NodeOptions(StackOptions, total=False):
 
 
 class NodeCore:
+    """Loads stacks, has them planned and validated, and opens them in the kernel. A channel opens
+    whole or not at all."""
+
     def __init__(self, runtime: Runtime, options: NodeOptions) -> None:
         _check_keywords(options, NodeOptions.__annotations__)
         listen, advertise = options.get("listen"), options.get("advertise")

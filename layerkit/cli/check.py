@@ -1,4 +1,4 @@
-"""`layerkit check`."""
+"""`layerkit check`: validates and draws a stack file."""
 
 from __future__ import annotations
 

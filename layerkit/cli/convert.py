@@ -1,4 +1,4 @@
-"""`layerkit convert`."""
+"""`layerkit convert`: prints a stack file in its other form."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`layerkit demo`."""
+"""`layerkit demo`: an auction feed between local processes."""
 
 from __future__ import annotations
 

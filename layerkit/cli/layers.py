@@ -1,4 +1,4 @@
-"""`layerkit layers`."""
+"""`layerkit layers`: describes layers, and writes the manual's reference."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`layerkit run`."""
+"""`layerkit run`: a node that sends stdin and prints what arrives."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ class _Pipe:
             if self._stop.wait(0.02):
                 return
         read = lines.read_json if self._as_json else lines.read_text
-        # JSON may spell a byte with six.
+        # JSON may take six characters for a byte.
         limit = self._channel._core.limit * (6 if self._as_json else 1) + 4096
         for number, line in enumerate(_input(limit), 1):
             try:

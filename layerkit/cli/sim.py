@@ -1,4 +1,4 @@
-"""`layerkit sim`."""
+"""`layerkit sim`: runs a scenario."""
 
 from __future__ import annotations
 

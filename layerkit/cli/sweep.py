@@ -1,4 +1,4 @@
-"""`layerkit sweep`."""
+"""`layerkit sweep`: runs a grid of scenarios in parallel."""
 
 from __future__ import annotations
 

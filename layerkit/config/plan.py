@@ -48,6 +48,9 @@ class _Draft:
 
 @attrs.define
 class Planner:
+    """Finds each session's layer, merges its settings from every place that gives some, and
+    validates each stack. It goes on after a mistake, so that all are reported at once."""
+
     document: Document
     #: The layer of the `app` session.
     top: type[Layer]

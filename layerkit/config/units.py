@@ -49,7 +49,7 @@ def show(value: float, kind: str) -> str:
         "size": [("GiB", 2**30), ("MiB", 2**20), ("MB", 1e6), ("kB", 1e3), ("KiB", 2**10)],
         "rate": [("Gbit", 1e9), ("Mbit", 1e6), ("kbit", 1e3), ("bit", 1)],
     }
-    for unit, factor in scales[kind] if value else ():
-        if round(value / factor, 6).is_integer() and value >= factor:
+    for unit, factor in scales[kind]:
+        if value >= factor and round(value / factor, 6).is_integer():
             return f"{round(value / factor)}{unit}"
     return f"{value:.12g}"

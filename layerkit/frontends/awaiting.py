@@ -1,4 +1,4 @@
-"""Nodes and channels for coroutines. The asyncio and Twisted doors differ only in their futures."""
+"""Nodes and channels for coroutines. The asyncio and Twisted APIs differ only in their futures."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import inspect
 from collections.abc import Awaitable, Callable, Generator
 from typing import Any, Self, TypeVar
 
-from layerkit.api.backlog import Entry
+from layerkit.api.backlog import BacklogEntry
 from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
 from layerkit.api.facade import ChannelFacade, NodeFacade, OnMessage
 from layerkit.api.node import NodeOptions, StackOptions
@@ -33,6 +33,9 @@ class Futures:
 
 
 class AwaitingChannel(ChannelFacade):
+    """A channel whose node runs on the application's own loop. The coroutines are private, because
+    asyncio offers them as they are and Twisted wraps them in Deferreds."""
+
     def __init__(
         self,
         node: AwaitingNode[Any],
@@ -72,7 +75,7 @@ class AwaitingChannel(ChannelFacade):
             self._burst = 0
             await self._breathe()
 
-    async def _admission(self, entry: Entry, timeout: float | None) -> None:
+    async def _admission(self, entry: BacklogEntry, timeout: float | None) -> None:
         future, complete = self._futures.make()
         admitted: list[bool] = []
 

@@ -1,4 +1,4 @@
-"""The blocking door: the node runs on a thread of its own, and every method is thread-safe."""
+"""The blocking API: the node runs on a thread of its own, and every method is thread-safe."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the three doors' nodes share: a core on a real runtime, and how it shuts down."""
+"""A node on real sockets, as all three APIs use it, and how it shuts down."""
 
 from __future__ import annotations
 

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
-from .context import Context, Counters, SessionContext
+from .context import Context, SessionContext, SessionCounters
 from .events import Event, Sendable
 from .layer import DOWN, STOP, Layer, Stop, handler_name
 from .schema import undecorated
@@ -52,7 +52,7 @@ class Session:
         self.share = share
         #: The parameters that were set. They may include secrets.
         self.arguments = arguments or {}
-        self.counters = Counters()
+        self.counters = SessionCounters()
         self.contexts: list[Context] = []
         self.own: SessionContext | None = None
 

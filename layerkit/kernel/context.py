@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .scheduler import Route
 
 
-class Counters:
+class SessionCounters:
     """A session's counts, and its drops by reason."""
 
     __slots__ = ("counts", "dropped")
@@ -70,7 +70,7 @@ class Scope:
 
     __slots__ = ("closed", "counters", "name", "node", "random", "runtime", "scheduler", "timers")
 
-    def __init__(self, node: Kernel, name: str, counters: Counters) -> None:
+    def __init__(self, node: Kernel, name: str, counters: SessionCounters) -> None:
         self.node = node
         self.name = name
         self.counters = counters

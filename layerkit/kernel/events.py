@@ -45,7 +45,7 @@ class Sendable(Event):
 
     #: The name on the wire, where the class's own name will not do. It is not inherited.
     wire_name: ClassVar[str]
-    #: True for a protocol's own upkeep: buffers send it first, and do not report it as lost.
+    #: True for a protocol's control traffic: buffers send it first, and do not report it as lost.
     is_control: ClassVar[bool] = False
 
     #: The one peer to send to; None means every peer.

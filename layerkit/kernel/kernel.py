@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, Protocol
 
 from .bound_channel import BoundChannel, EventCodec, Session
-from .context import Context, Counters, Scope, SessionContext
+from .context import Context, Scope, SessionContext, SessionCounters
 from .errors import ConfigError, LayerkitError
 from .events import ChannelClose, ChannelInit, Event
 from .layer import DOWN, UP
@@ -26,6 +26,9 @@ class Observer(Protocol):
 
 
 class Kernel:
+    """Opens and closes a node's channels, and ranks their sessions for the scheduler. It holds what
+    the channels share: the runtime, the address, shared sessions and the transports' sockets."""
+
     __slots__ = (
         "_refusals",
         "address",
@@ -67,7 +70,7 @@ class Kernel:
 
     def scope(self, name: str) -> Scope:
         """Timers and counters for a service. Its maker closes it."""
-        return Scope(self, name, Counters())
+        return Scope(self, name, SessionCounters())
 
     def observe(self, observer: Observer | None) -> None:
         self.observer = observer

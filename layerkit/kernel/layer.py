@@ -120,7 +120,8 @@ def handlers(layer: type[Layer]) -> dict[tuple[int, type[Event]], str]:
     for owner in reversed(layer.__mro__):
         own: dict[tuple[int, type[Event]], str] = {}
         for name, member in vars(owner).items():
-            for key in getattr(member, "_handles", ()) if callable(member) else ():
+            marks = getattr(member, "_handles", ()) if callable(member) else ()
+            for key in marks:
                 if own.setdefault(key, name) != name:
                     raise TypeError(
                         f"{owner.__name__}.{own[key]} and .{name} both handle "

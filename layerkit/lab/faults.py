@@ -20,9 +20,11 @@ class _Fault(Workload):
 
     at: Duration = param(0.0, "when it strikes", least=0)
     until: Duration | None = param(None, "when it is undone; by default, never")
-    group: str | None = param(None, "whose nodes it strikes; by default, any")
-    count: int | None = param(None, "how many of them", least=0)
-    share: float = param(1.0, "or else what share of them", least=0, most=1)
+    group: str | None = param(None, "the group whose nodes it strikes; by default, any")
+    count: int | None = param(None, "how many nodes it strikes", least=0)
+    share: float = param(
+        1.0, "the share of nodes that it strikes, if there is no `count`", least=0, most=1
+    )
     spare: int = param(0, "how many of the oldest to leave alone", least=0)
 
     name: ClassVar[str]
@@ -83,7 +85,9 @@ class Partition(_Fault):
     """Nodes are cut off from the rest. One partition stands at a time."""
 
     name = "partition"
-    share: float = param(0.5, "or else what share of them", least=0, most=1)
+    share: float = param(
+        0.5, "the share of nodes that it strikes, if there is no `count`", least=0, most=1
+    )
 
     def strike(self, run: Run, victims: list[Member]) -> None:
         run.sim.partition([victim.channel for victim in victims])
@@ -97,7 +101,7 @@ class Throttle(_Fault):
     """Nodes' links slow down."""
 
     name = "throttle"
-    bandwidth: Rate = param(64e3, "of their links", least=1)
+    bandwidth: Rate = param(64e3, "the rate to which their links fall", least=1)
 
     def strike(self, run: Run, victims: list[Member]) -> None:
         for victim in victims:
@@ -113,7 +117,9 @@ class Slow(_Fault):
     """Nodes' applications slow down, or stop reading."""
 
     name = "slowdown"
-    each: Duration | None = param(None, "that a message takes; by default they stop", least=0)
+    each: Duration | None = param(
+        None, "the time that each message takes them; by default they stop", least=0
+    )
 
     def strike(self, run: Run, victims: list[Member]) -> None:
         for victim in victims:
@@ -131,7 +137,7 @@ class Churn(Workload):
 
     group: str
     rate: float = param(1.0, "arrivals a second", least=1e-6, most=1e4)
-    stay: Duration = param(60.0, "on average", least=1e-3)
+    stay: Duration = param(60.0, "the mean time for which a node stays", least=1e-3)
     at: Duration = param(0.0, "when it begins", least=0)
     until: Duration | None = param(None, "when it ends; by default, never")
     spare: int = param(0, "how many of the oldest nodes stay for good", least=0)

@@ -1,4 +1,4 @@
-"""Figures about a run. `Delivery` and `Traffic` are always measured."""
+"""Figures about a run. `DeliveryFigures` and `Traffic` are always measured."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def percentile(ordered: Sequence[float], share: float) -> float | None:
     return ordered[max(math.ceil(share * len(ordered)) - 1, 0)] if ordered else None
 
 
-class Delivery(Metric):
+class DeliveryFigures(Metric):
     def result(self, run: Run) -> Figures:
         # Owed and arrived: for messages that never became obsolete, and for all.
         owed, arrived = [0, 0], [0, 0]
@@ -127,7 +127,7 @@ class Links(Metric):
 class Counters(Metric):
     """Numbers from `stats()`, summed over every node that ever ran."""
 
-    names: tuple[str, ...] = param((), "such as semantic.dropped.obsolete")
+    names: tuple[str, ...] = param((), "paths into stats(), such as semantic.dropped.obsolete")
 
     def result(self, run: Run) -> Figures:
         every = [member.channel.stats() for member in run.members]

@@ -24,7 +24,7 @@ MARK, ID = b"\xc1lk\xc1", "_id"
 
 @attrs.define(eq=False)
 class Member:
-    """One life of one node."""
+    """One incarnation of a node: a restart makes a new member."""
 
     group: str
     #: Its place in its group. A restart keeps it, and the address.
@@ -67,6 +67,9 @@ class Sent:
 
 
 class Run:
+    """A scenario as it is simulated. Workloads and faults act through it, and it records every
+    message that is sent and delivered, for the metrics to read."""
+
     def __init__(self, scenario: Scenario, seed: int) -> None:
         self.scenario, self.seed = scenario, seed
         self.sim = Simulation(seed, scenario.network, record=False)
@@ -178,7 +181,7 @@ class Run:
 
     def execute(self, progress: Callable[[float], object] | None = None) -> dict[str, float | None]:
         """Run to the end and return every figure. `progress` gets the share that is done."""
-        measured = [metrics.Delivery(), metrics.Traffic(), *self.scenario.metrics]
+        measured = [metrics.DeliveryFigures(), metrics.Traffic(), *self.scenario.metrics]
         for name, group in self.scenario.groups.items():
             for number in range(group.count):
                 time = group.start + number * group.spacing
@@ -226,12 +229,12 @@ class Run:
 
     def _arrived(self, member: Member, message: Message) -> None:
         if member.filter == filters.NOTHING:
-            return  # Some stacks deliver to a node that never subscribed. That serves nobody.
+            return  # Some stacks deliver to a node that never subscribed. That does not count.
         body = message.payload
         if isinstance(body, dict):
             body = body.get(ID)
         if not isinstance(body, bytes) or not body.startswith(MARK):
-            return  # A workload's own message, sent past `send`.
+            return  # A workload sent it straight on a channel, not through `Run.send`.
         sent = self.sent[int.from_bytes(body[4:8])]
         for hook in self.on_arrival:
             hook(member, sent.number)

@@ -35,10 +35,10 @@ class Group:
     """Nodes that are alike. The nth of the group `name` listens on `name-n:1`."""
 
     stack: Item
-    count: int = param(1, "nodes", least=0, most=MAX_NODES)
+    count: int = param(1, "how many nodes", least=0, most=MAX_NODES)
     settings: dict[str, Item] = attrs.Factory(dict)
     start: Duration = param(0.0, "when the first node starts", least=0)
-    spacing: Duration = param(0.0, "between one node's start and the next", least=0)
+    spacing: Duration = param(0.0, "the time from one node's start to the next", least=0)
     join: str = param("first", "the contact: first, none, previous, random, member, or a group")
     receives: bool = param(True, "whether its nodes subscribe, and count as receivers")
     topic: str | None = param(None, "subscribe to this topic only")
@@ -53,7 +53,7 @@ class Group:
 
 @attrs.define
 class Timing:
-    duration: Duration = param(60.0, "of the run", least=0, most=10**7)
+    duration: Duration = param(60.0, "how long the run lasts", least=0, most=10**7)
     window: tuple[Duration, Duration] | None = param(
         None, "in which traffic is measured; by default from the first message to the end"
     )
@@ -88,8 +88,8 @@ class Case:
 @attrs.define
 class _Header:
     description: str = ""
-    seed: int = param(1, "of the first run")
-    seeds: int = param(1, "runs of each case", least=1, most=MAX_CASES)
+    seed: int = param(1, "the seed of the first run")
+    seeds: int = param(1, "how many runs each case gets", least=1, most=MAX_CASES)
     show: tuple[str, ...] = param((), "the figures in the table")
 
 
@@ -130,7 +130,7 @@ class ScenarioFile:
         self.cases = list(itertools.islice(self._cases(), MAX_CASES + 1))
         if not 0 < len(self.cases) <= MAX_CASES:
             problems.error(top.get("vary", root).where, f"`vary` must make 1 to {MAX_CASES} cases")
-        for case in self.cases[:64]:  # Later cases repeat these cases' values, or nearly.
+        for case in self.cases[:64]:  # Later cases would only repeat these mistakes.
             self._build(case, problems)
         problems.check()
 
@@ -207,11 +207,11 @@ def _groups(item: Item, settings: dict[str, Item], problems: Problems) -> dict[s
         if group.join not in (*_JOINS, *entries):
             hint = nearest(group.join, [*_JOINS, *entries])
             problems.error(entry.value["join"].where, f"`join` cannot be `{group.join}`{hint}")
-    for key, value in unused.items() if complete else ():
+    for key, value in unused.items():
         session = key.rpartition(".")[0]
-        problems.error(
-            value.where, f"no group has a session `{session}`{nearest(session, sessions)}"
-        )
+        if complete:
+            hint = nearest(session, sessions)
+            problems.error(value.where, f"no group has a session `{session}`{hint}")
     return groups
 
 

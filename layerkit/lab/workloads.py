@@ -17,13 +17,13 @@ from .run import Member, Run
 class Publish(Workload):
     """Each sender sends at a steady rate, from a random moment in its first period."""
 
-    group: str | None = param(None, "whose nodes send; by default, all nodes")
+    group: str | None = param(None, "the group whose nodes send; by default, all nodes")
     senders: int | None = param(None, "how many of them, oldest first; by default all", least=0)
     rate: float = param(1.0, "messages a second from each sender", least=1e-6, most=1e6)
-    size: Size = param(100, "of a payload", least=8, most=2**26)
+    size: Size = param(100, "the size of each payload", least=8, most=2**26)
     begin: Duration = param(10.0, "when sending begins", least=0)
     end: Duration | None = param(None, "when it ends; by default, 10 s before the run does")
-    topic: str | None = param(None, "of every message")
+    topic: str | None = param(None, "the topic of every message")
     keys: int = param(0, "keys that each sender updates in turn", least=0)
     keyed: float = param(1.0, "the share of messages that have a key, if any do", least=0, most=1)
     to: str | None = param(None, "send to one node of this group: the last, last but one, ...")

@@ -1,1 +1,1 @@
-"""The real runtime, on Twisted, and the three front doors over it."""
+"""The runtime on real sockets and clocks, built on Twisted."""

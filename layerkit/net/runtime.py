@@ -37,6 +37,9 @@ LOAD_PERIOD = 0.25
 
 
 class NetRuntime:
+    """One node's `Runtime` on an event loop. It also tracks the node's open sockets, so that
+    closing can wait for them, and runs blocking look-ups on threads."""
+
     strict = False
     now = staticmethod(time.monotonic)
 
@@ -160,7 +163,7 @@ class NetRuntime:
             self.closing(port)
             stopped.addBoth(lambda _: self.gone(port))
 
-    # For the doors
+    # For the frontends
 
     def when_quiet(self, done: Callable[[], object]) -> None:
         """Call `done` once every socket that is closing has closed."""

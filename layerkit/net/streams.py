@@ -28,6 +28,9 @@ ATTEMPT_TIMEOUT = 2.0
 
 @implementer(interfaces.IPushProducer)
 class TcpStream(protocol.Protocol):
+    """One TCP connection, dialled or accepted, and in TLS if asked. It adapts Twisted's protocol
+    and producer interfaces to a `StreamHandler`."""
+
     def __init__(self, runtime: NetRuntime, handler: StreamHandler, options: StreamOptions) -> None:
         self._runtime, self._options = runtime, options
         self._handler: StreamHandler | None = handler

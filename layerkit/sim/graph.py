@@ -40,10 +40,10 @@ class Graph(Wired):
     `latency` and `bandwidth` are those of a node's own link to its router.
     """
 
-    latency: Duration = param(0.0, "added to every path", least=0)
-    bandwidth: Rate = param(10e9, "of each node's own link, in each direction", least=1)
+    latency: Duration = param(0.0, "a delay that is added to every path", least=0)
+    bandwidth: Rate = param(10e9, "the rate of each node's own link, in each direction", least=1)
     file: Path | None = param(None, "a GraphML file, in place of a Waxman graph")
-    routers: int = param(100, "in the Waxman graph", least=1, most=MAX_ROUTERS)
+    routers: int = param(100, "how many routers the Waxman graph has", least=1, most=MAX_ROUTERS)
     alpha: float = param(0.1, "Waxman: how far links reach", least=0.001)
     beta: float = param(0.2, "Waxman: how many links there are", least=0.001, most=1)
     link_latency: tuple[Duration, Duration] = param((0.001, 0.01), "the shortest and longest link")

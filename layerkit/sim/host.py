@@ -1,4 +1,4 @@
-"""One life of one simulated machine: the runtime that its node runs on."""
+"""One incarnation of one simulated machine."""
 
 from __future__ import annotations
 
@@ -34,6 +34,9 @@ _LOG.addHandler(logging.NullHandler())  # A thousand nodes' notices are for thos
 
 
 class Host:
+    """The `Runtime` of one simulated node, from its start to its crash. A restart makes a new one,
+    which takes over the machine's place in the network and its traffic counts."""
+
     log = _LOG
 
     __slots__ = (
@@ -61,7 +64,7 @@ class Host:
     def __init__(self, world: World, listen: str | None, advertise: str | None) -> None:
         self.world, self.clock, self.network = world, world.clock, world.network
         self.strict = world.strict
-        self.random = world.random(f"host/{next(world.lives)}")
+        self.random = world.random(f"host/{next(world.incarnations)}")
         self._advertise = advertise
         self.address = advertise or listen or ""
         self.alive = True

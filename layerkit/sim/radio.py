@@ -18,7 +18,7 @@ from .host import Host
 from .movement import Leg, Terrain, Track, rest
 from .movement_file import read_movement
 from .network import Network, Packet
-from .radio_medium import DIFS, PREAMBLE, Air
+from .radio_medium import DIFS, PREAMBLE, SharedMedium
 
 MODELS = ("waypoint", "freeway", "manhattan")
 
@@ -38,21 +38,27 @@ class Radio(Network):
         "waypoint", "waypoint, freeway, manhattan, or an ns-2 movement file"
     )
     range: float = param(250.0, "metres within which a frame can be received", least=0.001)
-    bandwidth: Rate = param(2e6, "of the medium", least=1)
-    sensing: float = param(2.2, "how many times `range` a carrier is sensed and disturbs", least=1)
+    bandwidth: Rate = param(2e6, "the rate of the shared medium", least=1)
+    sensing: float = param(
+        2.2, "the range of carrier sense and interference, as a multiple of `range`", least=1
+    )
     attempts: int = param(7, "transmissions of a frame before the link gives up", least=1, most=64)
     queue: int = param(50, "frames that may wait at a node", least=1)
     loss: float = param(0.0, "the share of receptions that noise spoils", least=0, most=1)
-    area: tuple[float, float] = param((1000.0, 1000.0), "metres in which the models move")
+    area: tuple[float, float] = param(
+        (1000.0, 1000.0), "the width and height, in metres, within which nodes move"
+    )
     speed: float = param(0.0, "the top speed in m/s", least=0)
     slowest: float | None = param(None, "the lowest speed; without it, all keep `speed`", least=0)
     pause: Duration = param(0.0, "waypoint: the rest at each destination", least=0)
-    connected: int = param(0, "waypoint: so many nodes start as one network", least=0, most=5000)
+    connected: int = param(
+        0, "waypoint: place this many nodes so that they start connected", least=0, most=5000
+    )
     block: float = param(200.0, "manhattan: metres between streets", least=1)
     lanes: int = param(2, "freeway: lanes in each direction", least=1)
     places: tuple[tuple[float, float], ...] = param((), "where nodes stay, in place of `movement`")
 
-    _air: Air = attrs.field(init=False, repr=False)
+    _air: SharedMedium = attrs.field(init=False, repr=False)
     _seed: float = attrs.field(default=0.0, init=False, repr=False)
     _starts: list[complex] = attrs.field(factory=list, init=False, repr=False)
     #: Each node's legs, where they are given and not drawn.
@@ -81,7 +87,7 @@ class Radio(Network):
         super().start(clock, random)
         # Movement has generators of its own, so that it is the same whatever the traffic.
         self._seed = random.random()
-        self._air = Air(self)
+        self._air = SharedMedium(self)
         if self.connected and self._given is None:
             drawing = Random(f"{self._seed}/places")
             self._starts = self._terrain().connected_places(self.connected, self.range, drawing)

@@ -79,7 +79,11 @@ class Signal:
         self.overlaps: list[Signal] = []
 
 
-class Air:
+class SharedMedium:
+    """Carries frames between stations. A station senses the carrier, backs off, and transmits; a
+    frame is received unless another signal overlaps it there. A unicast frame is acknowledged, and
+    is sent again if it is not."""
+
     def __init__(self, radio: Radio) -> None:
         self._radio, self._clock, self._random = radio, radio.clock, radio.random
         self._range, self._sensing = radio.range, radio.range * radio.sensing
@@ -222,7 +226,7 @@ class Air:
             self._clock.at(end, self._settle, station, answer)
         else:
             self._clock.at(signal.reserved, self._retry, station)
-        if station.has_it:  # The link knows a repeat when it sees one.
+        if station.has_it:  # The link layer filters out retransmitted duplicates.
             hearers = [each for each in hearers if each not in station.has_it]
         station.has_it += hearers
         if station.fragment + 1 == packet.count:

@@ -153,7 +153,7 @@ class Simulation:
     # Results
 
     def traffic(self) -> dict[str, dict[str, int]]:
-        """What each address has sent in all its lives, with IP, TCP and UDP headers."""
+        """What each address has sent over all its restarts, with IP, TCP and UDP headers."""
         hosts = {node.address: node._host for node in self._nodes.values()}
         return {
             name: {"bytes_sent": host.bytes_sent, "packets_sent": host.packets_sent}

@@ -110,6 +110,9 @@ class SimListener:
 
 
 class SimStream:
+    """One end of a simulated TCP connection. Writes are cut into segments, of which a window is
+    under way. Lost segments are sent again, and the receiver puts them back in order."""
+
     __slots__ = (
         "_acks",
         "_candidates",
@@ -140,7 +143,7 @@ class SimStream:
         self._unsent = bytearray()
         self._flight = self._next = self._expected = 0
         #: When each acknowledgement that is on its way arrives, and for how many bytes.
-        #: Mostly there is only the last.
+        #: Usually only the last is pending.
         self._acks: list[tuple[float, int]] = []
         self._last_ack = 0.0, 0
         self._early: dict[int, bytes] = {}

@@ -15,11 +15,13 @@ class Wired(Network):
     """A packet queues for its sender's link, travels, queues for its receiver's link, and then
     for its receiver's processor."""
 
-    latency: Duration = param(0.02, "one way", least=0)
+    latency: Duration = param(0.02, "the delay of a packet, one way", least=0)
     loss: float = param(0.0, "the share of packets that are lost", least=0, most=1)
-    bandwidth: Rate = param(10e6, "of each node's link, in each direction", least=1)
-    jitter: Duration = param(0.0, "added to the latency, uniformly from zero", least=0)
-    processing: Duration = param(0.0, "what a received packet costs its node", least=0)
+    bandwidth: Rate = param(10e6, "the rate of each node's link, in each direction", least=1)
+    jitter: Duration = param(0.0, "the most that is added to the latency, drawn uniformly", least=0)
+    processing: Duration = param(
+        0.0, "the time that a node takes over each packet it receives", least=0
+    )
     duplication: float = param(0.0, "the share of datagrams that arrive twice", least=0, most=1)
     queue: Size = param(256_000, "bytes that may wait at a link before datagrams drop", least=1)
 
@@ -53,8 +55,9 @@ class Wired(Network):
             if not self.jitter and not self.duplication:
                 self.clock.at(arrival, self._reach, packet, target, rate)
                 return
-            twice = self.duplication and not packet.windowed
-            for _ in (1, 2) if twice and self.random.random() < self.duplication else (1,):
+            may_repeat = self.duplication and not packet.windowed
+            copies = 2 if may_repeat and self.random.random() < self.duplication else 1
+            for _ in range(copies):
                 jitter = self.jitter and self.random.random() * self.jitter
                 self.clock.at(arrival + jitter, self._reach, packet, target, rate)
 

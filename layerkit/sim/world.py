@@ -28,7 +28,7 @@ class World:
         self.sides: dict[int, int] = {}
         self.other_side: int | None = None
         self.indexes = itertools.count()
-        self.lives = itertools.count()
+        self.incarnations = itertools.count()
         self.free_ports = itertools.count(49152)
         network.start(self.clock, self.random("network"))
 

@@ -25,14 +25,14 @@ class _Sent:
     sender: SimChannel
     payload: str
     key: str | None
-    #: The lives that were ready for it.
+    #: The nodes that were ready for it.
     audience: tuple[SimChannel, ...]
 
 
 class Trial:
     """Node 0 is the contact. Every node subscribes to everything.
 
-    The checks look at each pair of one life of a sender and one life of a receiver.
+    The checks look at each pair of a sender and a receiver. A restarted node counts as new.
     """
 
     #: The last one made, which after a Hypothesis failure is the shrunk one.
@@ -51,7 +51,7 @@ class Trial:
         Trial._latest = self
         self.sim = Simulation(seed, network, trace=trace)
         self.schedule: list[Fault] = []
-        #: Every life of every node, and the present one of each that is running.
+        #: Every incarnation of every node, and the present one of each that is running.
         self.lives: list[SimChannel] = []
         self.running: dict[int, SimChannel] = {}
         self._stack, self._settings, self._traced = stack, settings, trace
@@ -103,7 +103,7 @@ class Trial:
                     checks.assert_in_order(receiver.received, values)
 
     def check_exactly_once(self) -> None:
-        """`check_at_most_once`, and between lives that still run, everything arrived that was
+        """`check_at_most_once`, and between nodes that still run, everything arrived that was
         sent after the receiver was ready and did not become obsolete."""
         self.check_at_most_once()
         alive = list(self.running.values())
@@ -164,7 +164,10 @@ class Trial:
                 raise LayerkitError("the fault `loss` needs a wired network")
             sim.network.loss = fault.amount if begins else self._network.loss
         elif fault.kind == "partition":
-            sim.partition([f"node{n}:1" for n in fault.nodes]) if begins else sim.heal()
+            if begins:
+                sim.partition([f"node{n}:1" for n in fault.nodes])
+            else:
+                sim.heal()
         elif fault.kind == "slow":
             for victim in victims:
                 sim.slow(victim, fault.amount if begins else 0)

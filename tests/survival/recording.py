@@ -16,6 +16,7 @@ from layerkit.sim.datagrams import SimSocket
 from layerkit.sim.streams import SimStream
 from layerkit.testing import Fault, Trial
 from tests.support import layers_of
+from tests.survival.observed import observed
 from tests.survival.surface import field_names, offered
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -98,7 +99,16 @@ def record_names():
     path.write_text(json.dumps(lines, indent=1, sort_keys=True) + "\n")
 
 
+def record_observed():
+    path = FIXTURES / "observed.json"
+    known = json.loads(path.read_text())
+    for place, names in observed().items():
+        known[place] = " ".join(sorted({*known.get(place, "").split(), *names.split()}))
+    path.write_text(json.dumps(known, indent=1) + "\n")
+
+
 if __name__ == "__main__":
+    record_observed()
     record_names()
     record_events()
     record_client("tcp", SimStream, "write", "tcp-client.bin")

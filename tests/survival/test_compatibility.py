@@ -12,6 +12,7 @@ from layerkit.lab.scenario import ScenarioFile
 from layerkit.sim import Simulation
 from layerkit.wire.codec import Codec, unpack
 from tests.support import payloads
+from tests.survival.observed import observed
 from tests.survival.recording import FIXTURES, PAYLOADS, Listener
 from tests.survival.surface import field_names, offered
 
@@ -63,6 +64,12 @@ def test_names_arguments_flags_and_wire_fields_are_still_there():
         assert set(names.split()) <= set(now["names"][place]), place
     for place, names in recorded["ordered"].items():
         assert now["ordered"][place][: len(names.split())] == names.split(), place
+
+
+def test_stats_keys_metrics_and_figures_keep_their_names():
+    now = observed()
+    for place, names in json.loads((FIXTURES / "observed.json").read_text()).items():
+        assert set(names.split()) <= set(now[place].split()), place
 
 
 def test_what_is_offered_has_been_recorded():

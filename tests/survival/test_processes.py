@@ -31,12 +31,12 @@ def test_survives(stack):
 
         def start(number):
             joining = ["--join", places[0]] if number else []
-            lives.append(Process(stack, "--listen", places[number], *joining, *options))
-            return running.enter_context(lives[-1])
+            incarnations.append(Process(stack, "--listen", places[number], *joining, *options))
+            return running.enter_context(incarnations[-1])
 
-        lives, numbers, samples = [], itertools.count(), []
+        incarnations, numbers, samples = [], itertools.count(), []
         sender, steady, *victims = map(start, range(4))
-        assert [each.address for each in lives] == places
+        assert [each.address for each in incarnations] == places
 
         def send(count):
             rows = ([next(numbers), "x" * 200] for _ in range(count))
@@ -68,11 +68,11 @@ def test_survives(stack):
             PROMISES[stack].heals_within,
         )
 
-    for life in lives:
-        got = [json.loads(line)["payload"][0] for line in life.lines if line.endswith("}")]
+    for process in incarnations:
+        got = [json.loads(line)["payload"][0] for line in process.lines if line.endswith("}")]
         assert len(got) == len(set(got))
         assert not PROMISES[stack].ordered or got == sorted(got)
-        assert not any("Traceback" in line for line in life.errors)
+        assert not any("Traceback" in line for line in process.errors)
     for series in zip(*samples, strict=True):
         memory, descriptors = zip(*series, strict=True)
         assert max(descriptors) <= min(descriptors) + 8

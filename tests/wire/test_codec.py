@@ -35,12 +35,12 @@ labels = st.none() | st.text()
 )
 def test_events_survive_any_chunking(batches, data):
     codec, sent, stream = Codec(), [], frames.PREAMBLE
-    for lane, batch in enumerate(batches, 1):
+    for substream, batch in enumerate(batches, 1):
         messages = [Message(body, label, label) for body, label, _ in batch]
         for message, (_, _, headers) in zip(messages, batch, strict=True):
             message.header_stack += headers
         sent += messages
-        stream += frames.data_frame(lane, 0, list(map(codec.encode, messages)))
+        stream += frames.data_frame(substream, 0, list(map(codec.encode, messages)))
     cuts = sorted(data.draw(st.lists(st.integers(0, len(stream)))))
     reader, got = frames.FrameReader(), []
     for start, end in itertools.pairwise([0, *cuts, len(stream)]):

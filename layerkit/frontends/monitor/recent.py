@@ -23,7 +23,7 @@ _UNSHOWN = {"payload", *(field.name for field in attrs.fields(Sendable))}
 
 class Recent:
     """An `Observer`. It notes each message at both ends of the stack, and where it is dropped.
-    Payloads are left out, and so is protocols' own upkeep."""
+    Payloads are left out, and so is control traffic."""
 
     def __init__(self) -> None:
         self.entries: deque[dict[str, Any]] = deque(maxlen=MAX_RECENT)

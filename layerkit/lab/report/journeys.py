@@ -21,7 +21,7 @@ MAX_JOURNEY = 50_000
 SHOWN, SHOWN_STEPS = 12, 60_000
 
 
-class Step(NamedTuple):
+class JourneyStep(NamedTuple):
     time: float
     node: str
     session: str
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 class Journey:
     def __init__(self) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[JourneyStep] = []
         #: Steps that did not fit.
         self.omitted = 0
         #: For each node, the lowest place in its stack at which the message was seen going up.
@@ -59,16 +59,20 @@ class Follower:
         node, kind = ctx.address, type(event).__name__
         for journey in self._carried(event):
             if direction != UP:
-                self._add(journey, Step(ctx.now, node, ctx.name, "down", kind, event.to))
+                self._add(journey, JourneyStep(ctx.now, node, ctx.name, "down", kind, event.to))
                 continue
             if arrives := ctx.position >= journey.entrances.get(node, 0):
                 journey.entrances[node] = ctx.position
-            self._add(journey, Step(ctx.now, node, ctx.name, "up", kind, event.source, arrives))
+            self._add(
+                journey, JourneyStep(ctx.now, node, ctx.name, "up", kind, event.source, arrives)
+            )
 
     def dropped(self, scope: Scope, event: Event | None, reason: str) -> None:
         if isinstance(event, Sendable):
             for journey in self._carried(event):
-                step = Step(scope.now, scope.address, scope.name, "dropped", reason, event.to)
+                step = JourneyStep(
+                    scope.now, scope.address, scope.name, "dropped", reason, event.to
+                )
                 self._add(journey, step)
 
     def lost(self, packet: Packet, reason: str) -> None:
@@ -76,7 +80,9 @@ class Follower:
         target = None if packet.target is None else packet.target.address
         if packet.windowed and reason == "loss":
             reason = "loss, which the stream repairs"
-        step = Step(self._run.sim.now, packet.source.address, "network", "lost", reason, target)
+        step = JourneyStep(
+            self._run.sim.now, packet.source.address, "network", "lost", reason, target
+        )
         for journey in self._marked(data if isinstance(data, bytes) else b""):
             self._add(journey, step)
 
@@ -112,7 +118,7 @@ class Follower:
     def _follows(self, number: int) -> bool:
         return number % self._stride == 0 or number in self._wanted
 
-    def _add(self, journey: Journey, step: Step) -> None:
+    def _add(self, journey: Journey, step: JourneyStep) -> None:
         if len(journey.steps) >= MAX_JOURNEY:
             journey.omitted += 1
             return

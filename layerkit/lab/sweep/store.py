@@ -1,6 +1,6 @@
 """A sweep's folder: the journal from which it resumes, and the table that is made from it.
 
-The journal, `runs.jsonl`, only grows. Each sitting begins with a line that has `format`,
+The journal, `runs.jsonl`, only grows. Each invocation begins with a line that has `format`,
 `layerkit`, `settings` and `files`. Each run adds one with `variant`, `settings`, `seed`, and
 `metrics` or `error`. Of two lines for one run the later counts. Readers skip unknown keys.
 """
@@ -52,6 +52,9 @@ def claim(folder: Path) -> Iterator[None]:
 
 
 class Store:
+    """The journal of one sweep: what has been run, and with what result. It is appended to after
+    each run, so an interrupted sweep loses at most the runs under way."""
+
     def __init__(self, folder: Path) -> None:
         self.folder, self._journal = folder, folder / "runs.jsonl"
         #: By `key_of`: each run, and what went wrong in it, if anything did.

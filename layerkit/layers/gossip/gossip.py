@@ -142,7 +142,8 @@ class Gossip(Layer):
         body, number = ctx.encode(event), self._sent
         self._sent += 1
         origin, key = (ctx.node.address, self._incarnation), key_of(event)
-        for target in self._targets if self.push == "ids" else self._choose(self._listed):
+        targets = self._targets if self.push == "ids" else self._choose(self._listed)
+        for target in targets:
             ctx.down(rumor_for(target, origin, number, 1, key, body))
 
     def _relay(self, rumor: Rumor, origin: Origin, ctx: Context) -> None:

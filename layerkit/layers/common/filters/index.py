@@ -34,7 +34,7 @@ class _Anchor(NamedTuple):
     value: Any = None
 
 
-class _Shelf:
+class _FieldIndex:
     """The filters that are anchored at one field."""
 
     __slots__ = ("bounds", "exact")
@@ -65,11 +65,11 @@ class FilterIndex:
     """Each filter is filed under *anchors*: simple conditions of which one must hold if it does.
     Only the filters whose anchors hold are tried."""
 
-    __slots__ = ("_filters", "_shelves", "_unanchored")
+    __slots__ = ("_by_field", "_filters", "_unanchored")
 
     def __init__(self) -> None:
         self._filters: dict[str, Filter] = {}
-        self._shelves: dict[Field, _Shelf] = {}
+        self._by_field: dict[Field, _FieldIndex] = {}
         self._unanchored: dict[str, None] = {}
 
     def __len__(self) -> int:
@@ -82,36 +82,38 @@ class FilterIndex:
         if (anchors := _anchors(wanted)) is None:
             self._unanchored[text] = None
         for field, kind, group, value in anchors or ():
-            shelf = self._shelves.get(field) or self._shelves.setdefault(field, _Shelf())
+            field_index = self._by_field.get(field) or self._by_field.setdefault(
+                field, _FieldIndex()
+            )
             if kind in (ABOVE, BELOW):
-                insort(shelf.bounds.setdefault((kind, group), []), (value, text))
+                insort(field_index.bounds.setdefault((kind, group), []), (value, text))
             else:
-                shelf.exact.setdefault((kind, group, value), {})[text] = None
+                field_index.exact.setdefault((kind, group, value), {})[text] = None
 
     def remove(self, wanted: Filter) -> None:
         if self._filters.pop(text := wanted.text, None) is None:
             return
         self._unanchored.pop(text, None)
         for field, kind, group, value in _anchors(wanted) or ():
-            shelf = self._shelves[field]
+            field_index = self._by_field[field]
             if kind in (ABOVE, BELOW):
-                bounds = shelf.bounds[kind, group]
+                bounds = field_index.bounds[kind, group]
                 del bounds[bisect_left(bounds, (value, text))]
                 if not bounds:
-                    del shelf.bounds[kind, group]
+                    del field_index.bounds[kind, group]
             else:
-                del shelf.exact[kind, group, value][text]
-                if not shelf.exact[kind, group, value]:
-                    del shelf.exact[kind, group, value]
-            if not shelf.exact and not shelf.bounds:
-                del self._shelves[field]
+                del field_index.exact[kind, group, value][text]
+                if not field_index.exact[kind, group, value]:
+                    del field_index.exact[kind, group, value]
+            if not field_index.exact and not field_index.bounds:
+                del self._by_field[field]
 
     def candidates(self, topic: str | None, payload: Any) -> list[Filter]:
         """Every filter that matches, and some that do not."""
         found = dict(self._unanchored)
-        for field, shelf in self._shelves.items():
+        for field, field_index in self._by_field.items():
             if (value := field.read(topic, payload)) is not MISSING:
-                found.update(dict.fromkeys(shelf.candidates(value)))
+                found.update(dict.fromkeys(field_index.candidates(value)))
         return [self._filters[text] for text in found]
 
     def matching(self, topic: str | None, payload: Any) -> list[Filter]:

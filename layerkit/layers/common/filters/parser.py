@@ -96,6 +96,8 @@ class _Token(NamedTuple):
 
 
 class _Parser:
+    """Recursive descent, with a method for each rule of the grammar above."""
+
     def __init__(self, text: str) -> None:
         self._text = text
         self._end = 0

@@ -203,8 +203,8 @@ def family(value: Any) -> str | None:
 def _combine(kind: type[AllOf | AnyOf], parts: Iterable[Filter], decisive: Filter) -> Filter:
     flat: dict[str, Filter] = {}
     for part in parts:
-        for each in part.parts if isinstance(part, kind) else (part,):
-            flat[each.text] = each
+        members = part.parts if isinstance(part, kind) else (part,)
+        flat.update((each.text, each) for each in members)
     if decisive.text in flat:
         return decisive
     ordered = tuple(flat[text] for text in sorted(flat))

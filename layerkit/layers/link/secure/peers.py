@@ -115,7 +115,8 @@ class Peers:
             return
         routes: list[tuple[str | None, Sealer]] = [(None, self._to_all)]
         if peer is not None or not self.broadcasts:
-            routes = [(p.names[0], p.sealer) for p in ([peer] if peer else self.ready.values())]
+            receivers = [peer] if peer else self.ready.values()
+            routes = [(each.names[0], each.sealer) for each in receivers]
         data = ctx.encode(event)
         for to, sealer in routes:
             sealed = kind(to is None, *sealer.seal(data), to=to)

@@ -1,0 +1,179 @@
+"""The first release itself, taken from git history, talks to today's code on real sockets."""
+
+import ast
+import contextlib
+import io
+import itertools
+import os
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT, eventually, free_address
+from tests.survival.observed import RELEASED_STACKS
+from tests.survival.released_node import Nodes
+
+RELEASE = "64df99076cdfcc4e1cacd1bdf54959da4fb9fd2f"
+#: What would show that one version did not understand the other.
+BAD_NOTICES = {"Mismatch", "Refused", "HandlerFailed"}
+BAD_DROPS = {"malformed", "mismatch", "garbage", "handler_failed", "unknown_event", "wrong_version"}
+
+every_stack = pytest.mark.parametrize("stack", RELEASED_STACKS)
+with_and_without_secure = pytest.mark.parametrize("secure", [False, True], ids=["clear", "secure"])
+names = itertools.count()
+
+
+class ReleasedNodes:
+    """`Nodes`, in a process that runs the release."""
+
+    def __init__(self, process):
+        self._process = process
+
+    def __getattr__(self, method):
+        def call(name, *arguments):
+            print(ascii((name, method, arguments)), file=self._process.stdin, flush=True)
+            succeeded, value = ast.literal_eval(self._process.stdout.readline())
+            assert succeeded, value
+            return value
+
+        return call
+
+
+@pytest.fixture(scope="module")
+def versions(tmp_path_factory):
+    try:
+        command = ["git", "archive", RELEASE, "layerkit", "stacks"]
+        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    except (OSError, subprocess.CalledProcessError):
+        pytest.skip("the first release is not in this checkout's git history")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    with subprocess.Popen(
+        [sys.executable, "-P", Path(__file__).with_name("released_node.py")],
+        env=os.environ | {"PYTHONPATH": str(folder)},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+        found = {"old": ReleasedNodes(process), "new": Nodes()}
+        assert found["old"].home(None) == str(folder) != found["new"].home(None)
+        yield found
+        process.kill()
+
+
+class Member:
+    def __init__(self, nodes, stack, secure, options):
+        self._nodes, self._name, self._got = nodes, next(names), []
+        self.address = self.call("open", stack, secure, options)
+        self.is_open = True
+
+    def call(self, method, *arguments):
+        return getattr(self._nodes, method)(self._name, *arguments)
+
+    def send(self, payload, **options):
+        self.call("send", payload, options)
+
+    @property
+    def got(self):
+        self._got += self.call("received")
+        return self._got
+
+    def data_from(self, sender):
+        return [each[:3] for each in self.got if each[3] == sender.address and each[1] != "probe"]
+
+    def check_understood(self):
+        assert not [each for each in self.call("notices") if each[0] in BAD_NOTICES]
+        assert not BAD_DROPS & set(self.call("drops"))
+
+    def close(self, timeout=0):
+        self.is_open = False
+        return self.call("close", timeout)
+
+
+@pytest.fixture
+def start(versions, stack, secure):
+    members = []
+
+    def start(version, **options):
+        members.append(Member(versions[version], stack, secure, options))
+        members[-1].call("subscribe", "probe", None)
+        members[-1].call("subscribe", "bids", "price < 100")
+        return members[-1]
+
+    yield start
+    with contextlib.ExitStack() as closing:
+        for member in members:
+            if member.is_open:
+                closing.callback(member.close)
+
+
+def exchange(sender, receivers, stack):
+    """Once a probe has got through, all that matches their filter reaches the receivers."""
+
+    def probed():
+        sender.send(0, topic="probe")
+        heard = [{each[3] for each in receiver.got} for receiver in receivers]
+        return all(sender.address in sources for sources in heard)
+
+    eventually(probed, 60)
+    large = os.urandom(20_000 if stack.startswith("dsr") else 100_000)
+    wanted = [({"price": 1, "é": [None, True, 1.5]}, "bids", None), ({"price": 2}, "bids", "k")]
+    wanted += [({"price": 3, "image": large}, "bids", "lot-7")]
+    wanted += [({"price": price}, "bids", None) for price in range(4, 30)]
+    sender.send({"price": 500}, topic="bids")
+    sender.send({"price": 5}, topic="asks")
+    for payload, topic, key in wanted:
+        sender.send(payload, topic=topic, key=key)
+    for receiver in receivers:
+        eventually(lambda each=receiver: len(each.data_from(sender)) >= len(wanted), 30)
+        got = receiver.data_from(sender)
+        if stack not in ("tcp", "udp", "dimi"):
+            got.sort(key=lambda each: each[0]["price"])
+        assert got == wanted
+
+
+@every_stack
+@with_and_without_secure
+@pytest.mark.parametrize(("contact", "joiner"), [("old", "new"), ("new", "old")])
+def test_one_joins_the_other(start, stack, contact, joiner):
+    first = start(contact)
+    second = start(joiner, join=[first.address])
+    second.call("ready")
+    exchange(first, [second], stack)
+    if stack != "dimi":  # Only its producer sends.
+        exchange(second, [first], stack)
+    if stack in ("tcp", "udp", "dsr"):
+        second.send({"price": 99}, topic="bids", to=first.address)
+        eventually(lambda: first.data_from(second)[-1][0] == {"price": 99})
+    first.check_understood()
+    second.check_understood()
+    assert second.close(10) == 0
+
+
+@every_stack
+@with_and_without_secure
+def test_a_mixed_group(start, stack):
+    """Where the stack relays, settings make each version relay for the other."""
+    places = []
+    while len(set(places)) < 4:
+        places = [free_address() for _ in range(4)]
+    group = []
+    for number, version in enumerate(["new", "old", "new", "old"]):
+        settings, contacts = {}, places[:number]
+        if stack.startswith("dsr"):
+            beside = [n for n in (number - 1, number + 1) if 0 <= n < len(places)]
+            settings["udp.neighbours"], contacts = [places[n] for n in beside], contacts[-1:]
+        elif stack == "dimi":
+            settings["tree.max_children"], contacts = 1, contacts[:1]
+        elif stack.startswith("gossip"):
+            settings["gossip.fanout"], contacts = 2, contacts[:1]
+        group.append(start(version, listen=places[number], join=contacts, settings=settings))
+        group[-1].call("ready")
+    for sender in group[:1] if stack == "dimi" else (group[0], group[-1]):
+        exchange(sender, [each for each in group if each is not sender], stack)
+    for member in group:
+        member.check_understood()
