@@ -1,6 +1,6 @@
 description: >-
   What membership costs with and without super nodes, and how soon a dead one is replaced, as 1.4
-  nodes a second join and as many leave in silence. Nothing is published, so every byte is upkeep.
+  nodes a second join and as many leave in silence. Nothing is published: all is control traffic.
   For another size, set both nodes and stay, which is nodes over 1.4.
 duration: 480s
 window: [180s, 480s]

@@ -14,6 +14,6 @@ faults:
   - churn: {group: peers, rate: 1.4, stay: $stay, at: 80s}
 metrics: [supernodes]
 variants:
-  thesis: {supernode.k: 1}
+  k1: {supernode.k: 1}
 vary: {redundancy: [0.2, 0.4, 0.6, 0.8]}
 show: [nodes, redundancy, super_share, share_error, super_upload]

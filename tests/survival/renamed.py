@@ -10,7 +10,20 @@ GOSSIP = {"lpbcast.knock": {"insists": "high_priority"}}
 
 LINKS = {name: {"lane": "substream"} for name in ("tcp.offer", "tcp.absent", "tcp.withdraw")}
 
-LIVEFEEDS = {}
+LIVEFEEDS = {
+    "cr.p": {"run": "transfer", "clock": "timestamp", "number": "sequence"},
+    "cr.r": {"run": "transfer", "clock": "echo", "arrived": "sack"},
+    "feed.ask": {"group": "digest"},
+    "feed.copy": {"story": "publication"},
+    "feed.offer": {"group": "digest"},
+    "feed.spread": {"story": "publication"},
+    "feed.submit": {"story": "publication"},
+    "super.alive": {"group": "digest", "parent": "super_node", "entrances": "view_sources"},
+    "super.chain": {"story": "publication"},
+    "super.lead": {"group": "digest", "entrances": "view_sources"},
+    "super.seek": {"group": "digest"},
+    "view.elsewhere": {"guide": "member"},
+}
 
 MANET = {}
 

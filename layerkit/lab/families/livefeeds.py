@@ -19,7 +19,7 @@ from ..metrics import Figures, ratio
 from ..plugins import Metric, Workload
 from ..run import MARK, Member, Run
 
-#: Seconds between looks at every node's role, and at the sub nodes of a dead super node.
+#: Seconds between samples of every node's role, and of the roles of a dead super node's sub nodes.
 CENSUS, WATCH = 10.0, 0.25
 
 
@@ -40,13 +40,13 @@ def pool_size(nodes: int, redundancy: float) -> int:
 
 @attrs.define
 class Interests(Workload):
-    """Each node subscribes to a filter that it draws from a pool. A filter takes one of the
-    `subjects`, from some `level` up, and is padded with a text that no news has."""
+    """Each node subscribes to a filter that it draws from a pool. A filter matches one of the
+    `subjects` from some `level` up, and is padded to `size` with a test that all news passes."""
 
-    nodes: int = param(100, "that are expected at a time", least=1)
-    redundancy: float = param(0.8, "one minus distinct filters over nodes", least=0, most=1)
-    size: Size = param(506, "of a filter's text", least=80, most=16000)
-    subjects: int = param(20, "that news is about", least=1)
+    nodes: int = param(100, "nodes that are expected to be alive at a time", least=1)
+    redundancy: float = param(0.8, "1 - distinct filters / nodes, on average", least=0, most=1)
+    size: Size = param(506, "bytes of each filter's text", least=80, most=16000)
+    subjects: int = param(20, "distinct values of the field `subject`", least=1)
 
     def start(self, run: Run) -> None:
         pool = pool_size(self.nodes, self.redundancy)
@@ -68,9 +68,9 @@ class News(Workload):
     """Each event comes from a random node that is ready, with a random subject and level."""
 
     rate: float = param(1.0, "events a second", least=1e-6, most=1e4)
-    size: Size = param(16, "of an event, besides its fields", least=8, most=2**20)
-    subjects: int = param(20, "that news is about", least=1)
-    begin: Duration = param(10.0, "when it begins", least=0)
+    size: Size = param(16, "bytes of an event, besides its fields", least=8, most=2**20)
+    subjects: int = param(20, "distinct values of the field `subject`", least=1)
+    begin: Duration = param(10.0, "when publishing begins", least=0)
     end: Duration | None = param(None, "when it ends; by default, 10 s before the run does")
 
     def start(self, run: Run) -> None:
@@ -96,7 +96,7 @@ class SuperNodes(Metric):
     """Roles, upload by role, and the time to replace a super node, within the window.
 
     A dead super node is *replaced* once one of its sub nodes is a super node that the view has
-    announced, or has found one outside the family."""
+    announced, or has attached to a super node from elsewhere."""
 
     _shares: list[tuple[float, float, float, int]] = attrs.field(factory=list, init=False)
     _last: dict[Member, tuple[dict[str, Any], int]] = attrs.field(factory=dict, init=False)
@@ -152,28 +152,30 @@ class SuperNodes(Metric):
     def _notice_deaths(self, run: Run, before: list[Member]) -> None:
         for dead in (each for each in before if not each.alive):
             alike = (each for each in before if each.alive and each.filter == dead.filter)
-            heirs = {m: s["role"] for m in alike if (s := _state(m))["super"] == dead.address}
-            if heirs:
-                self._await_heir(run, dead, heirs)
+            orphans = {m: s["role"] for m in alike if (s := _state(m))["super"] == dead.address}
+            if orphans:
+                self._await_successor(run, dead, orphans)
         if self._open:
             again = functools.partial(self._notice_deaths, run, run.alive())
             run.sim.at(run.sim.now + WATCH, again)
 
-    def _await_heir(self, run: Run, dead: Member, heirs: dict[Member, str]) -> None:
-        living = [each for each in heirs if each.alive]
-        family = {dead.address, *(each.address for each in heirs)}
-        for heir in living:
-            state = _state(heir)
-            if state["super"] not in family and state["announced"]:
-                self._repairs[heirs[heir]].append(run.sim.now - (dead.ended or 0))
+    def _await_successor(self, run: Run, dead: Member, orphans: dict[Member, str]) -> None:
+        living = [each for each in orphans if each.alive]
+        former = {dead.address, *(each.address for each in orphans)}
+        for orphan in living:
+            state = _state(orphan)
+            if state["super"] not in former and state["announced"]:
+                self._repairs[orphans[orphan]].append(run.sim.now - (dead.ended or 0))
                 return
         if living:
-            run.sim.at(run.sim.now + WATCH, functools.partial(self._await_heir, run, dead, heirs))
+            run.sim.at(
+                run.sim.now + WATCH, functools.partial(self._await_successor, run, dead, orphans)
+            )
 
 
 @attrs.define
 class Strays(Metric):
-    """Reads every datagram for the marks of `news`. One that carries an event to a node whose
+    """Finds the events of `news` in every datagram. One that carries an event to a node whose
     filter does not match it is an *entry* if the publisher sent it, and else a *stray*."""
 
     _counts: dict[str, int] = attrs.field(factory=dict, init=False)
@@ -187,10 +189,8 @@ class Strays(Metric):
         def read(packet: Packet) -> None:
             if not isinstance(packet, Datagram) or (at := packet.data.find(MARK)) < 0:
                 return
-            number, receiver = (
-                int.from_bytes(packet.data[at + 4 : at + 8]),
-                members[packet.to or ""],
-            )
+            number = int.from_bytes(packet.data[at + 4 : at + 8])
+            receiver = members[packet.to or ""]
             if number >= len(run.sent):
                 return
             sent = run.sent[number]

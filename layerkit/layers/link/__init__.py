@@ -9,6 +9,7 @@ ordered, and `frag` lets it carry large events; together over `udp` they do what
 
 LAYERS = {
     "fifo": "fifo.layer:Fifo",
+    "courier": "courier.layer:Courier",
     "frag": "frag:Frag",
     "compress": "compress:Compress",
     "secure": "secure.layer:Secure",

@@ -1,105 +1,104 @@
-"""The local events by which the LiveFeeds layers work together."""
+"""The local events by which the LiveFeeds layers work together, and the base of their control
+messages."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TypeAlias
 
 import attrs
 
-from layerkit.kernel import Event
+from layerkit.kernel import Event, Sendable
 from layerkit.layers.common.filters import Filter
 
-from .view import Entry, View
-
-#: A published message: its sender, the sender's life, its number, its key, and the event as bytes.
-Story: TypeAlias = tuple[str, int, int, str | None, bytes]
-
-#: Seconds. No story or batch is taken to be older.
-MAX_AGE = 1e7
+from .publication import Publication
+from .view import EntryKind, MemberEntry, MemberView
 
 
-def born(age: float, now: float) -> float:
-    """The time here at which something began that a peer says is `age` seconds old."""
-    return now - min(max(age, 0), MAX_AGE)
+class FeedControl(Sendable):
+    """The base of what these layers send that carries no publication."""
 
-
-def age_of(since: float, now: float) -> int | float:
-    """An age for the wire, rounded down so that nothing seems earlier than it was."""
-    return 0 if now - since < 0.001 else now - since
+    __slots__ = ()
+    is_control = True
 
 
 @attrs.define
 class SharedView(Event):
-    """Up, as the channel opens: the table that `full-view` keeps."""
+    """Up, as the channel opens: the view that `full-view` keeps, for the layers above to read."""
 
-    view: View
+    view: MemberView
 
 
 @attrs.define
-class Enter(Event):
-    """Down: be in the view as this `kind` of member. The view can be had from one of `via`; if
-    none answers, start one. `contacts` are tried now and then for good."""
+class EnterView(Event):
+    """Down: put this node in the view, as this `kind` of member.
 
-    kind: int
+    The view is downloaded from one of `sources`; if none answers, the node starts a new one.
+    `contacts` are probed for as long as they are not in the view, which heals partitions.
+    `replaces` is the failed member whose place this node takes, which is announced at once.
+    """
+
+    kind: EntryKind
     filter: Filter
-    via: tuple[str, ...]
+    sources: tuple[str, ...]
     contacts: tuple[str, ...]
-    #: The member whose place it takes. That is announced without waiting for a full batch.
     replaces: str | None = None
 
 
 @attrs.define
-class Entered(Event):
-    """Up: the last `Enter` has been announced."""
+class EnteredView(Event):
+    """Up: the entry that the last `EnterView` asked for has been announced to the group."""
 
 
 @attrs.define
-class Exit(Event):
-    """Down: leave the view. Those who ask for it are sent to `guide`."""
+class LeaveView(Event):
+    """Down: take this node out of the view. Nodes that ask it for the view go to `redirect_to`."""
 
-    guide: str | None
-
-
-@attrs.define
-class Appeared(Event):
-    """Up: these members are new, or have a new filter."""
-
-    entries: list[Entry]
+    redirect_to: str | None
 
 
 @attrs.define
-class Dimensioning(Event):
-    """Down: a sequencer should `draw()` promotion slots for each batch, and a member that gets
-    some should offer one to `use()`, which says whether it took it."""
+class MembersAppeared(Event):
+    """Up: these members are new, or have a new entry."""
+
+    entries: list[MemberEntry]
+
+
+@attrs.define
+class PromotionSlots(Event):
+    """Down, from the dimensioner. A slot is the right to make one sub node a super node.
+
+    A sequencer calls `draw(slices)` for the number of slots to attach to a batch. A member that
+    receives slots offers one to `use()`, which returns whether it promoted a sub node.
+    """
 
     draw: Callable[[int], int]
     use: Callable[[], bool]
 
 
 @attrs.define
-class Placed(Event):
-    """Up, at each change and each keep-alive: this node's super node, unless it is one itself,
-    and the other sub nodes of either."""
+class Placement(Event):
+    """Up, at each change and each keep-alive: where this node stands.
 
-    parent: str | None
-    family: tuple[str, ...]
+    At a super node, `super_node` is None and `sub_nodes` are its own. At a sub node, they are the
+    other sub nodes of its super node.
+    """
 
-
-@attrs.define
-class Found(Event):
-    """Up: a story has come by another way than the tree."""
-
-    story: Story
-    born: float
+    super_node: str | None = None
+    sub_nodes: tuple[str, ...] = ()
 
 
 @attrs.define
-class Kept(Event):
-    """Down, once for each story that this node has: whether its filter matches it, and whether
-    its tree began here."""
+class PublicationArrived(Event):
+    """Up: a publication has come along the chain or through repair, and not down a tree."""
 
-    story: Story
-    born: float
+    publication: Publication
+
+
+@attrs.define
+class PublicationAccepted(Event):
+    """Down, once for each publication that this node has: whether its filter `matches`, and
+    whether it `is_root` of the publication's tree."""
+
+    publication: Publication
     matches: bool
-    rooted: bool
+    is_root: bool

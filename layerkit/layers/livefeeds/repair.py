@@ -1,9 +1,21 @@
-"""The `feed-repair` layer."""
+"""`feed-repair`: recovers missed publications by comparing histories.
+
+    asker                         peer
+      |  <--- RepairHint -------   |    optional: the peer has something for a new member
+      |  ---- OfferRequest ---->   |    my filter, and how far I have read your log
+      |  <--- RepairOffer ------   |    the numbers after that point that match the filter
+      |  ---- RepairRequest --->   |    those of them that I lack
+      |  <--- RepairData -------   |    one for each
+
+Each node logs publications in the order of their arrival, and the asker keeps a cursor into each
+peer's log. The cursor passes an offer only once nothing in that offer is missing. So a lost request
+or answer needs no retransmission: the next comparison offers the same publications again.
+"""
 
 from __future__ import annotations
 
 import itertools
-from collections import OrderedDict, deque
+from collections import deque
 from typing import Any
 
 import attrs
@@ -12,51 +24,52 @@ from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop
 from layerkit.layers.common.events import Blocked, Subscribe, Subscribed, Writable
 from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
-from layerkit.toolkit import DuplicateFilter, History, Ranges
+from layerkit.toolkit import BoundedMap, DuplicateFilter, History, Ranges
 from layerkit.toolkit.duplicates import Origin, new_incarnation
 from layerkit.toolkit.history import OVERHEAD
 from layerkit.toolkit.timers import every_staggered
 
-from .events import MAX_AGE, Appeared, Found, Kept, Placed, SharedView, Story, age_of, born
-from .interest import subject
-from .view import View, group_of
+from . import events
+from .publication import MAX_AGE, Publication, WirePublication, time_of, topic_and_payload
+from .view import MemberView, filter_digest
 
-#: Stories that are looked at for one offer; peers whose cursors are remembered.
+#: Log entries that are examined for one offer; peers whose cursors are remembered.
 PAGE, MAX_CURSORS = 1024, 256
-#: Peers that a node asks when it has a new place or filter.
+#: Peers that a super node asks when its subscription takes effect.
 CATCH_UP = 4
-#: Of the stories whose trees began here, how many are tried on a new member's filter. With more
-#: than that it is told to ask in any case.
-MAX_TRIED = 64
-#: Offers in a row that are followed up without getting any further.
+#: Publications with their root here that are tested against a new member's filter. If there are
+#: more, the member gets a hint without a test.
+MAX_TESTED = 64
+#: Offers in a row from one peer that are followed up although they bring no progress.
 MAX_TRIES = 8
-#: Seconds before an offer's stories are taken to have come.
-SETTLE = 0.25
+#: Seconds that requested publications are given to arrive, before the peer is asked again.
+RECHECK = 0.25
 
 
 @attrs.define
-class Ask(Sendable):
-    """What have you got for my filter, after `cursor` in the log of your `incarnation`, and no
-    older than `age`? The filter's `text` is sent only to a peer that did not know it."""
+class OfferRequest(events.FeedControl):
+    """Asks for the publications that match the filter `digest` and are at most `age` seconds old.
+
+    The search starts at `cursor` in the receiver's log, if that log is still of this `incarnation`.
+    With `mutual` the receiver asks in return. The filter's `text` is sent only on request.
+    """
 
     wire_name = "feed.ask"
-    is_control = True
-    group: bytes
+    digest: bytes
     incarnation: int
     cursor: int
     age: float
-    #: Whether the receiver should ask in turn.
     mutual: bool
     text: str | None = None
 
 
 @attrs.define
-class Offer(Sendable):
-    """The answer, up to `cursor`; there may be `more`. With no cursor: say what your filter is."""
+class RepairOffer(events.FeedControl):
+    """The matching publications in the sender's log up to `cursor`, beyond which it may have
+    `more`. With no cursor, the sender does not know the filter and needs its text."""
 
     wire_name = "feed.offer"
-    is_control = True
-    group: bytes
+    digest: bytes
     incarnation: int
     cursor: int | None
     listing: Listing
@@ -64,29 +77,27 @@ class Offer(Sendable):
 
 
 @attrs.define
-class Nudge(Sendable):
-    """There is something here for your filter: ask."""
+class RepairHint(events.FeedControl):
+    """The sender has publications for the receiver's filter, and invites an `OfferRequest`."""
 
     wire_name = "feed.nudge"
-    is_control = True
 
 
 @attrs.define
-class Want(Sendable):
+class RepairRequest(events.FeedControl):
     wire_name = "feed.want"
-    is_control = True
     listing: Listing
 
 
 @attrs.define
-class Copy(Sendable):
+class RepairData(Sendable):
     wire_name = "feed.copy"
-    story: Story
+    publication: WirePublication
     age: float
 
 
 @attrs.define
-class _Cursor:
+class _LogCursor:
     incarnation: int = 0
     position: int = 0
     tries: int = 0
@@ -94,149 +105,156 @@ class _Cursor:
 
 @attrs.define
 class FeedRepair(Layer):
-    """Recovers the messages that `filtered-broadcast` missed, from the histories of like nodes.
+    """Recovers the messages that `filtered-broadcast` missed, from the histories of other nodes.
 
-    A sub node compares histories with its siblings and its super node. A super node does so with
-    one whose filter matches a message that it has. The node at which a message's tree began also
-    offers it to each matching member that appears later, such as a dead super node's successor.
-    Only numbers are offered, and only those of messages that the asker's filter matches.
+    A sub node compares histories with its super node and that node's other sub nodes. A super node
+    does so with a member whose filter matches a message that it has. The root of a message's tree
+    also offers it to each matching member that appears later, such as a dead super node's
+    successor. An offer lists only sequence numbers, of messages that the asker's filter matches.
     """
 
-    provides = (Ask, Offer, Nudge, Want, Copy, Found)
-    requires = (Kept, SharedView)
+    provides = (
+        *(OfferRequest, RepairOffer, RepairHint, RepairRequest, RepairData),
+        events.PublicationArrived,
+    )
+    requires = (events.PublicationAccepted, events.SharedView)
     needs = ("unicast",)
     shareable = False
 
-    history: Size = param(32 * 2**20, "bytes of messages that are kept", least=1)
-    keep: Duration = param(300.0, "for how long at most", least=0.1)
-    period: Duration = param(10.0, "between comparisons", least=0.01)
-    burst: Size = param(128 * 1024, "bytes sent in answer to one request", least=1)
+    history: Size = param(32 * 2**20, "bytes of recent messages that are kept for repair", least=1)
+    keep: Duration = param(300.0, "the longest that a message is kept for repair", least=0.1)
+    period: Duration = param(10.0, "time between comparisons of histories with a peer", least=0.01)
+    burst: Size = param(128 * 1024, "bytes of messages sent in answer to one request", least=1)
 
     _ctx: Context = attrs.field(init=False)
-    _view: View = attrs.field(factory=View, init=False)
-    _place: Placed = attrs.field(factory=lambda: Placed(None, ()), init=False)
+    _view: MemberView = attrs.field(factory=MemberView, init=False)
+    _placement: events.Placement = attrs.field(factory=events.Placement, init=False)
     _filter: Filter = attrs.field(default=NOTHING, init=False)
     _incarnation: int = attrs.field(default=0, init=False)
     _opened: float = attrs.field(default=0.0, init=False)
-    #: Each story, with its birth.
-    _history: History[tuple[Story, float]] = attrs.field(init=False)
-    #: The stories in the order of their arrival, of which the last is the history's `cursor`th.
+    #: Publications as plain tuples, which the garbage collector stops visiting.
+    _history: History[tuple[Any, ...]] = attrs.field(init=False)
+    #: Publications in the order of arrival: all, ending at the history's `cursor`; and those whose
+    #: tree has its root here.
     _log: deque[tuple[Origin, int]] = attrs.field(init=False)
     _rooted: deque[tuple[Origin, int]] = attrs.field(init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
-    _cursors: OrderedDict[str, _Cursor] = attrs.field(factory=OrderedDict, init=False)
+    _cursors: BoundedMap[str, _LogCursor] = attrs.field(init=False)
     _blocked: set[str | None] = attrs.field(factory=set, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation, self._opened = ctx, new_incarnation(ctx), ctx.now
-        self._history = History(self.history)
+        self._history, self._cursors = History(self.history), BoundedMap(MAX_CURSORS)
         self._log = deque(maxlen=self.history // OVERHEAD + 1)
-        self._rooted = deque(maxlen=MAX_TRIED + 1)
+        self._rooted = deque(maxlen=MAX_TESTED + 1)
         every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
         return {"history": len(self._history), "history_bytes": self._history.size}
 
-    @down(Kept)
-    def record(self, event: Kept, ctx: Context) -> None:
-        sender, incarnation, number, key, body = story = event.story
-        if self._seen.add(origin := (sender, incarnation), number):
-            self._history.add(origin, number, (story, event.born), len(body), key, ctx.now)
-            self._log.append((origin, number))
-            if event.rooted:
-                self._rooted.append((origin, number))
+    @down(events.PublicationAccepted)
+    def record(self, event: events.PublicationAccepted, ctx: Context) -> None:
+        new = event.publication
+        if self._seen.add(origin := new.origin, new.number):
+            self._history.add(origin, new.number, tuple(new), len(new.body), new.key, ctx.now)
+            self._log.append((origin, new.number))
+            if event.is_root:
+                self._rooted.append((origin, new.number))
 
     @down(Subscribe)
     def subscribe(self, event: Subscribe, ctx: Context) -> None:
         self._filter = event.filter
         self._cursors.clear()
 
-    @up(SharedView)
-    def attach(self, event: SharedView, ctx: Context) -> None:
+    @up(events.SharedView)
+    def attach(self, event: events.SharedView, ctx: Context) -> None:
         self._view = event.view
 
-    @up(Placed)
-    def placed(self, event: Placed, ctx: Context) -> None:
-        moved, self._place = event.parent != self._place.parent, event
-        if moved and event.parent is not None:
-            self._ask(event.parent, mutual=bool(self._history))
+    @up(events.Placement)
+    def placed(self, event: events.Placement, ctx: Context) -> None:
+        moved, self._placement = event.super_node != self._placement.super_node, event
+        if moved and event.super_node is not None:
+            self._ask(event.super_node, mutual=bool(self._history))
         elif moved:
-            self._cursors.clear()  # It now asks for its sub nodes too, which may be older.
+            # A super node asks on behalf of sub nodes that may have joined before it did.
+            self._cursors.clear()
 
     @up(Subscribed)
     def catch_up(self, event: Subscribed, ctx: Context) -> None:
-        if self._place.parent is None and self._history:
+        if self._placement.super_node is None and self._history:
             for peer in dict.fromkeys(self._partner() for _ in range(CATCH_UP)):
                 self._ask(peer)
 
-    @up(Appeared)
-    def appeared(self, event: Appeared, ctx: Context) -> None:
+    @up(events.MembersAppeared)
+    def hint(self, event: events.MembersAppeared, ctx: Context) -> None:
         if not self._rooted or not event.entries:
             return
-        kept = (self._history.get(*each) for each in self._rooted)
-        subjects = [subject(ctx.decode(each[0][0][4])) for each in kept if each is not None]
+        kept = filter(None, (self._find(*each) for each in self._rooted))
+        contents = [topic_and_payload(ctx.decode(each.body)) for each in kept]
         for entry in event.entries:
             wanted = entry.filter or NOTHING
-            many = len(self._rooted) > MAX_TRIED and wanted != NOTHING
-            if many or any(wanted.matches(*each) for each in subjects):
-                ctx.down(Nudge(to=entry.address))
+            too_many = len(self._rooted) > MAX_TESTED and wanted != NOTHING
+            if too_many or any(wanted.matches(*each) for each in contents):
+                ctx.down(RepairHint(to=entry.address))
 
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> None:
-        (self._blocked.add if isinstance(event, Blocked) else self._blocked.discard)(event.peer)
+        if isinstance(event, Blocked):
+            self._blocked.add(event.peer)
+        else:
+            self._blocked.discard(event.peer)
 
-    @up(Nudge)
-    def nudged(self, event: Nudge, ctx: Context) -> Stop:
+    @up(RepairHint)
+    def hinted(self, event: RepairHint, ctx: Context) -> Stop:
         self._ask(event.source)
         return STOP
 
-    @up(Ask)
-    def offer(self, event: Ask, ctx: Context) -> Stop:
+    @up(OfferRequest)
+    def offer(self, event: OfferRequest, ctx: Context) -> Stop:
+        digest, asker = event.digest, event.source
         if event.mutual:
-            self._ask(event.source)
+            self._ask(asker)
         wanted = self._filter_of(event)
         end, first = self._history.cursor, self._history.cursor - len(self._log)
         cursor = start = max(event.cursor if event.incarnation == self._incarnation else 0, first)
         if start >= end:
             return STOP
         if wanted is None:
-            ctx.down(Offer(event.group, self._incarnation, None, [], False, to=event.source))
+            ctx.down(RepairOffer(digest, self._incarnation, None, [], False, to=asker))
             return STOP
         numbers: dict[Origin, Ranges] = {}
-        oldest = born(event.age, ctx.now)
+        oldest = time_of(event.age, ctx.now)
         for origin, number in itertools.islice(self._log, start - first, start - first + PAGE):
             cursor += 1
-            kept = self._history.get(origin, number)
-            if kept is None or kept[0][1] < oldest or self._history.is_obsolete(origin, number):
+            kept = self._find(origin, number)
+            if kept is None or kept.sent_at < oldest or self._history.is_obsolete(origin, number):
                 continue
-            if wanted == EVERYTHING or wanted.matches(*subject(ctx.decode(kept[0][0][4]))):
+            if wanted == EVERYTHING or wanted.matches(*topic_and_payload(ctx.decode(kept.body))):
                 (ranges := numbers.setdefault(origin, Ranges())).add(number)
                 if len(numbers) == MAX_LISTED or len(ranges.edges) == 2 * MAX_RANGES:
                     break
         listing = to_listing(numbers)
-        ctx.down(
-            Offer(event.group, self._incarnation, cursor, listing, cursor < end, to=event.source)
-        )
+        ctx.down(RepairOffer(digest, self._incarnation, cursor, listing, cursor < end, to=asker))
         return STOP
 
-    @up(Offer)
-    def offered(self, event: Offer, ctx: Context) -> Stop:
+    @up(RepairOffer)
+    def offered(self, event: RepairOffer, ctx: Context) -> Stop:
         peer = event.source or ""
-        if (cursor := self._cursors.get(peer)) is None or event.group != group_of(self._filter):
+        cursor = self._cursors.get(peer)
+        if cursor is None or event.digest != filter_digest(self._filter):
             return STOP
-        offered = from_listing(event.listing).items()
-        windows = self._seen.windows
+        offered, windows = from_listing(event.listing).items(), self._seen.windows
         missing = {origin: numbers - windows.get(origin, Ranges()) for origin, numbers in offered}
         cursor.tries += 1
         again = cursor.tries <= MAX_TRIES
         if event.cursor is None:
             if again:
-                self._send_ask(peer, cursor, text=self._filter.text)
+                self._request_offer(peer, cursor, text=self._filter.text)
         elif listing := to_listing(missing):
             # The cursor moves only once nothing before it is missing.
-            ctx.down(Want(listing, to=peer))
+            ctx.down(RepairRequest(listing, to=peer))
             if again:
-                ctx.after(SETTLE, lambda: self._send_ask(peer, cursor))
+                ctx.after(RECHECK, lambda: self._request_offer(peer, cursor))
         else:
             further = event.incarnation != cursor.incarnation or event.cursor > cursor.position
             cursor.incarnation, cursor.position = event.incarnation, event.cursor
@@ -244,83 +262,87 @@ class FeedRepair(Layer):
                 self._ask(peer)
         return STOP
 
-    @up(Want)
-    def serve(self, event: Want, ctx: Context) -> Stop:
+    @up(RepairRequest)
+    def serve(self, event: RepairRequest, ctx: Context) -> Stop:
         if event.source in self._blocked:
-            ctx.drop(event, "congested")
-            return STOP
+            return ctx.drop(event, "congested")
         room = self.burst
         wanted = ((origin, n) for origin, each in from_listing(event.listing).items() for n in each)
         for origin, number in itertools.islice(wanted, PAGE):
-            if room > 0 and (kept := self._history.get(origin, number)) is not None:
-                (story, since), room = kept[0], room - kept[1] - 64
+            if room > 0 and (kept := self._find(origin, number)) is not None:
+                room -= len(kept.body) + 64
                 ctx.count("served")
-                ctx.down(Copy(story, age_of(since, ctx.now), to=event.source))
+                ctx.down(RepairData(*kept.to_wire(ctx.now), to=event.source))
         return STOP
 
-    @up(Copy)
-    def recovered(self, event: Copy, ctx: Context) -> Stop:
+    @up(RepairData)
+    def recovered(self, event: RepairData, ctx: Context) -> Stop:
         ctx.count("recovered")
         if (cursor := self._cursors.get(event.source or "")) is not None:
             cursor.tries = min(cursor.tries, MAX_TRIES // 2)
-        ctx.up(Found(event.story, born(event.age, ctx.now)))
+        publication = Publication.from_wire(event.publication, event.age, ctx.now)
+        ctx.up(events.PublicationArrived(publication))
         return STOP
 
-    def _filter_of(self, ask: Ask) -> Filter | None:
-        if ask.text is not None:
-            return read_filter(ask.text)
-        if ask.group == group_of(self._filter):
+    def _find(self, origin: Origin, number: int) -> Publication | None:
+        entry = self._history.get(origin, number)
+        return None if entry is None else Publication(*entry[0])
+
+    def _filter_of(self, request: OfferRequest) -> Filter | None:
+        if request.text is not None:
+            return read_filter(request.text)
+        if request.digest == filter_digest(self._filter):
             return self._filter
-        return next((each.filter for each in self._view.group(ask.group) if each.filter), None)
+        return next((e.filter for e in self._view.with_filter(request.digest) if e.filter), None)
 
     def _tick(self) -> None:
+        """Only a node that has publications starts a comparison, so a quiet group sends nothing.
+        The comparison is mutual, so a node that has none is still repaired."""
         now, history = self._ctx.now, self._history
         history.expire(now - self.keep, now)
         for log in (self._log, self._rooted):
             while log and history.get(*log[0]) is None:
                 log.popleft()
-        if history:  # So a quiet group costs nothing: those who lack a story are asked to ask.
+        if history:
             self._ask(self._partner(), mutual=True)
-            if self._place.parent is not None and self._rooted:
-                self._ask(self._like(self._rooted), mutual=True)
+            if self._placement.super_node is not None and self._rooted:
+                self._ask(self._interested_member(self._rooted), mutual=True)
         else:
             self._cursors.clear()
 
     def _partner(self) -> str | None:
-        place, random = self._place, self._ctx.random
-        if place.parent is not None:
-            return random.choice([place.parent, random.choice([place.parent, *place.family])])
-        if place.family and random.random() < 0.25:
-            return random.choice(place.family)
-        return self._like(self._log) or (random.choice(place.family) if place.family else None)
+        """A sub node picks its super node at least half of the time. A super node picks one of its
+        sub nodes a quarter of the time, and otherwise another member."""
+        super_node, subs = self._placement.super_node, self._placement.sub_nodes
+        random = self._ctx.random
+        if super_node is not None:
+            return random.choice([super_node, random.choice([super_node, *subs])])
+        if subs and random.random() < 0.25:
+            return random.choice(subs)
+        return self._interested_member(self._log) or (random.choice(subs) if subs else None)
 
-    def _like(self, log: deque[tuple[Origin, int]]) -> str | None:
-        """A member whose filter matches one of these stories, or else any."""
+    def _interested_member(self, log: deque[tuple[Origin, int]]) -> str | None:
+        """A member whose filter matches a random publication of `log`. If there is none, and one
+        time in ten anyway, any member."""
         ctx, view, found = self._ctx, self._view, []
-        if log and (kept := self._history.get(*ctx.random.choice(log))) is not None:
-            found = view.matching(*subject(ctx.decode(kept[0][0][4])), 0, 0)
-        found = view.usable(found, ctx.address)
+        if log and (kept := self._find(*ctx.random.choice(log))) is not None:
+            matching = view.matching(*topic_and_payload(ctx.decode(kept.body)), 0, 0)
+            found = [each.address for each in view.reachable(matching, ctx.address)]
         if not found or ctx.random.random() < 0.1:
-            drawn = ctx.random.sample(view.ring, min(len(view.ring), 3))
-            found = view.usable(drawn, ctx.address)
-        return ctx.random.choice(found).address if found else None
+            found = view.sample(3, ctx)
+        return ctx.random.choice(found) if found else None
 
     def _ask(self, peer: str | None, *, mutual: bool = False) -> None:
-        if peer is None:
-            return
-        cursor = self._cursors.setdefault(peer, _Cursor())
-        self._cursors.move_to_end(peer)
-        if len(self._cursors) > MAX_CURSORS:
-            self._cursors.popitem(last=False)
-        cursor.tries = 0
-        self._send_ask(peer, cursor, mutual=mutual)
+        if peer is not None:
+            cursor = self._cursors.get(peer) or _LogCursor()
+            self._cursors.refresh(peer, cursor)
+            cursor.tries = 0
+            self._request_offer(peer, cursor, mutual=mutual)
 
-    def _send_ask(
-        self, peer: str, cursor: _Cursor, *, mutual: bool = False, text: str | None = None
+    def _request_offer(
+        self, peer: str, cursor: _LogCursor, *, mutual: bool = False, text: str | None = None
     ) -> None:
-        leads = self._place.parent is None and self._place.family
-        age = MAX_AGE if leads else self._ctx.now - self._opened + 1
-        group = group_of(self._filter)
-        self._ctx.down(
-            Ask(group, cursor.incarnation, cursor.position, int(age), mutual, text, to=peer)
-        )
+        has_subs = self._placement.super_node is None and self._placement.sub_nodes
+        age = int(MAX_AGE if has_subs else self._ctx.now - self._opened + 1)
+        wanted = filter_digest(self._filter), cursor.incarnation, cursor.position, age
+        self._ctx.down(OfferRequest(*wanted, mutual, text, to=peer))

@@ -1,4 +1,4 @@
-"""A simulated group, as these tests tell their stories about it."""
+"""A simulated group, and what these tests ask about it."""
 
 from collections import Counter
 

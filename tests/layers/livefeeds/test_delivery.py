@@ -3,9 +3,9 @@ import pytest
 
 import layerkit
 from layerkit import STOP, Layer, notices, up
-from layerkit.layers.livefeeds.batches import Announce, Batch
-from layerkit.layers.livefeeds.repair import Ask
-from layerkit.layers.livefeeds.supernode import Chain
+from layerkit.layers.livefeeds.full_view.wire import AnnounceEntries, ViewBatch
+from layerkit.layers.livefeeds.repair import OfferRequest
+from layerkit.layers.livefeeds.supernode.wire import Chain
 from layerkit.wire.codec import pack
 from tests.layers.livefeeds.feeds import BARE, FLAT, UNREPAIRED, Feed, total
 from tests.support import drops, payloads
@@ -49,7 +49,7 @@ def test_missing_and_ill_typed_fields_are_no_error():
 class Deaf(Layer):
     """Loses the batches and chains that come to a node in `DEAF`."""
 
-    @up(Batch, Chain)
+    @up(ViewBatch, Chain)
     def lose(self, event, ctx):
         return STOP if ctx.address in DEAF else None
 
@@ -147,9 +147,9 @@ def test_a_bad_filter_is_refused_with_its_place(text, place):
 
     entry = pack(["stranger:1", 1, 1, text])
     for event in (
-        Announce([entry], True),
-        Batch("s:1", 1, 0, [entry]),
-        Ask(b"", 0, 0, 9, False, text),
+        AnnounceEntries([entry], True),
+        ViewBatch("s:1", 1, 0, [entry]),
+        OfferRequest(b"", 0, 0, 9, False, text),
     ):
         stranger = feed.sim.open(["courier", "udp"])
         event.to = node.address

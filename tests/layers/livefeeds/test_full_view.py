@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from layerkit.layers.common.filters import parse
-from layerkit.layers.livefeeds.view import GONE, SUPER, View, make_entry, split
+from layerkit.layers.livefeeds.view import EntryKind, MemberView, make_entry, split
 from tests.layers.livefeeds.feeds import BARE, Feed, total
 from tests.support import payloads
 
@@ -16,7 +16,7 @@ ENTRIES = st.builds(
 
 
 def view_of(entries):
-    view = View()
+    view = MemberView()
     view.matching(None, {}, 0, 0)  # The index is kept up from here on.
     for entry in entries:
         if view.is_news(entry):
@@ -37,7 +37,7 @@ def test_the_order_of_entries_does_not_matter(entries, random):
 
 @given(st.integers(0, 60), st.integers(1, 5), st.integers(0, 2**48 - 1))
 def test_a_tree_of_ranges_reaches_each_member_once(count, fanout, offset):
-    view = view_of(make_entry(f"n{n}:1", 0, SUPER, parse("true")) for n in range(count))
+    view = view_of(make_entry(f"n{n}:1", 0, EntryKind.SUPER, parse("true")) for n in range(count))
 
     def reached(low, high):
         for head, end, others in split(view.between(low, high), high, fanout):
@@ -50,10 +50,10 @@ def test_a_tree_of_ranges_reaches_each_member_once(count, fanout, offset):
 
 def test_a_departure_beats_its_own_version_only():
     def alive(version):
-        return make_entry("a:1", version, SUPER, parse("true"))
+        return make_entry("a:1", version, EntryKind.SUPER, parse("true"))
 
-    assert not view_of([make_entry("a:1", 1, GONE), alive(1)]).members
-    assert view_of([alive(2), make_entry("a:1", 1, GONE)]).members
+    assert not view_of([make_entry("a:1", 1, EntryKind.GONE), alive(1)]).members
+    assert view_of([alive(2), make_entry("a:1", 1, EntryKind.GONE)]).members
 
 
 def everyone_knows(nodes):

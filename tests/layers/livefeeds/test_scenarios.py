@@ -13,7 +13,7 @@ def figures(name, variant, **settings):
 
 
 def test_share():
-    got = figures("share", "thesis", redundancy=0.6, duration=120, window=[30, 120])
+    got = figures("share", "k1", redundancy=0.6, duration=120, window=[30, 120])
     assert 0.45 < got["redundancy"] < 0.75
     assert abs(got["share_error"]) < 0.06
 

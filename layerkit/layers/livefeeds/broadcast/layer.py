@@ -1,0 +1,334 @@
+"""Starts and relays the trees of publications, and delivers those that this node wants."""
+
+from __future__ import annotations
+
+from collections import deque
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.notices import Undelivered
+from layerkit.layers.common import events
+from layerkit.layers.common.delivery import DeliveryQueue
+from layerkit.layers.common.send_gate import SendGate
+from layerkit.toolkit import BoundedMap, DuplicateFilter
+from layerkit.toolkit.duplicates import key_of, new_incarnation
+from layerkit.toolkit.history import OVERHEAD
+
+from ..events import FeedControl, Placement, PublicationAccepted, PublicationArrived, SharedView
+from ..publication import Publication, WirePublication, topic_and_payload
+from ..view import RING, MemberEntry, MemberView, split
+from .filter_history import FilterHistory
+
+#: Delegated ranges that are remembered in case they are handed back, and for how many seconds.
+MAX_DELEGATED, DELEGATED_FOR = 4096, 10.0
+#: Seconds after which a publication that was submitted to a super node is taken to have been
+#: broadcast, if keep-alives still come from that node.
+BROADCAST_WITHIN = 10.0
+#: Nodes without a view that a publication may cross on its way to the root of its tree.
+MAX_DETOURS = 3
+
+
+@attrs.define
+class Submit(Sendable):
+    """From a node without a view to its super node: be the root of this publication's tree."""
+
+    wire_name = "feed.submit"
+    publication: WirePublication
+    age: float
+    detours: int
+
+
+@attrs.define
+class Delegate(Sendable):
+    """A publication that the receiver's filter matches, and the duty to pass it on to the matching
+    members whose keys lie between `low` and `high`.
+
+    The sender knows of `others` such members. A receiver that knows of fewer answers `HandBack`.
+    """
+
+    wire_name = "feed.spread"
+    publication: WirePublication
+    age: float
+    low: int
+    high: int
+    others: int
+    ticket: int
+
+
+@attrs.define
+class HandBack(FeedControl):
+    """The sender cannot cover the range of the `Delegate` with this ticket. The receiver must."""
+
+    wire_name = "feed.back"
+    ticket: int
+
+
+@attrs.define
+class FilteredBroadcast(Layer):
+    """Content-based publish/subscribe, in which only the nodes that want a message carry it.
+
+    The publisher cuts the members whose filters match into `fanout` ranges, from a random offset.
+    The first member of each range gets the message, and does the same with the rest of its range.
+    If that member's view is stale, or it cannot be reached, the sender covers the range itself. A
+    node without a view publishes through its super node. Nothing is delivered twice, and no older
+    value of a key after a newer one. Order is not kept.
+    """
+
+    provides = (Submit, Delegate, HandBack, PublicationAccepted, events.Blocked, events.Writable)
+    requires = (SharedView,)
+    gives = ("pubsub", "unique")
+    needs = ("unicast",)
+    spoils = ("ordered", "reliable", "unicast", "broadcast")
+    shareable = False
+
+    fanout: int = param(4, "children of each node in a message's tree", least=1)
+    hold: Size = param(
+        32 * 2**20, "bytes kept for a slow reader, and again in case the super node fails", least=1
+    )
+
+    _ctx: Context = attrs.field(init=False)
+    _view: MemberView = attrs.field(factory=MemberView, init=False)
+    _filters: FilterHistory = attrs.field(factory=FilterHistory, init=False)
+    _delivery: DeliveryQueue = attrs.field(init=False)
+    _incarnation: int = attrs.field(default=0, init=False)
+    _sent: int = attrs.field(default=0, init=False)
+    _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
+    _relayed: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
+    _last_ticket: int = attrs.field(default=0, init=False)
+    #: By ticket: the publication, and the keys at the ends of the range.
+    _delegated: BoundedMap[int, tuple[Publication, int, int]] = attrs.field(init=False)
+    _placement: Placement = attrs.field(factory=Placement, init=False)
+    #: Publications that went to the super node, each with the time that it went; their bytes; and
+    #: whether any may not have got there.
+    _submitted: deque[tuple[Publication, float]] = attrs.field(factory=deque, init=False)
+    _submitted_size: int = attrs.field(default=0, init=False)
+    _in_doubt: bool = attrs.field(default=False, init=False)
+    #: The first hops of this node's last message, whose back-pressure reaches the application.
+    _first_hops: list[str] = attrs.field(factory=list, init=False)
+    _gate: SendGate = attrs.field(init=False)
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx, self._incarnation = ctx, new_incarnation(ctx)
+        self._delivery, self._delegated = DeliveryQueue(ctx, self.hold), BoundedMap(MAX_DELEGATED)
+        self._gate = SendGate(ctx, self._first_hops, self._has_peer, self._publish)
+        self._expire_delegated(0)
+
+    def stats(self) -> dict[str, Any]:
+        held = len(self._gate.prejoin)
+        return {"sent": self._sent, "held": held, "buffered_bytes": self._delivery.size}
+
+    # From above
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is not None:
+            return None
+        self._gate.send(event)
+        return STOP
+
+    @down(events.Subscribe)
+    def subscribe(self, event: events.Subscribe, ctx: Context) -> None:
+        self._filters.change(event.filter, ctx.now)
+
+    @down(events.PauseReading, events.ResumeReading)
+    def pause_or_resume(self, event: object, ctx: Context) -> Stop:
+        """The layers below keep reading, since other nodes depend on this one to relay."""
+        self._delivery.pause(isinstance(event, events.PauseReading))
+        return STOP
+
+    @down(events.Flush)
+    def flush(self, event: events.Flush, ctx: Context) -> None:
+        self._gate.prejoin.report(event)
+        event.report(len(self._submitted) if self._in_doubt else 0)
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._gate.prejoin.discard()
+        self._delivery.close()
+
+    # Publications
+
+    @up(Submit)
+    def submitted(self, event: Submit, ctx: Context) -> Stop:
+        publication = Publication.from_wire(event.publication, event.age, ctx.now)
+        detours = min(max(event.detours, 0), MAX_DETOURS) + 1
+        self._start_tree(publication, ctx.decode(publication.body), detours)
+        return STOP
+
+    @up(Delegate)
+    def relay(self, event: Delegate, ctx: Context) -> Stop:
+        publication = Publication.from_wire(event.publication, event.age, ctx.now)
+        inner = ctx.decode(publication.body)
+        if self._relayed.add(publication.origin, publication.number):
+            found = self._matching(inner, event.low, event.high) if self._view.complete else []
+            if len(found) < event.others:
+                ctx.count("handed_back")
+                ctx.down(HandBack(event.ticket, to=event.source))
+            else:
+                self._delegate(publication, found, event.high)
+        elif event.others > 0:
+            # A node relays a publication for one range only, so that it can never loop.
+            ctx.down(HandBack(event.ticket, to=event.source))
+        self._accept(publication, inner)
+        return STOP
+
+    @up(HandBack)
+    def handed_back(self, event: HandBack, ctx: Context) -> Stop:
+        if event.ticket not in self._delegated:
+            return ctx.drop(event, "forgotten_range")
+        self._take_back(event.ticket)
+        return STOP
+
+    @up(PublicationArrived)
+    def arrived(self, event: PublicationArrived, ctx: Context) -> Stop:
+        self._accept(event.publication, ctx.decode(event.publication.body))
+        return STOP
+
+    @up(events.SendFailed)
+    def reroute(self, event: events.SendFailed, ctx: Context) -> None:
+        if isinstance(failed := event.event, Submit):
+            self._in_doubt = True
+        elif isinstance(failed, Delegate) and failed.ticket in self._delegated:
+            self._take_back(failed.ticket)
+
+    # Membership
+
+    @up(SharedView)
+    def attach(self, event: SharedView, ctx: Context) -> None:
+        self._view, event.view.routes_by_filter = event.view, True
+
+    @up(Placement)
+    def placed(self, event: Placement, ctx: Context) -> None:
+        self._in_doubt |= event.super_node != self._placement.super_node and bool(self._submitted)
+        self._placement = event
+        while self._submitted and not self._in_doubt:
+            _, submitted_at = self._submitted[0]
+            if ctx.now - submitted_at < BROADCAST_WITHIN:
+                break
+            self._forget_oldest_submitted()
+        self._submit_again()
+
+    @up(events.ViewChange, events.Joined)
+    def changed(self, event: events.ViewChange | events.Joined, ctx: Context) -> None:
+        self._gate.joined |= isinstance(event, events.Joined)
+        if self._view.complete:
+            self._submit_again()
+        self._gate.review()
+
+    @up(events.Blocked, events.Writable)
+    def pressure(self, event: events.Blocked | events.Writable, ctx: Context) -> Stop:
+        self._gate.note(event)
+        return STOP
+
+    def _has_peer(self) -> bool:
+        view = self._view
+        others = len(view.ring) > (self._ctx.address in view.members) or self._placement.sub_nodes
+        return bool(view.complete and others) or self._placement.super_node is not None
+
+    def _publish(self, event: Sendable) -> None:
+        ctx = self._ctx
+        identity = ctx.address, self._incarnation, self._sent
+        publication = Publication(*identity, key_of(event), ctx.encode(event), ctx.now)
+        self._sent += 1
+        self._first_hops[:] = self._start_tree(publication, event, detours=0)
+        if self._gate.backpressure.blocked:
+            self._gate.regulate()
+
+    def _start_tree(self, publication: Publication, inner: Sendable, detours: int) -> list[str]:
+        """Be the root of the tree, or without a view ask the super node. Returns the first hops."""
+        ctx, super_node = self._ctx, self._placement.super_node
+        if not self._view.complete:
+            if detours > MAX_DETOURS:
+                ctx.drop(None, "no_view")
+                return []
+            self._keep_submitted(publication)
+            if super_node is not None:
+                ctx.down(Submit(*publication.to_wire(ctx.now), detours, to=super_node))
+            self._in_doubt |= super_node is None
+            self._accept(publication, inner)
+            return [super_node] if super_node else []
+        first_hops = [] if super_node else list(self._placement.sub_nodes[:1])
+        if self._relayed.add(publication.origin, publication.number):
+            offset = ctx.random.randrange(RING)
+            first_hops += self._delegate(publication, self._matching(inner, offset, offset), offset)
+        self._accept(publication, inner, is_root=True)
+        return first_hops
+
+    def _matching(self, inner: Sendable, low: int, high: int) -> list[MemberEntry]:
+        return self._view.matching(*topic_and_payload(inner), low, high)
+
+    def _delegate(self, publication: Publication, found: list[MemberEntry], high: int) -> list[str]:
+        """Share a range that ends at `high` among the members `found` in it. Returns those that
+        became this node's children."""
+        ctx, children = self._ctx, []
+        found = self._view.reachable(found, ctx.address)
+        for child, end, others in split(found, high, self.fanout):
+            ticket = self._last_ticket = self._last_ticket + 1
+            if others:
+                self._delegated[ticket] = publication, child.key, end
+            ctx.count("relayed")
+            wire = publication.to_wire(ctx.now)
+            ctx.down(Delegate(*wire, child.key, end, others, ticket, to=child.address))
+            children.append(child.address)
+        return children
+
+    def _take_back(self, ticket: int) -> None:
+        """Delegate a range again, now without its first member."""
+        publication, low, high = self._delegated.pop(ticket)
+        inner = self._ctx.decode(publication.body)
+        self._delegate(publication, self._matching(inner, low, high), high)
+
+    def _expire_delegated(self, up_to_ticket: int) -> None:
+        delegated, newest = self._delegated, self._last_ticket
+        while delegated and next(iter(delegated)) <= up_to_ticket:
+            delegated.popitem(last=False)
+        self._ctx.after(DELEGATED_FOR, lambda: self._expire_delegated(newest))
+
+    def _accept(self, publication: Publication, inner: Sendable, *, is_root: bool = False) -> None:
+        """If the publication is new, show it to the layers below, and deliver it if it matches."""
+        ctx, origin, number = self._ctx, publication.origin, publication.number
+        if not self._seen.add(origin, number):
+            ctx.drop(None, "duplicate")
+            return
+        matches = self._filters.current.matches(*topic_and_payload(inner))
+        ctx.down(PublicationAccepted(publication, matches, is_root))
+        if not matches or publication.publisher == ctx.address:
+            return
+        if self._filters.matched_at(inner, publication.sent_at):
+            self._delivery.deliver(inner, len(publication.body), origin, number)
+        else:
+            ctx.drop(inner, "before_subscription")
+
+    def _keep_submitted(self, publication: Publication) -> None:
+        self._submitted.append((publication, self._ctx.now))
+        self._submitted_size += len(publication.body) + OVERHEAD
+        while self._submitted_size > self.hold and len(self._submitted) > 1:
+            self._forget_oldest_submitted()
+            if self._in_doubt:
+                self._ctx.drop(None, "unknown_fate")
+                self._ctx.notify(Undelivered(None, 0, 1, "the super node does not answer"))
+
+    def _forget_oldest_submitted(self) -> None:
+        oldest, _ = self._submitted.popleft()
+        self._submitted_size -= len(oldest.body) + OVERHEAD
+
+    def _submit_again(self) -> None:
+        """Publish again what a failed super node may have lost. Receivers drop the duplicates."""
+        if self._in_doubt and (self._view.complete or self._placement.super_node is not None):
+            again, self._submitted = self._submitted, deque()
+            self._submitted_size, self._in_doubt = 0, False
+            for publication, _ in again:
+                self._start_tree(publication, self._ctx.decode(publication.body), detours=0)

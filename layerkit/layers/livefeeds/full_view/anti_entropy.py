@@ -1,0 +1,86 @@
+"""Makes views equal: by comparing vector stamps with members, and with nodes that were lost."""
+
+from __future__ import annotations
+
+from layerkit.kernel import Context
+from layerkit.toolkit import Alarm, BoundedMap
+
+from ..view import MemberView
+from .batch_log import BatchLog
+from .wire import VectorStamp, ViewRequest
+
+#: Lost members that are remembered, and for how many seconds.
+MAX_LOST, LOST_FOR = 16, 3600.0
+#: Probes of lost members in a period: by the whole group, and by one member at most.
+PROBES, MAX_PROBES = 8, 4
+#: Comparisons in a row that show this node behind and bring it no batch, before it downloads.
+MAX_FRUITLESS = 3
+#: Seconds between downloads, and between comparisons with a node that is not in the view.
+RETRY = 1.0
+
+
+class AntiEntropy:
+    """A stamp is answered with the batches that its sender lacks. If batches cannot make two views
+    equal, the whole view is downloaded and merged. A lost member that answers a probe is handled in
+    the same way, which is how a partition heals."""
+
+    def __init__(self, ctx: Context, view: MemberView) -> None:
+        self._ctx, self._view, self._retry = ctx, view, Alarm(ctx)
+        self.contacts: list[str] = []
+        #: When each was lost.
+        self.lost: BoundedMap[str, float] = BoundedMap(MAX_LOST)
+        self._turn = self._fruitless = 0
+        self._downloaded_at = self._redirected_at = -RETRY
+
+    def lose(self, name: str) -> None:
+        self.lost.refresh(name, self._ctx.now)
+
+    def batch_arrived(self) -> None:
+        self._fruitless = 0
+
+    def tick(self, log: BatchLog) -> None:
+        """Send a stamp to one random member, and to this node's share of the lost ones."""
+        ctx, view = self._ctx, self._view
+        if members := view.sample(3, ctx):
+            self.send_stamp(members[0], log)
+        self.lost.retain(lambda time: ctx.now - time < LOST_FOR)
+        away = [n for n in dict.fromkeys([*self.contacts, *self.lost]) if n not in view.members]
+        share = int(PROBES / max(len(view.ring), 1) + ctx.random.random())
+        for _ in range(min(share, MAX_PROBES, len(away))):
+            self._turn += 1
+            self.send_stamp(away[self._turn % len(away)], log)
+
+    def follow_redirect(self, member: str, log: BatchLog) -> None:
+        """The rate is limited, since nodes without a view may point at each other."""
+        if member not in self._view.members and self._ctx.now - self._redirected_at >= RETRY / 10:
+            self._redirected_at = self._ctx.now
+            if self._view.complete:
+                self.send_stamp(member, log)
+            else:
+                self._ctx.down(ViewRequest(to=member))
+
+    def compare(self, stamp: VectorStamp, log: BatchLog) -> None:
+        ctx, view, peer = self._ctx, self._view, stamp.source or ""
+        ahead, batches = log.beyond(stamp.vector, ctx.now)
+        for batch in batches:
+            ctx.count("batches_served")
+            ctx.down(batch.copy_to(peer))
+        behind, differs = log.is_behind(stamp.vector), stamp.checksum != view.checksum
+        if not stamp.is_answer and (behind or differs):
+            self.send_stamp(peer, log, is_answer=True)
+        if not differs:
+            self._fruitless = 0
+            return
+        self._fruitless += behind
+        # Batches cannot help if the vectors are equal, or if nobody has the missing ones any more.
+        if not (ahead or behind) or self._fruitless >= MAX_FRUITLESS:
+            if ctx.now - self._downloaded_at >= RETRY:
+                self._fruitless, self._downloaded_at = 0, ctx.now
+                ctx.down(ViewRequest(to=peer))
+        elif behind and peer not in view.members:
+            self._retry.set(RETRY, lambda: self.send_stamp(peer, log))
+
+    def send_stamp(self, peer: str, log: BatchLog, *, is_answer: bool = False) -> None:
+        if self._view.complete:
+            vector = log.vector(self._ctx.now)
+            self._ctx.down(VectorStamp(vector, self._view.checksum, is_answer, to=peer))
