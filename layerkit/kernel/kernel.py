@@ -29,21 +29,6 @@ class Kernel:
     """Opens and closes a node's channels, and ranks their sessions for the scheduler. It holds what
     the channels share: the runtime, the address, shared sessions and the transports' sockets."""
 
-    __slots__ = (
-        "_refusals",
-        "address",
-        "advertise",
-        "bound",
-        "channels",
-        "listen",
-        "observer",
-        "open_like",
-        "runtime",
-        "scheduler",
-        "services",
-        "shared",
-    )
-
     def __init__(
         self,
         runtime: Runtime,

@@ -39,28 +39,6 @@ class Host:
 
     log = _LOG
 
-    __slots__ = (
-        "_advertise",
-        "address",
-        "alive",
-        "busy_until",
-        "bytes_sent",
-        "clock",
-        "clock_offset",
-        "index",
-        "listeners",
-        "machine_load",
-        "network",
-        "packets_sent",
-        "random",
-        "receiving_until",
-        "sending_until",
-        "sockets",
-        "strict",
-        "throttle",
-        "world",
-    )
-
     def __init__(self, world: World, listen: str | None, advertise: str | None) -> None:
         self.world, self.clock, self.network = world, world.clock, world.network
         self.strict = world.strict

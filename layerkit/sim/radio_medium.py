@@ -32,22 +32,6 @@ SURVEY = 1.0
 class Station:
     """One node's radio."""
 
-    __slots__ = (
-        "attempts",
-        "counts_from",
-        "fragment",
-        "frames",
-        "has_it",
-        "host",
-        "nearby",
-        "origin",
-        "queue",
-        "slots",
-        "track",
-        "velocity",
-        "whole",
-    )
-
     def __init__(self, host: Host, track: Track) -> None:
         self.host, self.track = host, track
         self.origin = self.velocity = 0j

@@ -113,26 +113,6 @@ class SimStream:
     """One end of a simulated TCP connection. Writes are cut into segments, of which a window is
     under way. Lost segments are sent again, and the receiver puts them back in order."""
 
-    __slots__ = (
-        "_acks",
-        "_candidates",
-        "_closing",
-        "_early",
-        "_expected",
-        "_flight",
-        "_handler",
-        "_last_ack",
-        "_next",
-        "_stalled",
-        "_unsent",
-        "_waking",
-        "_window",
-        "aborted",
-        "host",
-        "other",
-        "remote",
-    )
-
     def __init__(self, host: Host, handler: StreamHandler, options: StreamOptions) -> None:
         self.host = host
         self._handler: StreamHandler | None = handler

@@ -36,17 +36,6 @@ class History(Generic[T]):
     stays. Each addition advances `cursor`, so a peer need only hear of the senders that changed.
     """
 
-    __slots__ = (
-        "_capacity",
-        "_count",
-        "_numbers",
-        "_obsolete",
-        "_owners",
-        "_streams",
-        "cursor",
-        "size",
-    )
-
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         #: In the order of their last change.

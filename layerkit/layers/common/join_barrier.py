@@ -18,17 +18,6 @@ class JoinBarrier:
     """Says `Joined` once a peer knows this node and each contact has been tried, and holds messages
     for "every peer" until then, or whenever there is no peer."""
 
-    __slots__ = (
-        "_confirmed",
-        "_ctx",
-        "_joining",
-        "_links",
-        "_mark",
-        "_send",
-        "prejoin",
-        "untried",
-    )
-
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
         self.untried: set[str] = set()

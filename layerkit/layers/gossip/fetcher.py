@@ -44,19 +44,6 @@ class Fetcher:
     answered or times out. One that its sender is about to push here is not asked for at all.
     """
 
-    __slots__ = (
-        "_born",
-        "_ctx",
-        "_pushed",
-        "_seen",
-        "_serial",
-        "_slack",
-        "_timeout",
-        "_timer",
-        "paused",
-        "sources",
-    )
-
     def __init__(self, ctx: Context, seen: DuplicateFilter, timeout: float) -> None:
         self._ctx, self._seen, self._timeout = ctx, seen, timeout
         self._born, self._slack = ctx.now, FIRST_SLACK

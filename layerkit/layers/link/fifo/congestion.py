@@ -19,19 +19,6 @@ class Congestion:
     So random loss on a radio does not slow the link. It halves only when most packets are lost.
     """
 
-    __slots__ = (
-        "_acknowledged",
-        "_base",
-        "_lost",
-        "_lowest",
-        "_round_ends",
-        "_starting",
-        "_variation",
-        "backoff",
-        "round_trip",
-        "window",
-    )
-
     def __init__(self) -> None:
         self.window: float = 2 * MIN_WINDOW
         self.round_trip = self._variation = 0.0

@@ -36,17 +36,6 @@ class Connection:
     """One TCP connection. It cuts what arrives into frames, and hands them to the port until the
     handshake is over and to its link afterwards. A frame that makes no sense ends it."""
 
-    __slots__ = (
-        "_deadline",
-        "_services",
-        "closed",
-        "dialled",
-        "link",
-        "reader",
-        "stream",
-        "wanted",
-    )
-
     def __init__(self, services: ConnectionServices, link: Link | None) -> None:
         self._services = services
         #: The link that it serves, or is being dialled for.

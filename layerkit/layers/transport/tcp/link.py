@@ -90,27 +90,6 @@ class Link:
     messages share a packet.
     """
 
-    __slots__ = (
-        "_backoff",
-        "_connection",
-        "_control_backlog",
-        "_period",
-        "_route",
-        "_services",
-        "_settled",
-        "_state",
-        "_timer",
-        "_wrote",
-        "by_number",
-        "incarnation",
-        "leaving",
-        "peer",
-        "silence",
-        "stalled",
-        "substreams",
-        "up",
-    )
-
     def __init__(self, services: LinkServices, peer: str) -> None:
         self._services = services
         self.peer = peer

@@ -71,35 +71,6 @@ class Substream:
     slows its own channel and no other. Until both ends have offered the channel, records wait.
     """
 
-    __slots__ = (
-        "_acknowledged",
-        "_deadline",
-        "_flight_bytes",
-        "_flights",
-        "_has_control",
-        "_idle",
-        "_pending",
-        "_reason",
-        "_taken",
-        "_window",
-        "channel",
-        "has_messages_waiting",
-        "held",
-        "link",
-        "mark",
-        "max_record",
-        "names",
-        "number",
-        "owes_ack",
-        "peer",
-        "pending_bytes",
-        "pinned",
-        "released",
-        "remote",
-        "remote_channel",
-        "unacknowledged",
-    )
-
     def __init__(
         self, link: Carrier, channel: ChannelState, remote_channel: str, number: int
     ) -> None:
