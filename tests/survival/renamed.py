@@ -25,6 +25,12 @@ LIVEFEEDS = {
     "view.elsewhere": {"guide": "member"},
 }
 
-MANET = {}
+MANET = {
+    "dsr.ack": {"serials": "ack_ids"},
+    "dsr.data": {"serial": "ack_id", "patience": "wait_ms"},
+    "dsr.error": {"serial": "ack_id"},
+    "dsr.reply": {"serial": "ack_id"},
+    "walk.publication": {"owed": "pending"},
+}
 
 RENAMED = DIMI | GOSSIP | LINKS | LIVEFEEDS | MANET

@@ -16,20 +16,20 @@ from ..metrics import Figures, ratio
 from ..plugins import Metric, Workload
 from ..run import Member, Run
 
-#: Times in a run at which the subscription tables are looked at.
-LOOKS = 10
+#: How many times in a run the subscription tables are sampled.
+SAMPLES = 10
 
 
 @attrs.define
 class Flows(Workload):
     """Constant-rate unicast: flow n goes from the nth node to the nth from the end."""
 
-    group: str | None = param(None, "whose nodes take part; by default, all nodes")
-    count: int = param(10, "flows", least=1)
-    rate: float = param(4.0, "messages a second in each", least=1e-6, most=1e6)
-    size: Size = param(64, "of a payload", least=8, most=2**26)
+    group: str | None = param(None, "the group whose nodes take part; by default, all nodes")
+    count: int = param(10, "the number of flows", least=1)
+    rate: float = param(4.0, "messages a second in each flow", least=1e-6, most=1e6)
+    size: Size = param(64, "bytes of each payload", least=8, most=2**26)
     begin: Duration = param(10.0, "when the first flow begins", least=0)
-    stagger: Duration = param(0.0, "between one flow's beginning and the next", least=0)
+    stagger: Duration = param(0.0, "time between the beginnings of two flows", least=0)
     end: Duration | None = param(None, "when all end; by default, 10 s before the run does")
 
     def start(self, run: Run) -> None:
@@ -78,22 +78,22 @@ class Routing(Metric):
 
 @attrs.define
 class Walks(Metric):
-    """How far subscriptions are spread, and what the delivery model makes of that."""
+    """How far subscriptions are spread, and the delivery that the model predicts from that."""
 
-    _looks: list[tuple[float, int, float, float]] = attrs.field(factory=list, init=False)
+    _samples: list[tuple[float, int, float, float]] = attrs.field(factory=list, init=False)
 
     def start(self, run: Run) -> None:
-        for n in range(1, LOOKS + 1):
-            run.sim.at(run.duration * n / LOOKS, functools.partial(self._look, run))
+        for n in range(1, SAMPLES + 1):
+            run.sim.at(run.duration * n / SAMPLES, functools.partial(self._sample, run))
 
     def result(self, run: Run) -> Figures:
         names = ("holders", "holders_max", "walk_length", "model_delivery")
-        if not self._looks:
+        if not self._samples:
             return dict.fromkeys(names)
-        figures = zip(names, zip(*self._looks, strict=True), strict=True)
+        figures = zip(names, zip(*self._samples, strict=True), strict=True)
         return {n: max(v) if n.endswith("max") else statistics.fmean(v) for n, v in figures}
 
-    def _look(self, run: Run) -> None:
+    def _sample(self, run: Run) -> None:
         every = (member.channel.stats().get("walk-pubsub") for member in run.alive())
         layers: list[dict[str, Any]] = [each for each in every if each is not None]
         holders = Counter(subscriber for each in layers for subscriber in each["held"])
@@ -102,4 +102,4 @@ class Walks(Metric):
             informed, length = statistics.fmean(holders.values()), statistics.fmean(lengths)
             # The subscriber itself is one more node that knows of its subscription.
             model = delivery_probability(len(layers), informed + 1, round(length))
-            self._looks.append((informed, max(holders.values()), length, model))
+            self._samples.append((informed, max(holders.values()), length, model))

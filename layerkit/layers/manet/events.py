@@ -11,9 +11,10 @@ from layerkit.kernel import Context, Event, Sendable
 
 @attrs.define
 class RouteQuery(Event):
-    """Down: to whom are routes known, and how long are they? Asking starts no discovery.
+    """Down: asks to which nodes routes are cached. It starts no route discovery.
 
-    A routing layer fills in `hops`, which is not to be changed. Without one it stays None.
+    A routing layer sets `hops` to `{node: length of its route}`, which must not be changed. With no
+    routing layer below, it stays None.
     """
 
     hops: Mapping[str, int] | None = None
@@ -28,18 +29,21 @@ def ask_routes(ctx: Context, then: Callable[[Mapping[str, int] | None], object])
 
 @attrs.define
 class PassiveView(Event):
-    """Up, from an overlay: all the members that it knows besides those of its `ViewChange`s."""
+    """Up, from an overlay: its whole passive view. The active view is told by `ViewChange`."""
 
     members: tuple[str, ...]
 
 
 @attrs.define
 class Sighted(Event):
-    """Down, to an overlay: these nodes have just shown themselves to be members."""
+    """Down, to an overlay: a layer above has just learned that these nodes are live members."""
 
     members: tuple[str, ...]
 
 
 @attrs.define
 class Hurried(Sendable):
-    """The base of events whose sender would rather hear `SendFailed` soon than wait for a route."""
+    """The base of events that wait only briefly for a route: `dsr.hurry`, not `dsr.patience`.
+
+    It suits a sender that has another node to try once it gets `SendFailed`.
+    """

@@ -1,4 +1,4 @@
-"""The `flood` layer."""
+"""`flood`: network-wide broadcast, in which every node repeats every message once."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
-    Layer,
     Message,
     Sendable,
     Stop,
@@ -20,15 +19,13 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Join, PauseReading, ResumeReading, SendFailed
+from layerkit.layers.common.events import Join, SendFailed
 
+from .best_effort import BestEffortLayer
 from .events import ask_routes
-from .stamps import Stamps
 
 #: Messages that may wait out their jitter. Any more are passed on at once.
 MAX_DELAYED = 1024
-#: Bytes that are set aside for this layer's own fields.
-OVERHEAD = 384
 
 
 @attrs.define
@@ -44,7 +41,7 @@ class Flooded(Sendable):
 
 
 @attrs.define
-class Present(Sendable):
+class FloodHello(Sendable):
     """Makes a joiner known to a transport that only broadcasts to those it has heard from."""
 
     wire_name = "flood.present"
@@ -52,43 +49,35 @@ class Present(Sendable):
 
 
 @attrs.define
-class Flood(Layer):
+class Flood(BestEffortLayer):
     """Every node repeats every message once, to all of its neighbours.
 
-    It reaches whoever is connected, with no state to keep up, at one transmission per node.
+    It reaches whoever is connected, with no state to maintain, at one transmission per node.
     Nothing is delivered twice, and nothing that is lost is repaired. A message with a `to` is
     left to the layers below.
     """
 
-    provides = (Flooded, Present)
+    provides = (Flooded, FloodHello)
     needs = ("transport",)
     gives = ("broadcast",)
-    spoils = ("reliable", "ordered")
-    shareable = False
+    overhead = 384
 
-    ttl: int = param(32, "hops that a message may make", least=1, most=255)
-    jitter: Duration = param(0.01, "the longest wait before repeating, against collisions", least=0)
+    ttl: int = param(32, "the most hops that a message makes", least=1, most=255)
+    jitter: Duration = param(0.01, "the longest random delay before a node repeats", least=0)
 
-    _stamps: Stamps = attrs.field(init=False)
     _delayed: int = attrs.field(default=0, init=False)
-
-    def payload_limit(self, below: int) -> int:
-        return max(below - OVERHEAD, 0)
-
-    def on_open(self, ctx: Context) -> None:
-        self._stamps = Stamps(ctx)
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
         def greet(hops: object) -> None:
-            if hops is None:  # A routing layer makes itself known.
-                ctx.down(Present())
+            if hops is None:  # A routing layer below would announce this node itself.
+                ctx.down(FloodHello())
 
         if event.contacts:
             ask_routes(ctx, greet)
 
-    @up(Present)
-    def present(self, event: Present, ctx: Context) -> Stop:
+    @up(FloodHello)
+    def present(self, event: FloodHello, ctx: Context) -> Stop:
         return STOP
 
     @down(Sendable)
@@ -96,33 +85,24 @@ class Flood(Layer):
         # The values of a key share one numbering, whether they go to one peer or to all.
         if event.to is not None and not (isinstance(event, Message) and event.key is not None):
             return None
-        stamps, ttl = self._stamps, self.ttl - 1 if event.to is None else 0
-        ctx.down(
-            Flooded(
-                ctx.address, stamps.incarnation, stamps.next(), ttl, ctx.encode(event), to=event.to
-            )
-        )
+        ttl = self.ttl - 1 if event.to is None else 0
+        ctx.down(Flooded(*self._next_id(), ttl, ctx.encode(event), to=event.to))
         ctx.count("sent")
         return STOP
 
     @up(Flooded)
     def receive(self, event: Flooded, ctx: Context) -> Stop:
-        stamp = event.origin, event.incarnation, event.number
-        if event.origin == ctx.address or not self._stamps.is_new(*stamp):
-            ctx.drop(event, "duplicate")
-            return STOP
+        origin, number = (event.origin, event.incarnation), event.number
+        if event.origin == ctx.address or not self._seen.add(origin, number):
+            return ctx.drop(event, "duplicate")
         if event.ttl > 0:
-            self._repeat(Flooded(*stamp, min(event.ttl, self.ttl) - 1, event.body), ctx)
-        self._stamps.deliver(ctx.decode(event.body), len(event.body), *stamp)
+            self._repeat(Flooded(*origin, number, min(event.ttl, self.ttl) - 1, event.body), ctx)
+        self._deliver(ctx.decode(event.body), len(event.body), origin, number)
         return STOP
-
-    @down(PauseReading, ResumeReading)
-    def reading(self, event: PauseReading | ResumeReading, ctx: Context) -> None:
-        self._stamps.reader.pause(isinstance(event, PauseReading))
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._stamps.reader.close()
+        self._delivery.close()
 
     @up(SendFailed)
     def failed(self, event: SendFailed, ctx: Context) -> None:
@@ -131,6 +111,8 @@ class Flood(Layer):
             ctx.notify(Undelivered(lost.to, 0, 1, event.reason))
 
     def _repeat(self, copy: Flooded, ctx: Context) -> None:
+        """The random delay keeps neighbours that heard the same packet from colliding."""
+
         def go() -> None:
             self._delayed -= 1
             ctx.count("repeated")
@@ -143,4 +125,4 @@ class Flood(Layer):
             go()
 
     def stats(self) -> dict[str, Any]:
-        return {"buffered_bytes": self._stamps.reader.size}
+        return {"buffered_bytes": self._delivery.size}

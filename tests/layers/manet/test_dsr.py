@@ -6,7 +6,7 @@ from layerkit import Message, notices
 from layerkit.layers.manet.dsr import packets
 from layerkit.layers.manet.events import RouteQuery
 from layerkit.sim import Radio, Simulation, Wired
-from tests.layers.manet.stories import DIAMOND, grid, inject, line, on_radio, on_wires, total
+from tests.layers.manet.networks import DIAMOND, grid, inject, line, on_radio, on_wires, total
 from tests.support import drops, payloads
 
 
@@ -191,7 +191,7 @@ def test_a_destination_may_go_by_another_name():
 def test_a_bad_source_route_is_dropped_and_counted(nodes, reason):
     sim, (sender, relay, last) = on_radio(line(3))
     body = sender._core.bound.codec.encode(Message("smuggled"))
-    packet = packets.Data(nodes, 0, None, 1, 1, 1000, 0, packets.ORDINARY, body, to="n1:1")
+    packet = packets.DsrData(nodes, 0, None, 1, 1, 1000, 0, packets.UNICAST, body, to="n1:1")
     inject(sender, "dsr", packet)
     sim.run(1)
     assert drops(relay) == {reason: 1}
@@ -203,13 +203,13 @@ def test_a_bad_source_route_is_dropped_and_counted(nodes, reason):
 @pytest.mark.parametrize(
     ("packet", "reason"),
     [
-        (packets.Request((), "n2:1", 1, 1, 5), "bad_route"),
-        (packets.Request(("a:1", "a:1", "n0:1"), "n2:1", 1, 1, 5), "looping_route"),
-        (packets.Request(("n0:1",), "nonsense", 1, 1, 5), "malformed"),
-        (packets.Reply(("n0:1", "n1:1"), 0, "z:1", ("z:1",), ()), "malformed"),
-        (packets.Reply(("n0:1", "n1:1"), 0, "z:1", ("n0:1",), (0.0,)), "malformed"),
-        (packets.Data(("n0:1", "n1:1"), 0, None, 1, 1, 0, 0, 2, b"\xc1"), "malformed"),
-        (packets.Data(("n0:1", "n1:1"), 0, "nonsense", 1, 1, 0, 0, 2, b""), "bad_route"),
+        (packets.RouteRequest((), "n2:1", 1, 1, 5), "bad_route"),
+        (packets.RouteRequest(("a:1", "a:1", "n0:1"), "n2:1", 1, 1, 5), "looping_route"),
+        (packets.RouteRequest(("n0:1",), "nonsense", 1, 1, 5), "malformed"),
+        (packets.RouteReply(("n0:1", "n1:1"), 0, "z:1", ("z:1",), ()), "malformed"),
+        (packets.RouteReply(("n0:1", "n1:1"), 0, "z:1", ("n0:1",), (0.0,)), "malformed"),
+        (packets.DsrData(("n0:1", "n1:1"), 0, None, 1, 1, 0, 0, 2, b"\xc1"), "malformed"),
+        (packets.DsrData(("n0:1", "n1:1"), 0, "nonsense", 1, 1, 0, 0, 2, b""), "bad_route"),
         (packets.Beacon(("z:1",), ()), "malformed"),
     ],
 )

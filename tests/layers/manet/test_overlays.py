@@ -2,10 +2,10 @@ import networkx
 import pytest
 
 from layerkit import Message
-from layerkit.layers.manet import symmetric_events as events
-from layerkit.layers.manet.symmetric import acceptance
+from layerkit.layers.manet.overlay import symmetric_wire as events
+from layerkit.layers.manet.overlay.symmetric import acceptance
 from layerkit.sim import Wired
-from tests.layers.manet.stories import grid, inject, line, losing, on_radio, on_wires, total
+from tests.layers.manet.networks import grid, inject, line, losing, on_radio, on_wires, total
 from tests.support import drops
 
 ASYMMETRIC, SYMMETRIC = "asymmetric-overlay", "symmetric-overlay"
@@ -92,7 +92,7 @@ def test_symmetric_views_are_mutual_bounded_and_connected(medium):
     assert total(nodes, SYMMETRIC, "evicted") > 0
 
 
-@pytest.mark.parametrize("kind", [events.Receipt, events.Closure])
+@pytest.mark.parametrize("kind", [events.JoinAccept, events.JoinAck])
 def test_a_receipt_is_repeated_until_its_closure(kind):
     sim, nodes = on_wires(2, stack(SYMMETRIC, losing(kind, 2)))
     sim.run(10)
@@ -104,7 +104,7 @@ def test_a_receipt_is_repeated_until_its_closure(kind):
 def test_a_lost_leave_is_repeated(retries, mutual):
     quiet = {"period": "1000min", "probe": "1000min", "max_active": 2, "retries": retries}
     settings = {f"{SYMMETRIC}.{name}": value for name, value in quiet.items()}
-    layers = stack(SYMMETRIC, losing(events.Leave, 1))
+    layers = stack(SYMMETRIC, losing(events.LeaveRequest, 1))
     sim, nodes = on_wires(3, layers, settings=settings)
     nodes.append(sim.open(layers, listen="n3:1", settings=settings))
     inject(nodes[3], SYMMETRIC, events.JoinRequest("n3:1", 1, 0, healing=True, to="n0:1"))

@@ -3,8 +3,8 @@ from random import Random
 import pytest
 
 from layerkit.layers.manet.walk import model
-from layerkit.layers.manet.walk.events import Interest, Walk
-from tests.layers.manet.stories import grid, inject, line, on_radio, on_wires, total
+from layerkit.layers.manet.walk.wire import Advertisement, WalkStep
+from tests.layers.manet.networks import grid, inject, line, on_radio, on_wires, total
 from tests.support import drops, payloads
 
 WALK = "walk-pubsub"
@@ -146,10 +146,10 @@ def test_it_runs_on_any_layer_that_keeps_a_view():
 @pytest.mark.parametrize(
     "event",
     [
-        Interest("n0:1", 1, 1, "price <", 0, 10.0),
-        Interest("nonsense", 1, 1, "true", 0, 10.0),
-        Walk("n0:1", 1, 1, b"\xc1", 3, (), ()),
-        Walk("n0:1", 1, 1, b"", 3, ("a:1",) * 1000, ()),
+        Advertisement("n0:1", 1, 1, "price <", 0, 10.0),
+        Advertisement("nonsense", 1, 1, "true", 0, 10.0),
+        WalkStep("n0:1", 1, 1, b"\xc1", 3, (), ()),
+        WalkStep("n0:1", 1, 1, b"", 3, ("a:1",) * 1000, ()),
     ],
 )
 def test_bad_events_are_dropped_and_counted(event):

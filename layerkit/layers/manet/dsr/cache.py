@@ -1,10 +1,12 @@
-"""The route cache."""
+"""The route cache: the links that this node has learned of, and the best routes over them."""
 
 from __future__ import annotations
 
 import heapq
 import itertools
 import math
+
+from layerkit.toolkit import BoundedMap
 
 from .packets import MAX_HOPS, Link, Route, route_fault
 
@@ -14,21 +16,21 @@ MAX_BROKEN = 256
 REPLAN = 1.0
 #: Each break multiplies the lifetime of links by `SHRINK`; each second adds `GROW` seconds.
 SHRINK, GROW = 0.95, 0.4
-#: Hops that a link at the end of the longest lifetime costs on top of its own.
+#: Extra hops that a link that is about to expire costs, while the lifetime is at its longest.
 RISK = 0.5
 
 
 class RouteCache:
-    """Routes, kept as their links (RFC 4728, appendix A), so that it holds every route that
-    can be put together from them. Links work both ways.
+    """A link cache (RFC 4728, appendix A): it keeps single links, and so has every route that can
+    be put together from them. Links are taken to work both ways.
 
     Each link has the time at which it was last known to work, and expires `lifetime` later. That
     shrinks while links keep breaking, and grows back while they hold. The best route is short
     and fresh: a link costs one hop, and more for its age, the more so the faster links break.
     """
 
-    def __init__(self, home: str, shortest: float, longest: float, capacity: int) -> None:
-        self._home, self._capacity = home, capacity
+    def __init__(self, me: str, shortest: float, longest: float, capacity: int) -> None:
+        self._me, self._capacity = me, capacity
         self._shortest, self._longest = min(shortest, longest), longest
         self.lifetime = longest
         #: Each node's links, and when they last worked.
@@ -36,7 +38,7 @@ class RouteCache:
         self.size = 0
         #: Set when a link is added. Whoever waits for a route clears it.
         self.grown = False
-        self._broken: dict[Link, float] = {}
+        self._broken: BoundedMap[Link, float] = BoundedMap(MAX_BROKEN)
         self._previous: dict[str, str] = {}
         self._hops: dict[str, int] = {}
         self._planned_at = -math.inf
@@ -55,11 +57,8 @@ class RouteCache:
             one = other
 
     def forget(self, one: str, other: str, now: float) -> None:
-        """The link is broken. Only news from after `now` brings it back."""
-        self._broken.pop(link := _link(one, other), None)
-        self._broken[link] = now
-        if len(self._broken) > MAX_BROKEN:
-            del self._broken[next(iter(self._broken))]
+        """The link is broken. Only evidence that it worked after `now` brings it back."""
+        self._broken.refresh(_link(one, other), now)
         if other in self.links.get(one, ()):
             self._remove(one, other)
             self.lifetime = max(self.lifetime * SHRINK, self._shortest)
@@ -79,7 +78,7 @@ class RouteCache:
         passed = 0.0 if self._expired_at is None else now - self._expired_at
         self._expired_at = now
         self.lifetime = min(self.lifetime + GROW * passed, self._longest)
-        self._broken = {link: at for link, at in self._broken.items() if now - at < self._longest}
+        self._broken.retain(lambda broke_at: now - broke_at < self._longest)
         oldest = now - self.lifetime
         for _, one, other in [each for each in self._all() if each[0] < oldest]:
             self._remove(one, other)
@@ -98,12 +97,12 @@ class RouteCache:
         return None if route_fault(route) else route
 
     def routes(self, now: float) -> dict[str, Route]:
-        """The best route to every node. Looking changes nothing."""
+        """The best route to every node. Unlike `route`, it leaves the stored plan as it is."""
         previous, _ = self._plan(now)
         return {node: _trace(previous, node) for node in previous}
 
     def cost(self, route: Route, now: float) -> float:
-        """In hops. An unknown link counts as about to expire, and a broken one as endless."""
+        """In hops. An unknown link counts as about to expire, and a broken one as infinite."""
         total, risk = 0.0, self._risk()
         for one, other in itertools.pairwise(route):
             if other in self.links.get(one, ()):
@@ -143,10 +142,10 @@ class RouteCache:
 
     def _plan(self, now: float) -> tuple[dict[str, str], dict[str, int]]:
         """Each node's predecessor and hops, by Dijkstra's algorithm."""
-        links, home, risk, inf = self.links, self._home, self._risk(), math.inf
+        links, me, risk, inf = self.links, self._me, self._risk(), math.inf
         previous: dict[str, str] = {}
-        hops, costs = {home: 0}, {home: 0.0}
-        frontier = [(0.0, home)] if home in links else []
+        hops, costs = {me: 0}, {me: 0.0}
+        frontier = [(0.0, me)] if me in links else []
         while frontier:
             cost, node = heapq.heappop(frontier)
             if cost > costs[node] or (count := hops[node] + 1) > MAX_HOPS:
@@ -156,7 +155,7 @@ class RouteCache:
                 if total < costs.get(other, inf):
                     costs[other], previous[other], hops[other] = total, node, count
                     heapq.heappush(frontier, (total, other))
-        del hops[home]
+        del hops[me]
         return previous, hops
 
 

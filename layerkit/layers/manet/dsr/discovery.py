@@ -2,66 +2,73 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Malformed, Timer
+from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.duplicates import new_incarnation
 
 from .cache import RouteCache
-from .packets import MAX_HOPS, Reply, Request, Route, SourceRouted, route_fault
+from .packets import MAX_HOPS, Route, RouteReply, RouteRequest, SourceRouted, route_fault
 
-#: Requests that are remembered; replies that may be waiting their turn; and other names for
-#: nodes.
+#: Entries in the route request table; requests or replies that may be delayed; aliases of nodes.
 MAX_REQUESTS, MAX_PENDING, MAX_ALIASES = 1024, 256, 256
 #: Seconds for which a request is remembered.
-REQUEST_LIFE = 30.0
-#: Copies of one request that its target answers, which gives the origin several routes.
+REQUEST_LIFETIME = 30.0
+#: Copies of one request that its target answers, which gives the initiator several routes.
 REPLIES = 3
-#: Broken links that a request names, and the seconds for which they are news.
-MAX_NEWS, NEWS = 4, 1.0
+#: Broken links that a request lists, and how many seconds ago they may have broken.
+MAX_BROKEN_LISTED, BROKEN_WITHIN = 4, 1.0
 
 
-class Discovery:
+class RouteDiscovery:
+    """Floods route requests, and answers them as their target or from the route cache.
+
+    Each node rebroadcasts a request once, after a random delay. To prevent a reply storm, a reply
+    from the cache waits in proportion to its route's length, and is cancelled if this node hears
+    that the initiator has one at least as short. With `tries_direct`, as on an IP network, a
+    request also goes straight to its target.
+    """
+
     def __init__(
         self,
         ctx: Context,
         cache: RouteCache,
-        *,
-        broadcast: Callable[[Request], None],
+        broadcast: Callable[[RouteRequest], None],
         forward: Callable[[SourceRouted, int], None],
         jitter: float,
+        *,
         tries_direct: bool,
     ) -> None:
         self._ctx, self._cache, self._jitter = ctx, cache, jitter
         self._broadcast, self._forward, self._tries_direct = broadcast, forward, tries_direct
         self._incarnation, self._number = new_incarnation(ctx), 0
-        #: How many copies of each request have come, and when the last did.
-        self._copies: dict[tuple[str, int, int], tuple[int, float]] = {}
-        #: Replies from the cache that wait, by origin and target, with their routes' lengths.
+        #: The route request table: how many copies of each have come, and when the last did.
+        self._copies: BoundedMap[tuple[str, int, int], tuple[int, float]] = BoundedMap(MAX_REQUESTS)
+        #: Replies from the cache that wait, by initiator and target, with their routes' lengths.
         self._pending: dict[tuple[str, str], tuple[Timer, int]] = {}
         self._delayed = 0
-        #: The address of each node that answered to another name.
-        self.aliases: dict[str, str] = {}
+        #: For each target that replied from another address, as a host name does: that address.
+        self.aliases: BoundedMap[str, str] = BoundedMap(MAX_ALIASES)
 
-    def request(self, target: str, far: bool) -> None:
+    def request(self, target: str, propagating: bool) -> None:
         ctx = self._ctx
         self._number += 1
         self.aliases.pop(target, None)
-        news = self._cache.broken_since(ctx.now - NEWS, MAX_NEWS)
-        stamp = (ctx.address,), target, self._incarnation, self._number
-        ctx.count("discoveries", not far)
+        broken = self._cache.broken_since(ctx.now - BROKEN_WITHIN, MAX_BROKEN_LISTED)
+        header = (ctx.address,), target, self._incarnation, self._number
+        ctx.count("discoveries", not propagating)
         if self._tries_direct:
             ctx.count("requests_sent")
-            ctx.down(Request(*stamp, 0, direct=True, to=target))
-        self._broadcast(Request(*stamp, MAX_HOPS - 1 if far else 0, news))
+            ctx.down(RouteRequest(*header, 0, direct=True, to=target))
+        self._broadcast(RouteRequest(*header, MAX_HOPS - 1 if propagating else 0, broken))
 
-    def receive(self, request: Request) -> None:
-        ctx, cache, home, now = self._ctx, self._cache, self._ctx.address, self._ctx.now
-        if home in request.route:
+    def receive(self, request: RouteRequest) -> None:
+        ctx, cache, me, now = self._ctx, self._cache, self._ctx.address, self._ctx.now
+        if me in request.route:
             ctx.drop(request, "duplicate_request")
             return
-        route = (*request.route, home)
+        route = (*request.route, me)
         if (fault := route_fault(route)) or route[-2:-1] != (request.source,):
             ctx.drop(request, fault or "bad_route")
             return
@@ -71,23 +78,21 @@ class Discovery:
         key = route[0], request.incarnation, request.number
         copies = self._copies.get(key, (0, now))[0] + 1
         self._copies[key] = copies, now
-        if len(self._copies) > MAX_REQUESTS:
-            del self._copies[next(iter(self._copies))]
-        if request.direct or (request.target == home and copies <= REPLIES):
-            self._forward(Reply(route[::-1], 0, request.target), 0)
+        if request.direct or (request.target == me and copies <= REPLIES):
+            self._forward(RouteReply(route[::-1], 0, request.target), 0)
             return
         if copies > 1:
             ctx.drop(request, "duplicate_request")
             return
-        for one, other in request.broken[:MAX_NEWS]:
+        for one, other in request.broken[:MAX_BROKEN_LISTED]:
             if other in cache.links.get(one, ()):
                 cache.forget(one, other, now)
         if not self._answer(route, request.target) and request.ttl > 0:
-            onward = Request(route, request.target, *key[1:], request.ttl - 1, request.broken)
+            onward = RouteRequest(route, request.target, *key[1:], request.ttl - 1, request.broken)
             self._pass_on(onward)
 
-    def learn(self, reply: Reply) -> None:
-        """From a reply that arrives, passes through or is overheard."""
+    def learn(self, reply: RouteReply) -> None:
+        """Cache the links of a reply that arrives, passes through or is overheard."""
         now, onward = self._ctx.now, (reply.route[0], *reply.onward)
         if route_fault(onward) or len(reply.ages) != len(reply.onward):
             raise Malformed("a reply's route is not sound")
@@ -98,28 +103,28 @@ class Discovery:
         if renamed and reply.route[-1] == self._ctx.address and not route_fault((reply.target,)):
             self.aliases[reply.target] = reply.route[0]
             self._cache.grown = True
-            if len(self.aliases) > MAX_ALIASES:
-                del self.aliases[next(iter(self.aliases))]
 
-    def answered(self, origin: str, target: str, length: int) -> None:
-        """The origin has a route of so many nodes, and needs no reply with a longer one."""
-        if self._pending and length <= self._pending.get((origin, target), (None, 0))[1]:
-            self._pending.pop((origin, target))[0].cancel()
+    def answered(self, initiator: str, target: str, length: int) -> None:
+        """The initiator has a route of `length` nodes. Cancel a reply that would not better it."""
+        key = initiator, target
+        if key in self._pending and length <= self._pending[key][1]:
+            timer, _ = self._pending.pop(key)
+            timer.cancel()
             self._ctx.count("replies_spared")
 
     def expire(self) -> None:
-        since = self._ctx.now - REQUEST_LIFE
-        self._copies = {key: each for key, each in self._copies.items() if each[1] > since}
+        since = self._ctx.now - REQUEST_LIFETIME
+        self._copies.retain(lambda copies_and_time: copies_and_time[1] > since)
 
     def _answer(self, route: Route, target: str) -> bool:
-        """Reply from the cache. Longer routes wait longer, so the best is heard first."""
+        """Reply from the cache, if it has a route. Returns whether a reply is on its way."""
         ctx, key = self._ctx, (route[0], target)
         onward = self._cache.route(target, ctx.now)
         if onward is None or route_fault(whole := route + onward[1:]):
             return False
         if key in self._pending or len(self._pending) >= MAX_PENDING:
             return key in self._pending
-        reply = Reply(route[::-1], 0, target, onward[1:], self._cache.ages(onward, ctx.now))
+        reply = RouteReply(route[::-1], 0, target, onward[1:], self._cache.ages(onward, ctx.now))
 
         def send() -> None:
             del self._pending[key]
@@ -130,14 +135,13 @@ class Discovery:
         self._pending[key] = ctx.after(delay, send), len(whole)
         return True
 
-    def _pass_on(self, request: Request) -> None:
+    def _pass_on(self, request: RouteRequest) -> None:
         if self._delayed >= MAX_PENDING:
             self._ctx.drop(request, "queue_full")
             return
         self._delayed += 1
-        delay = self._ctx.random.random() * self._jitter
-        self._ctx.after(delay, functools.partial(self._repeat, request))
+        self._ctx.after(self._ctx.random.random() * self._jitter, lambda: self._repeat(request))
 
-    def _repeat(self, request: Request) -> None:
+    def _repeat(self, request: RouteRequest) -> None:
         self._delayed -= 1
         self._broadcast(request)

@@ -1,4 +1,4 @@
-"""The `dsr` layer."""
+"""Wraps and unwraps the events of the layers above `dsr`, joins, and reports what was lost."""
 
 from __future__ import annotations
 
@@ -13,38 +13,34 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
-    Layer,
     Malformed,
     Message,
     Sendable,
     Stop,
-    Timer,
     down,
     param,
     up,
 )
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.layers.common import events
-from layerkit.layers.common.backpressure import BackPressure
 from layerkit.layers.common.prejoin import PreJoinQueue
-from layerkit.toolkit import DuplicateFilter
+from layerkit.toolkit import Alarm, DuplicateFilter, Watermark
 
+from ..best_effort import BestEffortLayer
 from ..events import Hurried, RouteQuery
-from ..stamps import Stamps
 from . import packets
-from .hops import AcknowledgedHops
-from .packets import MAX_PATIENCE, NEARBY, ORDINARY, OWN, UPKEEP, Data, Hello, Returned, Welcome
+from .cache import RouteCache
+from .maintenance import AckMaintenance
+from .packets import BROADCAST, INTERNAL, MAX_WAIT, DsrData
 from .queues import is_own, size
-from .router import Router
+from .router import RouterSettings, SourceRouter
 
-#: Bytes that are set aside for a route and this layer's other fields.
-OVERHEAD = packets.MAX_ROUTE_TEXT + 768
-#: Seconds between sweeps of the cache; between greetings to a contact; and between looks at a
-#: queue for which the application waits.
-SWEEP, GREET, LOOK = 2.0, 3.0, 0.01
-#: Senders whose upkeep is told from its repeats. It has numbers of its own, so that a node that
-#: passes by leaves nothing behind. What goes to others leaves gaps in them, and few need be kept.
-UPKEEP_ORIGINS, UPKEEP_GAPS = 64, 128
+#: Seconds between sweeps of the cache; between hellos to a contact; and between polls of a queue
+#: for which the application waits.
+SWEEP, GREET, POLL = 2.0, 3.0, 0.01
+#: The size of the duplicate filter for control events: senders, and gaps in each one's numbers.
+#: Control events are numbered apart, so a node that only passes by leaves no lasting state.
+CONTROL_ORIGINS, CONTROL_GAPS = 64, 128
 
 _WHY = {
     "no_route": "no route was found",
@@ -54,65 +50,62 @@ _WHY = {
 
 
 @attrs.define
-class Dsr(Layer):
+class Dsr(BestEffortLayer):
     """Dynamic Source Routing: unicast over many hops, by routes that are found when needed.
 
-    Every node that runs it relays for the others, whatever stands above it. Delivery is best
-    effort and never twice; what is given up on comes back up as `SendFailed`. An event with no
-    `to` goes to the neighbours. It uses the link's reports of failure where there are any, and
-    otherwise acknowledges each hop and finds its neighbours by beacons.
+    Every node that runs it relays for the others, whatever layers it has above. Delivery is best
+    effort and never twice; an event that cannot be delivered comes back up in a `SendFailed`. One
+    with no `to` goes to the neighbours. A radio confirms each hop itself. On any other link this
+    layer sends acks, and finds its neighbours by beacons.
+
+    A packet with no route waits for one for up to `patience`. Events that subclass `Hurried`, such
+    as the steps of walks and the overlays' messages, wait only for `hurry`.
     """
 
     provides = (
         *(events.Joined, events.ViewChange, events.SendFailed, events.Blocked, events.Writable),
-        *(packets.Request, packets.Reply, packets.Error, packets.Ack, packets.Beacon),
-        *(Data, Hello, Welcome, Returned),
+        *(packets.RouteRequest, packets.RouteReply, packets.RouteError, packets.HopAck),
+        *(packets.Beacon, DsrData, packets.JoinHello, packets.JoinWelcome, packets.ReturnedPacket),
     )
     needs = ("unicast",)
     gives = ("unicast", "broadcast", "unique")
-    spoils = ("reliable", "ordered")
-    shareable = False
+    overhead = packets.MAX_ROUTE_TEXT + 768
 
-    patience: Duration = param(20.0, "the longest wait for a route", least=0.1, most=MAX_PATIENCE)
-    hurry: Duration = param(2.0, "the same, for walks and probes", least=0.1, most=MAX_PATIENCE)
-    jitter: Duration = param(0.01, "the longest wait before passing a request on", least=0)
-    max_backoff: Duration = param(4.0, "the longest wait between requests for a target", least=0.1)
+    patience: Duration = param(
+        20.0, "how long a packet may wait for a route before it fails", least=0.1, most=MAX_WAIT
+    )
+    hurry: Duration = param(
+        2.0, "how long a `Hurried` event may wait for a route", least=0.1, most=MAX_WAIT
+    )
+    jitter: Duration = param(0.01, "the longest delay before relaying a route request", least=0)
+    max_backoff: Duration = param(4.0, "the longest back-off between route requests", least=0.1)
     salvages: int = param(15, "times that a packet may be given another route", least=0, most=255)
-    route_life: Duration = param(24.0, "how long an unused link stays in the cache", least=1)
-    min_route_life: Duration = param(3.0, "the same, on a radio whose links keep breaking", least=1)
-    max_links: int = param(2048, "links in the cache", least=64)
-    ack_timeout: Duration = param(0.2, "without a radio: the least wait for an ack", least=0.001)
-    attempts: int = param(6, "without a radio: tries before a link is broken", least=1, most=64)
-    beacon: Duration = param(5.0, "without a radio: between beacons to neighbours", least=0.01)
+    route_life: Duration = param(24.0, "how long an unused link stays in the route cache", least=1)
+    min_route_life: Duration = param(3.0, "radio: breaks shrink `route_life` down to this", least=1)
+    max_links: int = param(2048, "the most links in the route cache", least=64)
+    ack_timeout: Duration = param(0.2, "no radio: the shortest wait for a hop's ack", least=0.001)
+    attempts: int = param(6, "no radio: unacknowledged tries that break a link", least=1, most=64)
+    beacon: Duration = param(5.0, "no radio: time between beacons to the neighbours", least=0.01)
     mesh: int = param(6, "neighbours to seek where any address can be reached", least=1, most=32)
 
-    _ctx: Context = attrs.field(init=False)
-    _router: Router = attrs.field(init=False)
-    _stamps: Stamps = attrs.field(init=False)
-    _upkeep_numbers: Iterator[int] = attrs.field(factory=itertools.count, init=False)
-    _upkeep_seen: DuplicateFilter = attrs.field(
-        factory=lambda: DuplicateFilter(UPKEEP_ORIGINS, UPKEEP_GAPS), init=False
-    )
+    _cache: RouteCache = attrs.field(init=False)
+    _router: SourceRouter = attrs.field(init=False)
+    _control_numbers: Iterator[int] = attrs.field(factory=itertools.count, init=False)
+    _control_seen: DuplicateFilter = attrs.field(init=False)
     _prejoin: PreJoinQueue = attrs.field(init=False)
-    _backpressure: BackPressure = attrs.field(init=False)
+    _watermark: Watermark = attrs.field(factory=Watermark, init=False)
     _medium: events.Medium = attrs.field(factory=lambda: events.Medium(False), init=False)
     _started: bool = attrs.field(default=False, init=False)
     _peers: dict[str, None] = attrs.field(factory=dict, init=False)
-    _greeting: Timer | None = attrs.field(default=None, init=False)
-    _looking: Timer | None = attrs.field(default=None, init=False)
-
-    def payload_limit(self, below: int) -> int:
-        return max(below - OVERHEAD, 0)
+    _greeting: Alarm = attrs.field(init=False)
+    _poll: Alarm = attrs.field(init=False)
 
     # Opening, joining and closing
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx = ctx
-        self._stamps, self._prejoin, self._backpressure = (
-            Stamps(ctx),
-            PreJoinQueue(ctx),
-            BackPressure(ctx, ()),
-        )
+        super().on_open(ctx)
+        self._control_seen = DuplicateFilter(CONTROL_ORIGINS, CONTROL_GAPS)
+        self._prejoin, self._greeting, self._poll = PreJoinQueue(ctx), Alarm(ctx), Alarm(ctx)
         ctx.soon(self._start)  # By then the transport has said what its link can do.
 
     @up(events.Medium)
@@ -120,7 +113,10 @@ class Dsr(Layer):
         self._medium = event
 
     def _start(self) -> None:
-        self._router = Router(self._ctx, self, self._medium, self._give_up)
+        shortest = self.min_route_life if self._medium.reports_failure else self.route_life
+        self._cache = RouteCache(self._ctx.address, shortest, self.route_life, self.max_links)
+        settings = RouterSettings(*(getattr(self, name) for name in RouterSettings._fields))
+        self._router = SourceRouter(self._ctx, self._cache, self._medium, settings, self._give_up)
         self._started = True
         self._ctx.every(SWEEP, self._sweep)
 
@@ -129,10 +125,10 @@ class Dsr(Layer):
         def greet() -> None:
             for contact in event.contacts:
                 if contact != ctx.address:
-                    self._send(Hello(), contact, OWN, GREET)
+                    self._send(packets.JoinHello(), contact, INTERNAL, GREET)
 
         if event.contacts:
-            self._greeting = ctx.every(GREET, greet)
+            self._greeting.repeat(GREET, greet)
             ctx.soon(greet)
         else:
             ctx.up(events.Joined())
@@ -142,17 +138,13 @@ class Dsr(Layer):
 
     @up(events.Joined, events.ViewChange, events.Blocked, events.Writable)
     def hide(self, event: object, ctx: Context) -> Stop:
-        """What the layers below say of single links does not hold for routes."""
+        """These describe single links, and the layers above deal in routes."""
         return STOP
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
-        own = {
-            each.number
-            for each in self._router.waiting()
-            if isinstance(each, Data) and is_own(each, ctx.address)
-        }
-        event.report(len(own))
+        waiting = (each for each in self._router.waiting() if isinstance(each, DsrData))
+        event.report(len({each.number for each in waiting if is_own(each, ctx.address)}))
         self._prejoin.report(event)
 
     @down(ChannelClose)
@@ -161,24 +153,25 @@ class Dsr(Layer):
             return
         router = self._router
         self._prejoin.discard()
-        self._stamps.reader.close()
+        self._delivery.close()
         for packet in router.waiting():
             ctx.drop(packet, "channel_closed")
-        if isinstance(router.hops, AcknowledgedHops):
-            router.hops.send_acks()
+        if isinstance(router.maintenance, AckMaintenance):
+            router.maintenance.send_acks()
         if router.neighbours is not None:
             router.neighbours.leave()
 
     # From above
 
     @down(events.PauseReading, events.ResumeReading)
-    def reading(self, event: events.PauseReading | events.ResumeReading, ctx: Context) -> Stop:
-        self._stamps.reader.pause(isinstance(event, events.PauseReading))
+    def pause_or_resume(self, event: object, ctx: Context) -> Stop:
+        """The layers below keep reading, since other nodes depend on this one to relay."""
+        super().pause_or_resume(event, ctx)
         return STOP
 
     @down(RouteQuery)
     def answer(self, event: RouteQuery, ctx: Context) -> Stop:
-        event.hops = self._router.cache.hops(ctx.now)
+        event.hops = self._cache.hops(ctx.now)
         return STOP
 
     @down(Sendable)
@@ -192,67 +185,60 @@ class Dsr(Layer):
             ctx.drop(event, "bad_destination")
         else:
             patience = self.hurry if isinstance(event, Hurried) else self.patience
-            self._send(event, event.to, UPKEEP if event.is_control else ORDINARY, patience)
-        self._keep_pace()
+            kind = packets.CONTROL if event.is_control else packets.UNICAST
+            self._send(event, event.to, kind, patience)
+        self._regulate()
         return STOP
 
-    def _wrap(self, event: Sendable, kind: int, patience: float) -> Data:
-        ctx, stamps = self._ctx, self._stamps
-        number = next(self._upkeep_numbers) if event.is_control else stamps.next()
-        numbers = stamps.incarnation, number, int(patience * 1000)
-        return Data((ctx.address,), 0, None, *numbers, 0, kind, ctx.encode(event))
+    def _wrap(self, event: Sendable, kind: int, patience: float) -> DsrData:
+        number = next(self._control_numbers) if event.is_control else self._next_id()[-1]
+        numbers = self._incarnation, number, int(patience * 1000)
+        return DsrData((self._ctx.address,), 0, None, *numbers, 0, kind, self._ctx.encode(event))
 
     def _send(self, event: Sendable, target: str, kind: int, patience: float) -> None:
         self._router.dispatch(self._wrap(event, kind, patience), target)
 
     def _broadcast(self, event: Sendable) -> None:
-        self._router.broadcast(self._wrap(event, NEARBY, 0))
+        self._router.broadcast(self._wrap(event, BROADCAST, 0))
 
     def _can_broadcast(self) -> bool:
-        router = self._router
-        return router.has_audience and (self._greeting is None or bool(self._peers))
+        return self._router.has_neighbours and (not self._greeting.is_set or bool(self._peers))
 
-    def _keep_pace(self) -> None:
-        router = self._router
-        if self._prejoin:
-            self._prejoin.release(
-                self._broadcast, lambda: self._can_broadcast() and not router.congested()
-            )
-        congested = router.congested()
-        self._backpressure.signal(congested or self._prejoin.full)
-        if congested and self._looking is None:
-            self._looking = self._ctx.after(LOOK, self._look_again)
-
-    def _look_again(self) -> None:
-        self._looking = None
-        self._keep_pace()
+    def _regulate(self) -> None:
+        """Release the broadcasts that were held, and tell the application whether to wait."""
+        congested = self._router.congested
+        self._prejoin.release(self._broadcast, lambda: self._can_broadcast() and not congested())
+        backed_up = congested()
+        if self._watermark.set(backed_up or self._prejoin.full):
+            self._ctx.up(self._watermark.event(None))
+        if backed_up:
+            self._poll.ensure(POLL, self._regulate)
 
     # From below
 
     @up(packets.SourceRouted)
     def receive(self, event: packets.SourceRouted, ctx: Context) -> Stop:
-        if self._router.receive(event) and isinstance(event, Data):
+        if self._router.receive(event) and isinstance(event, DsrData):
             self._arrived(event, ctx)
-        return self._settle()
+        return self._after_packet()
 
-    @up(packets.Request)
-    def request(self, event: packets.Request, ctx: Context) -> Stop:
+    @up(packets.RouteRequest)
+    def request(self, event: packets.RouteRequest, ctx: Context) -> Stop:
         self._router.discovery.receive(event)
-        return self._settle()
+        return self._after_packet()
 
     @up(events.Overheard)
     def overheard(self, event: events.Overheard, ctx: Context) -> Stop:
         if isinstance(event.event, packets.SourceRouted):
             self._router.overhear(event.event)
-        return self._settle() if self._router.cache.grown else STOP
+        return self._after_packet() if self._cache.grown else STOP
 
-    @up(packets.Ack)
-    def acknowledged(self, event: packets.Ack, ctx: Context) -> Stop:
-        router = self._router
-        if event.source is not None and isinstance(router.hops, AcknowledgedHops):
-            router.hops.acknowledged(event.source, event.serials)
-            if self._looking is not None:
-                self._keep_pace()
+    @up(packets.HopAck)
+    def acknowledged(self, event: packets.HopAck, ctx: Context) -> Stop:
+        if event.source is not None and isinstance(self._router.maintenance, AckMaintenance):
+            self._router.maintenance.acknowledged(event.source, event.ack_ids)
+            if self._poll.is_set:
+                self._regulate()
         return STOP
 
     @up(packets.Beacon)
@@ -260,58 +246,52 @@ class Dsr(Layer):
         router, sender = self._router, event.source
         if sender is None or packets.route_fault((ctx.address, sender)):
             raise Malformed("a beacon's sender is not an address")
-        if not isinstance(router.hops, AcknowledgedHops) or router.neighbours is None:
+        if not isinstance(router.maintenance, AckMaintenance) or router.neighbours is None:
             ctx.drop(event, "unclaimed")
         elif event.leaving:
-            router.cache.forget_node(sender, ctx.now)
-            router.hops.abandon(sender)
+            self._cache.forget_node(sender, ctx.now)
+            router.maintenance.abandon(sender)
             self._sweep()
         else:
             router.neighbours.receive(event, sender)
-        return self._settle()
+        return self._after_packet()
 
     @up(events.SendFailed)
     def link_failed(self, event: events.SendFailed, ctx: Context) -> Stop:
-        self._router.hops.failed(event.event, event.reason)
+        self._router.maintenance.failed(event.event, event.reason)
         return STOP
 
-    def _arrived(self, packet: Data, ctx: Context) -> None:
-        origin, neighbours = packet.origin or packet.route[0], self._router.neighbours
+    def _arrived(self, packet: DsrData, ctx: Context) -> None:
+        origin, neighbours = packet.first_sender, self._router.neighbours
         if packets.route_fault((origin, ctx.address)):
             ctx.drop(packet, "bad_route")
             return
         event = ctx.decode(packet.body)
-        if not self._is_new(event, origin, packet):
+        seen = self._control_seen if event.is_control else self._seen
+        if not seen.add((origin, packet.incarnation), packet.number):
             ctx.drop(packet, "duplicate")
-        elif isinstance(event, Returned):
+        elif isinstance(event, packets.ReturnedPacket):
             self._report(event.target, [event.body], "no_route", left=True)
-        elif isinstance(event, Hello | Welcome):
+        elif isinstance(event, packets.JoinHello | packets.JoinWelcome):
             if neighbours is not None and origin == packet.source:
                 neighbours.add(origin)
-            if isinstance(event, Hello):
-                self._send(Welcome(), origin, OWN, GREET)
-            elif self._greeting is not None:
+            if isinstance(event, packets.JoinHello):
+                self._send(packets.JoinWelcome(), origin, INTERNAL, GREET)
+            elif self._greeting.is_set:
                 self._greeting.cancel()
-                self._greeting = None
                 self._update_peers()
                 ctx.up(events.Joined())
         else:
-            self._stamps.deliver(event, len(packet.body), origin, packet.incarnation, packet.number)
+            self._deliver(event, len(packet.body), (origin, packet.incarnation), packet.number)
 
-    def _is_new(self, event: Sendable, origin: str, packet: Data) -> bool:
-        if event.is_control:
-            return self._upkeep_seen.add((origin, packet.incarnation), packet.number)
-        return self._stamps.is_new(origin, packet.incarnation, packet.number)
-
-    def _settle(self) -> Stop:
-        """Act on what the cache has just learned."""
-        router = self._router
-        if router.cache.grown:
-            router.release()
-            if len(router.cache.links) - 1 != len(self._peers):
+    def _after_packet(self) -> Stop:
+        """After any packet: the cache may have new links, and there may be new neighbours."""
+        if self._cache.grown:
+            self._router.release()
+            if len(self._cache.links) - 1 != len(self._peers):
                 self._update_peers()
         if self._prejoin:
-            self._keep_pace()
+            self._regulate()
         return STOP
 
     def _sweep(self) -> None:
@@ -319,32 +299,35 @@ class Dsr(Layer):
         self._update_peers()
 
     def _update_peers(self) -> None:
-        known, before, home = self._router.cache.links, self._peers, self._ctx.address
-        added = tuple(each for each in known if each not in before and each != home)
+        known, before, me = self._cache.links, self._peers, self._ctx.address
+        added = tuple(each for each in known if each not in before and each != me)
         removed = tuple(each for each in before if each not in known)
         if added or removed:
-            self._peers = dict.fromkeys(each for each in known if each != home)
+            self._peers = dict.fromkeys(each for each in known if each != me)
             self._ctx.up(events.ViewChange(added, removed))
 
     # Giving up
 
-    def _give_up(self, target: str, lost: list[Data], reason: str) -> None:
+    def _give_up(self, target: str, lost: list[DsrData], reason: str) -> None:
+        """Drop packets. Report those of this node, and send the others back to their sources."""
         ctx = self._ctx
         own: dict[bool, list[bytes]] = {}
         for packet in lost:
             ctx.drop(packet, reason)
-            origin = packet.origin or packet.route[0]
-            if packet.kind == OWN or (packet.kind == NEARBY and target != ctx.address):
+            origin = packet.first_sender
+            if packet.kind == INTERNAL or (packet.kind == BROADCAST and target != ctx.address):
                 continue
             if origin == ctx.address:
                 own.setdefault(packet.salvaged > 0, []).append(packet.body)
             elif reason == "no_route" and not packets.route_fault((origin,)):
-                self._send(Returned(target, packet.body), origin, OWN, self.hurry)
+                returned = packets.ReturnedPacket(target, packet.body)
+                self._send(returned, origin, INTERNAL, self.hurry)
         for left, bodies in own.items():
             self._report(None if target == ctx.address else target, bodies, reason, left=left)
 
     def _report(self, target: str | None, bodies: list[bytes], reason: str, *, left: bool) -> None:
-        """Tell the layers above, and the application, of what this node sent in vain."""
+        """Tell the layers above, and the application, of this node's events that failed. If they
+        had `left` this node, a copy may have arrived all the same."""
         ctx, lost = self._ctx, [self._ctx.decode(body) for body in bodies]
         for event in lost:
             event.to = target
@@ -352,23 +335,21 @@ class Dsr(Layer):
         if target is not None and reason == "no_route" and not all(e.is_control for e in lost):
             ctx.notify(Unreachable(target, _WHY[reason]))
         if count := sum(isinstance(event, Message) for event in lost):
-            ctx.notify(
-                Undelivered(target, 0 if left else count, count if left else 0, _WHY[reason])
-            )
+            unsent, unknown = (0, count) if left else (count, 0)
+            ctx.notify(Undelivered(target, unsent, unknown, _WHY[reason]))
 
     def stats(self) -> dict[str, Any]:
         if not self._started:
             return {}
         router, now, counts = self._router, self._ctx.now, self._ctx.counters.counts
-        cache = router.cache
         kinds = ("requests", "replies", "errors", "greetings", "beacons")
         return {
             "control_sent": sum(counts.get(f"{kind}_sent", 0) for kind in kinds),
-            "routes": {node: list(route) for node, route in cache.routes(now).items()},
-            "links": cache.size,
-            "route_life": cache.lifetime,
-            "neighbours": list(cache.links.get(self._ctx.address, ())),
-            "buffered_bytes": sum(map(size, router.waiting())) + self._stamps.reader.size,
+            "routes": {node: list(route) for node, route in self._cache.routes(now).items()},
+            "links": self._cache.size,
+            "route_life": self._cache.lifetime,
+            "neighbours": list(self._cache.links.get(self._ctx.address, ())),
+            "buffered_bytes": sum(map(size, router.waiting())) + self._delivery.size,
             "awaiting_route": sum(1 for _ in router.buffer.waiting()),
-            "awaiting_link": sum(1 for _ in router.hops.waiting()) + len(self._prejoin),
+            "awaiting_link": sum(1 for _ in router.maintenance.waiting()) + len(self._prejoin),
         }

@@ -1,4 +1,4 @@
-"""Who the neighbours are, where no radio decides that."""
+"""Neighbour discovery by beacons, for links that do not report failures as a radio does."""
 
 from __future__ import annotations
 
@@ -20,9 +20,10 @@ MISSES = 4
 class Neighbours:
     """Neighbours are those whose beacons are heard.
 
-    Where the transport says who is in range, beacons go to them. Otherwise any address can be
-    reached, and a node links to its contacts and to as many of their neighbours as it wants, so
-    that the mesh outlives the contacts. It keeps calling those that it has lost, so a split heals.
+    If the transport has an IP group or a list of neighbours, beacons are broadcast. Otherwise any
+    address can be reached, so the node chooses: its contacts, and then their neighbours until it
+    has `wanted`, so that the mesh outlives the contacts. It keeps probing neighbours that it has
+    lost, which heals partitions.
     """
 
     def __init__(
@@ -39,11 +40,14 @@ class Neighbours:
 
     def join(self, contacts: tuple[str, ...]) -> None:
         self._contacts = contacts
-        self.call()
+        self._solicit()
 
-    def call(self) -> None:
-        """Ask for an answer from the contacts, or from whoever is in range."""
-        for contact in self._contacts if self._chooses else (None,):
+    def _solicit(self) -> None:
+        """Ask for a beacon from whoever is in range, or else from the contacts."""
+        if not self._chooses:
+            self._send(None, asks=True)
+            return
+        for contact in self._contacts:
             if contact not in self.heard:
                 self._send(contact, asks=True)
 
@@ -57,16 +61,16 @@ class Neighbours:
             self._lost.append(neighbour)
 
     def receive(self, beacon: Beacon, sender: str) -> None:
-        home, now = self._ctx.address, self._ctx.now
+        me, now = self._ctx.address, self._ctx.now
         named = beacon.neighbours
         if len(named) != len(beacon.ages) or any(route_fault((sender, each)) for each in named):
             raise Malformed("a beacon's neighbours are not sound")
-        self._cache.learn((home, sender), now)
+        self._cache.learn((me, sender), now)
         if beacon.asks:
             self._send(sender)
         self.add(sender)
         for other, age in zip(named[:MAX_NAMED], beacon.ages, strict=False):
-            if other == home or age >= self._cache.lifetime:
+            if other == me or age >= self._cache.lifetime:
                 continue
             self._cache.learn((sender, other), now - max(age, 0))
             wants = self._chooses and len(self.heard) + len(self._asked) < self._wanted
@@ -89,7 +93,7 @@ class Neighbours:
             return
         for neighbour in self.heard:
             self._send(neighbour)
-        self.call()
+        self._solicit()
         self._lost.rotate()
         if self._lost and self._lost[0] not in self.heard:
             self._send(self._lost[0], asks=True)

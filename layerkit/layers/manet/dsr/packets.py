@@ -1,4 +1,4 @@
-"""What `dsr` sends."""
+"""What `dsr` sends, and the check that every route from the wire must pass."""
 
 from __future__ import annotations
 
@@ -15,16 +15,13 @@ Link = tuple[str, str]
 #: Hops in a route, and characters in all of its addresses.
 MAX_HOPS, MAX_ROUTE_TEXT = 32, 1536
 #: Seconds for which a packet may wait for a route, whatever it asks for.
-MAX_PATIENCE = 3600
+MAX_WAIT = 3600
 
-
-@functools.lru_cache(maxsize=8192)
-def _is_address(text: str) -> bool:
-    return address.is_address(text)
+_is_address = functools.lru_cache(maxsize=8192)(address.is_address)
 
 
 def route_fault(route: Route) -> str | None:
-    """Why this cannot be a route, as a reason for a drop."""
+    """Why this cannot be a route, as a reason for `ctx.drop`; or None if it can."""
     if not 0 < len(route) <= MAX_HOPS + 1 or len("".join(route)) > MAX_ROUTE_TEXT:
         return "bad_route"
     return _fault(route)
@@ -38,8 +35,8 @@ def _fault(route: Route) -> str | None:
 
 
 @attrs.define
-class Request(Sendable):
-    """Asks for a route to `target`, and records the way that it has come."""
+class RouteRequest(Sendable):
+    """Asks for a route to `target`. `route` is the path that it has taken from its initiator."""
 
     wire_name = "dsr.request"
     is_control = True
@@ -50,9 +47,9 @@ class Request(Sendable):
     number: int
     #: Further hops that it may make.
     ttl: int
-    #: Links that its origin knows to be broken, so that no cache answers with them.
+    #: Links that its initiator knows to be broken, so that no cache answers with them.
     broken: tuple[Link, ...] = ()
-    #: It was sent straight to `target`, so whoever gets it goes by that name.
+    #: It was sent over IP straight to `target`, so its receiver is that node, under any address.
     direct: bool = False
 
 
@@ -61,35 +58,38 @@ class SourceRouted(Sendable):
     """The base of the packets that follow `route`, from its first node to its last."""
 
     route: Route
-    #: What the next hop is to acknowledge; zero where the link does that.
-    serial: int
+    #: The number that the next hop is to acknowledge; zero where the link layer confirms hops.
+    ack_id: int
 
 
 @attrs.define
-class Data(SourceRouted):
+class DsrData(SourceRouted):
     """An event of a layer above. A route of one node is a broadcast to its neighbours."""
 
     wire_name = "dsr.data"
 
-    #: The first sender, once another node has salvaged it.
+    #: The original source, if a relay has salvaged the packet and so given it a new route.
     origin: str | None
     incarnation: int
     number: int
     #: Milliseconds for which it may still wait for a route.
-    patience: int
+    wait_ms: int
     salvaged: int
-    #: `OWN`, `UPKEEP`, `ORDINARY` or `NEARBY`.
     kind: int
     body: bytes
 
+    @property
+    def first_sender(self) -> str:
+        return self.origin or self.route[0]
 
-#: What a `Data` carries: one of the three events below; upkeep of a layer above; anything else
-#: for one node; or something for every neighbour.
-OWN, UPKEEP, ORDINARY, NEARBY = range(4)
+
+#: The `kind` of a `DsrData`. It carries one of the three events below; a control event of a layer
+#: above; any other event for one node; or an event for every neighbour.
+INTERNAL, CONTROL, UNICAST, BROADCAST = range(4)
 
 
 @attrs.define
-class Hello(Sendable):
+class JoinHello(Sendable):
     """From a joiner to its contact."""
 
     wire_name = "dsr.hello"
@@ -97,14 +97,16 @@ class Hello(Sendable):
 
 
 @attrs.define
-class Welcome(Sendable):
+class JoinWelcome(Sendable):
+    """The contact's answer, upon which the joiner is ready."""
+
     wire_name = "dsr.welcome"
     is_control = True
 
 
 @attrs.define
-class Returned(Sendable):
-    """Back to its first sender goes what a relay found no way for."""
+class ReturnedPacket(Sendable):
+    """Brings back to its source a packet for which a relay found no route."""
 
     wire_name = "dsr.returned"
     is_control = True
@@ -114,22 +116,22 @@ class Returned(Sendable):
 
 
 @attrs.define
-class Reply(SourceRouted):
-    """Goes back the way that a request came."""
+class RouteReply(SourceRouted):
+    """Answers a route request, along the reverse of the request's path."""
 
     wire_name = "dsr.reply"
     is_control = True
 
     #: The request's target, as it was named.
     target: str
-    #: The way on from the node that replies, if that is not the target; and the seconds since
-    #: each of its links was known to work.
+    #: In a reply from a cache: the rest of the route to the target, and the seconds since each of
+    #: its links was known to work.
     onward: Route = ()
     ages: tuple[float, ...] = ()
 
 
 @attrs.define
-class Error(SourceRouted):
+class RouteError(SourceRouted):
     """The first node of the route cannot reach `neighbour` any more."""
 
     wire_name = "dsr.error"
@@ -139,16 +141,16 @@ class Error(SourceRouted):
 
 
 @attrs.define
-class Ack(Sendable):
+class HopAck(Sendable):
     wire_name = "dsr.ack"
     is_control = True
 
-    serials: tuple[int, ...]
+    ack_ids: tuple[int, ...]
 
 
 @attrs.define
 class Beacon(Sendable):
-    """Keeps neighbours known to each other where there is no radio."""
+    """Tells a neighbour that the sender is alive, on a link that does not report failures."""
 
     wire_name = "dsr.beacon"
     is_control = True
@@ -156,6 +158,6 @@ class Beacon(Sendable):
     #: Some of the sender's neighbours, and the seconds since each was heard.
     neighbours: Route
     ages: tuple[float, ...]
-    #: Whether the sender has yet to hear from the receiver, and whether it is closing.
+    #: Whether the sender asks for a beacon in return, and whether it is closing.
     asks: bool = False
     leaving: bool = False

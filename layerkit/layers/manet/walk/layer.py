@@ -1,4 +1,4 @@
-"""The `walk-pubsub` layer."""
+"""Publishes and delivers for `walk-pubsub`, and hands walks and advertisements to its helpers."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
-    Layer,
     Malformed,
     Message,
     Stop,
@@ -23,80 +22,64 @@ from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.send_gate import SendGate
 
+from ..best_effort import BestEffortLayer
 from ..events import PassiveView, Sighted
-from ..stamps import Stamps
-from ..views import check
-from . import model
-from .events import (
-    MAX_OWED_TEXT,
-    MAX_PATH_TEXT,
-    MAX_SERVED,
-    MAX_STEPS,
-    Interest,
-    Noted,
-    Routed,
-    Walk,
-)
-from .spread import MAX_TTL, Spread
+from ..overlay.views import check_address
+from . import model, wire
+from .advertiser import MAX_TTL, Advertiser, SpreadSettings
+from .members import KnownMembers
 from .table import SubscriptionTable
 from .walker import Walker
+from .wire import MAX_STEPS, Advertisement, AdvertisementAck, RoutedCopy, WalkStep
 
-#: Bytes that are set aside for a walk's path, the subscribers it has served, and the rest.
-OVERHEAD = MAX_PATH_TEXT + MAX_OWED_TEXT + 5 * MAX_SERVED + 512
-#: The fewest steps that the model may choose. It takes a small group to be wholly informed,
-#: which it is not while nodes are joining.
+#: The fewest steps that the model may choose. It assumes that all of a small group hold every
+#: subscription, which is not so while nodes are joining.
 MIN_LENGTH = 6
 
 
 @attrs.define
-class WalkPubSub(Layer):
+class WalkPubSub(BestEffortLayer):
     """Semi-probabilistic publish/subscribe (DSR-WALK).
 
-    A subscription is held by some other members. A publication takes a random walk, and once
-    it has met a holder it is routed to the subscriber. Delivery is best effort, and never
-    twice. It runs on any layer that keeps a view, and prefers near members if a route cache
-    says which they are.
+    A subscriber advertises its filter to some other members, which hold it. A publication takes a
+    random walk, and once that has met a holder, a copy is routed to the subscriber. Unless `length`
+    is set, a model chooses the length of the walk. Delivery is best effort, and never twice. It
+    runs on any layer that keeps a view, and prefers near members if a route cache says which they
+    are. `spread: flood` suits only small views, such as those of `symmetric-overlay`.
     """
 
-    provides = (Interest, Noted, Walk, Routed, Sighted, events.Subscribed)
+    provides = (Advertisement, AdvertisementAck, WalkStep, RoutedCopy, Sighted, events.Subscribed)
     requires = (events.ViewChange,)
     needs = ("unicast",)
     gives = ("pubsub",)
-    spoils = ("reliable", "ordered")
-    shareable = False
+    overhead = wire.MAX_PATH_TEXT + wire.MAX_PENDING_TEXT + 5 * wire.MAX_SERVED + 512
 
-    delivery: float = param(0.995, "the ratio for which the model picks `length`", least=0, most=1)
-    length: int | None = param(None, "steps in a walk, in place of that", least=1, most=MAX_STEPS)
+    delivery: float = param(0.995, "delivery ratio that the model aims at", least=0, most=1)
+    length: int | None = param(None, "a fixed number of steps in a walk", least=1, most=MAX_STEPS)
     max_length: int = param(18, "the most steps that the model may pick", least=1, most=MAX_STEPS)
-    walks: int = param(1, "for each publication", least=1, most=16)
-    prefer_routes: bool = param(True, "step, and route to subscribers, by cached routes first")
+    walks: int = param(1, "walks that each publication takes", least=1, most=16)
+    prefer_routes: bool = param(True, "favour steps and copies that need no route discovery")
     prefer_near: bool = param(True, "step to near members more often than to far ones")
-    spread: Literal["walk", "flood"] = param("walk", "subscriptions: flood only small views")
+    spread: Literal["walk", "flood"] = param("walk", "how a subscription reaches its holders")
     fanout: int = param(8, "walks that spread a subscription", least=1, most=64)
-    horizon: int = param(2, "hops that a subscription makes", least=1, most=MAX_TTL)
-    refresh: Duration = param(30.0, "between renewals of a subscription", least=0.1, most=1000)
-    max_held: int = param(1024, "subscriptions that are held for others", least=1)
+    horizon: int = param(2, "overlay hops that a subscription spreads", least=1, most=MAX_TTL)
+    refresh: Duration = param(30.0, "time between renewals of a subscription", least=0.1, most=1000)
+    max_held: int = param(1024, "the most subscriptions that are held for others", least=1)
 
-    active: dict[str, None] = attrs.field(factory=dict, init=False)
-    passive: tuple[str, ...] = attrs.field(default=(), init=False)
-
-    _ctx: Context = attrs.field(init=False)
-    _stamps: Stamps = attrs.field(init=False)
+    _members: KnownMembers = attrs.field(factory=KnownMembers, init=False)
     _table: SubscriptionTable = attrs.field(init=False)
-    _spread: Spread = attrs.field(init=False)
+    _advertiser: Advertiser = attrs.field(init=False)
     _walker: Walker = attrs.field(init=False)
     _gate: SendGate = attrs.field(init=False)
 
-    def payload_limit(self, below: int) -> int:
-        return max(below - OVERHEAD, 0)
-
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._stamps = ctx, Stamps(ctx)
-        # One blocked peer is not waited for: the layers below drop for it.
+        super().on_open(ctx)
+        # The gate gets no peers, so a blocked one never stops the sender: the layers below drop.
         self._gate = SendGate(ctx, (), self._can_publish, self._start)
-        self._table = SubscriptionTable(ctx, self.max_held)
-        self._spread = Spread(ctx, self, self._stamps.incarnation)
-        self._walker = Walker(ctx, self)
+        self._table, members = SubscriptionTable(ctx, self.max_held), self._members
+        settings = SpreadSettings(self.spread == "flood", self.fanout, self.horizon, self.refresh)
+        self._advertiser = Advertiser(ctx, self._incarnation, members, settings)
+        self._walker = Walker(ctx, members, by_routes=self.prefer_routes, near=self.prefer_near)
         ctx.every(self.refresh / 2, self._table.expire)
 
     @down(events.Flush)
@@ -106,41 +89,30 @@ class WalkPubSub(Layer):
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._gate.prejoin.discard()
-        self._stamps.reader.close()
-        self._spread.withdraw()
-
-    @down(events.PauseReading, events.ResumeReading)
-    def reading(self, event: events.PauseReading | events.ResumeReading, ctx: Context) -> None:
-        self._stamps.reader.pause(isinstance(event, events.PauseReading))
+        self._delivery.close()
+        self._advertiser.withdraw()
 
     # The overlay
 
-    @property
-    def joined(self) -> bool:
-        return self._gate.joined
-
-    def members(self) -> list[str]:
-        return [*self.active, *(each for each in self.passive if each not in self.active)]
-
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> None:
-        self._gate.joined = not event.contacts
+        self._gate.joined = self._members.joined = not event.contacts
 
     @up(events.Joined)
     def admitted(self, event: events.Joined, ctx: Context) -> None:
-        self._gate.joined = True
-        self._spread.joined()
+        self._gate.joined = self._members.joined = True
+        self._advertiser.joined()
         self._gate.review()
 
     @up(events.ViewChange, PassiveView)
     def view_changed(self, event: events.ViewChange | PassiveView, ctx: Context) -> None:
         if isinstance(event, PassiveView):
-            self.passive = event.members
+            self._members.passive = event.members
         else:
             for member in event.removed:
-                self.active.pop(member, None)
-            self.active.update(dict.fromkeys(event.added))
-        self._spread.views_changed()
+                self._members.active.pop(member, None)
+            self._members.active.update(dict.fromkeys(event.added))
+        self._advertiser.views_changed()
         self._gate.review()
 
     @up(events.Blocked, events.Writable)
@@ -149,117 +121,112 @@ class WalkPubSub(Layer):
         return STOP
 
     def _can_publish(self) -> bool:
-        return self.joined and bool(self.active or self.passive)
+        return self._members.joined and bool(self._members.active or self._members.passive)
 
     # Subscriptions
 
     @down(events.Subscribe)
     def subscribe(self, event: events.Subscribe, ctx: Context) -> Stop:
-        self._spread.subscribe(event.filter, event.serial)
+        self._advertiser.subscribe(event.filter, event.serial)
         return STOP
 
-    @up(Interest)
-    def interest(self, event: Interest, ctx: Context) -> Stop:
+    @up(Advertisement)
+    def advertised(self, event: Advertisement, ctx: Context) -> Stop:
         if event.subscriber == ctx.address:
-            ctx.drop(event, "duplicate")
-            return STOP
+            return ctx.drop(event, "duplicate")
         news = self._table.note(event)
         if event.confirm:
-            ctx.down(Noted(event.version, to=event.subscriber))
-            if event.subscriber in self._spread.holders:  # It may have restarted.
-                self._spread.correct(event.subscriber)
+            ctx.down(AdvertisementAck(event.version, to=event.subscriber))
+            if event.subscriber in self._advertiser.holders:  # It may have restarted.
+                self._advertiser.correct(event.subscriber)
         if not news:
-            ctx.drop(event, "duplicate")
-            return STOP
+            return ctx.drop(event, "duplicate")
         if event.filter is not None:
             ctx.down(Sighted((event.subscriber,)))
-        self._spread.pass_on(event)
+        self._advertiser.pass_on(event)
         return STOP
 
-    @up(Noted)
-    def noted(self, event: Noted, ctx: Context) -> Stop:
-        self._spread.confirmed(check(event.source), event.version)
+    @up(AdvertisementAck)
+    def acknowledged(self, event: AdvertisementAck, ctx: Context) -> Stop:
+        self._advertiser.confirmed(check_address(event.source), event.version)
         return STOP
 
     # Publications
 
     def walk_length(self) -> int:
-        """`length`, or what the model asks for in a group of the members that are known."""
+        """`length`, or else what the model asks for, taking the known members to be the group."""
         if self.length is not None:
             return self.length
-        messages = self.fanout * self.horizon
+        messages, degree = self.fanout * self.horizon, len(self._members.active)
         if self.spread == "flood":
-            degree = len(self.active)
             messages = sum(degree * max(degree - 1, 0) ** hop for hop in range(self.horizon))
-        nodes = len(self.active) + len(self.passive) + 1
+        nodes = degree + len(self._members.passive) + 1
         length = model.walk_length(self.delivery, nodes, messages, self.walks, self.max_length)
         return max(length, min(MIN_LENGTH, self.max_length))
 
     @down(Message)
     def publish(self, event: Message, ctx: Context) -> Stop | None:
-        if event.to is not None:
-            if event.key is None:
-                return None
-            # The values of a key share one numbering, whether they go to one peer or to all.
-            stamp = ctx.address, self._stamps.incarnation, self._stamps.next()
-            ctx.down(Routed(*stamp, ctx.encode(event), addressed=True, to=event.to))
-        else:
+        if event.to is None:
             self._gate.send(event)
+        elif event.key is None:
+            return None
+        else:  # The values of a key share one numbering, whether they go to one peer or to all.
+            ctx.down(RoutedCopy(*self._next_id(), ctx.encode(event), addressed=True, to=event.to))
         return STOP
 
     def _start(self, message: Any) -> None:
         ctx = self._ctx
-        stamp = ctx.address, self._stamps.incarnation, self._stamps.next()
-        walk = Walk(*stamp, ctx.encode(message), self.walk_length(), (), ())
+        walk = WalkStep(*self._next_id(), ctx.encode(message), self.walk_length(), (), ())
         ctx.count("published")
         self._walker.visit(walk, self._table.matching(message.topic, message.payload), self.walks)
 
-    @up(Walk)
-    def walked(self, event: Walk, ctx: Context) -> Stop:
-        if max(len(event.path), len(event.served), len(event.owed)) > MAX_SERVED:
+    @up(WalkStep)
+    def walked(self, event: WalkStep, ctx: Context) -> Stop:
+        if max(len(event.path), len(event.served), len(event.pending)) > wire.MAX_SERVED:
             raise Malformed("a walk's header is too long")
-        message = self._open(event)
+        message = self._decode(event)
         ctx.count("visited")
         ctx.down(Sighted(event.path))
         event.ttl = min(event.ttl, MAX_STEPS)
         self._walker.visit(event, self._table.matching(message.topic, message.payload), 1)
-        if self._spread.filter.matches(message.topic, message.payload):
-            self._deliver(event, message)
+        if self._advertiser.filter.matches(message.topic, message.payload):
+            self._deliver_once(event, message)
         return STOP
 
-    @up(Routed)
-    def routed(self, event: Routed, ctx: Context) -> Stop:
-        message = self._open(event)
-        if event.addressed or self._spread.filter.matches(message.topic, message.payload):
-            self._deliver(event, message)
+    @up(RoutedCopy)
+    def routed(self, event: RoutedCopy, ctx: Context) -> Stop:
+        message = self._decode(event)
+        if event.addressed or self._advertiser.filter.matches(message.topic, message.payload):
+            self._deliver_once(event, message)
         else:
             ctx.drop(event, "not_subscribed")
-            self._spread.correct(check(event.source))
+            self._advertiser.correct(check_address(event.source))
         return STOP
 
     @up(events.SendFailed)
     def failed(self, event: events.SendFailed, ctx: Context) -> Stop | None:
         lost = event.event
-        if isinstance(lost, Walk) and lost.to is not None:
+        if isinstance(lost, WalkStep) and lost.to is not None:
             self._walker.detour(lost, lost.to)
-        elif isinstance(lost, Routed):
+        elif isinstance(lost, RoutedCopy):
             ctx.drop(lost, "unreachable")
             if lost.addressed:
                 ctx.notify(Undelivered(lost.to, 0, 1, event.reason))
             else:
                 self._table.remove(lost.to or "")
-        return STOP if isinstance(lost, Walk | Routed | Interest | Noted) else None
+        ours = isinstance(lost, WalkStep | RoutedCopy | Advertisement | AdvertisementAck)
+        return STOP if ours else None
 
-    def _open(self, event: Walk | Routed) -> Message:
+    def _decode(self, event: WalkStep | RoutedCopy) -> Message:
         message = self._ctx.decode(event.body)
         if not isinstance(message, Message):
             raise Malformed("a publication is not a message")
         return message
 
-    def _deliver(self, event: Walk | Routed, message: Message) -> None:
-        stamp = event.origin, event.incarnation, event.number
-        if event.origin != self._ctx.address and self._stamps.is_new(*stamp):
-            self._stamps.deliver(message, len(event.body), *stamp)
+    def _deliver_once(self, event: WalkStep | RoutedCopy, message: Message) -> None:
+        origin = event.origin, event.incarnation
+        if event.origin != self._ctx.address and self._seen.add(origin, event.number):
+            self._deliver(message, len(event.body), origin, event.number)
         else:
             self._ctx.drop(event, "duplicate")
 
@@ -267,7 +234,7 @@ class WalkPubSub(Layer):
         return {
             "walk_length": self.walk_length(),
             "held": self._table.filters(),
-            "holders": list(self._spread.holders),
+            "holders": list(self._advertiser.holders),
             "early": len(self._gate.prejoin),
-            "buffered_bytes": self._stamps.reader.size,
+            "buffered_bytes": self._delivery.size,
         }

@@ -8,7 +8,7 @@ import functools
 def delivery_probability(nodes: int, informed: float, hops: int) -> float:
     """The chance that a walk of `hops` steps reaches one of `informed` nodes among `nodes`.
 
-    This is equation 3.5 of the DSR-WALK thesis. It assumes that nothing is lost, and that every
+    This is equation 3.5 of Côrte-Real (2007). It assumes that nothing is lost, and that every
     step is as likely to go to one node as to another, except for the node it came from.
     """
     if informed >= nodes - 2:
@@ -20,7 +20,7 @@ def delivery_probability(nodes: int, informed: float, hops: int) -> float:
 
 
 def expected_informed(nodes: int, messages: int) -> float:
-    """How many different nodes are reached by so many subscription messages, each to any."""
+    """How many different nodes are reached by `messages` advertisements, each to a random node."""
     others = max(nodes - 1, 1)
     return others * (1 - (1 - 1 / others) ** messages)
 

@@ -8,59 +8,51 @@ import attrs
 
 from layerkit.kernel import Context
 from layerkit.layers.common import filters
+from layerkit.toolkit import BoundedMap
 
-from ..views import check
-from .events import Interest
+from ..overlay.views import check_address
+from .wire import Advertisement
 
 #: The longest that a subscription is held without a refresh, whatever it asks for.
 MAX_LIFETIME = 3600.0
 
 
 @attrs.define
-class _Entry:
+class _HeldSubscription:
     incarnation: int
-    #: Of two announcements, the higher one counts: see `rank`.
+    #: Of two advertisements, the one with the higher `rank` counts.
     rank: tuple[int, bool, int]
     filter: filters.Filter | None
     until: float
 
 
-def rank(interest: Interest) -> tuple[int, bool, int]:
-    """Within a version, being chosen by one walk outranks being dropped by another, and a copy
-    that has further to go is passed on even if it comes second."""
-    return interest.version, interest.filter is not None, interest.ttl
+def rank(advert: Advertisement) -> tuple[int, bool, int]:
+    """The version decides first. Within a version, a filter outranks a withdrawal, since one walk
+    may choose a holder that another has dropped. Then a copy with more hops left outranks one with
+    fewer, so that it is passed on even if it arrives second."""
+    return advert.version, advert.filter is not None, advert.ttl
 
 
 class SubscriptionTable:
     """A withdrawn subscription stays until it would have expired, to outrank late copies."""
 
     def __init__(self, ctx: Context, capacity: int) -> None:
-        self._ctx, self._capacity = ctx, capacity
-        self._entries: dict[str, _Entry] = {}
+        self._ctx = ctx
+        self._entries: BoundedMap[str, _HeldSubscription]
+        self._entries = BoundedMap(capacity, lambda *_: ctx.drop(None, "table_full"))
 
-    def note(self, interest: Interest) -> bool:
-        """Returns whether it is news. Raises `Malformed`."""
-        known = self._entries.get(check(interest.subscriber))
-        if (
-            known is not None
-            and known.incarnation == interest.incarnation
-            and known.rank >= rank(interest)
-        ):
+    def note(self, advert: Advertisement) -> bool:
+        """Hold the subscription, and return whether it is news. Raises `Malformed`."""
+        known, incarnation = self._entries.get(check_address(advert.subscriber)), advert.incarnation
+        if known is not None and known.incarnation == incarnation and known.rank >= rank(advert):
             return False
-        wanted = None if interest.filter is None else filters.read_filter(interest.filter)
-        if known is not None and known.incarnation != interest.incarnation and wanted is None:
-            return False  # A late farewell from an earlier life.
-        if self._entries.pop(interest.subscriber, None) is None and len(self) >= self._capacity:
-            del self._entries[next(iter(self._entries))]
-            self._ctx.drop(None, "table_full")
-        until = self._ctx.now + min(interest.lifetime, MAX_LIFETIME)
-        self._entries[interest.subscriber] = _Entry(
-            interest.incarnation, rank(interest), wanted, until
-        )
+        wanted = None if advert.filter is None else filters.read_filter(advert.filter)
+        if known is not None and known.incarnation != incarnation and wanted is None:
+            return False  # A late withdrawal by an earlier incarnation.
+        until = self._ctx.now + min(advert.lifetime, MAX_LIFETIME)
+        entry = _HeldSubscription(incarnation, rank(advert), wanted, until)
+        self._entries.refresh(advert.subscriber, entry)
         return True
-
-    def __len__(self) -> int:
-        return len(self._entries)
 
     def remove(self, subscriber: str) -> None:
         self._entries.pop(subscriber, None)

@@ -7,17 +7,18 @@ from typing import Any
 
 from layerkit.kernel import Context, Malformed
 from layerkit.layers.common.events import ViewChange
+from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 
-from .events import PassiveView
+from ..events import PassiveView
 
 #: Members that are remembered after they could not be reached.
 MAX_LOST = 32
-#: Hops in a join walk, and members in a sample, whatever a peer asks for or sends.
+#: The most hops in a join walk, and members in a sample, whatever a peer asks for or sends.
 MAX_WALK, MAX_SAMPLE = 32, 64
 
 
-class Views:
+class PartialViews:
     """A member is in at most one of `active`, `passive` and `lost`, each oldest first. The layers
     above hear of changes once the event at hand has been handled."""
 
@@ -25,8 +26,9 @@ class Views:
         self._ctx, self._max_passive = ctx, max_passive
         self.active: dict[str, None] = {}
         self.passive: dict[str, None] = {}
-        self.lost: dict[str, None] = {}
-        self._told: tuple[tuple[str, ...], tuple[str, ...]] = ((), ())
+        self.lost: BoundedMap[str, None] = BoundedMap(MAX_LOST)
+        self._reported_active: tuple[str, ...] = ()
+        self._reported_passive: tuple[str, ...] = ()
         self._changed = False
 
     def __contains__(self, member: str) -> bool:
@@ -43,16 +45,14 @@ class Views:
     def lose(self, member: str) -> None:
         if member in self:
             self._move(member, self.lost)
-        if len(self.lost) > MAX_LOST:
-            del self.lost[next(iter(self.lost))]
 
     def learn(self, members: Iterable[str], *, alive: bool) -> bool:
-        """Add those that are new to the passive view, and return whether any was. Hearsay does
-        not bring back the lost. Raises `Malformed`."""
+        """Add the unknown ones to the passive view, and return whether there were any. A lost
+        member comes back only if it is known to be `alive`. Raises `Malformed`."""
         news = False
         for member in members:
             if member not in self and member != self._ctx.address:
-                check(member)
+                check_address(member)
                 if alive or member not in self.lost:
                     self.demote(member)
                     news = True
@@ -67,19 +67,19 @@ class Views:
         """Each of the lost in turn."""
         member = next(iter(self.lost), None)
         if member is not None:
-            self.lost[member] = self.lost.pop(member)
+            self.lost.move_to_end(member)
         return member
 
-    def tell(self) -> None:
-        """Let the layers above know now."""
+    def report(self) -> None:
+        """Tell the layers above, now, of what has changed."""
         self._changed = False
-        (before, passive), after = self._told, tuple(self.active)
-        self._told = after, tuple(self.passive)
-        if passive != self._told[1]:
-            self._ctx.up(PassiveView(self._told[1]))
-        if before != after:
+        if (passive := tuple(self.passive)) != self._reported_passive:
+            self._reported_passive = passive
+            self._ctx.up(PassiveView(passive))
+        before, self._reported_active = self._reported_active, tuple(self.active)
+        if before != self._reported_active:
             known = set(before)
-            added = tuple(each for each in after if each not in known)
+            added = tuple(each for each in self.active if each not in known)
             self._ctx.up(ViewChange(added, tuple(e for e in before if e not in self.active)))
 
     def stats(self) -> dict[str, Any]:
@@ -97,11 +97,11 @@ class Views:
         view[member] = None
         if not self._changed:
             self._changed = True
-            self._ctx.soon(self.tell)
+            self._ctx.soon(self.report)
 
 
-def check(member: str | None) -> str:
-    """Raises `Malformed` unless a peer could go by this name."""
+def check_address(member: str | None) -> str:
+    """Returns the name if it is a valid address, and raises `Malformed` if not."""
     if member is None or not address.is_address(member):
         raise Malformed("a member's name is not an address")
     return member

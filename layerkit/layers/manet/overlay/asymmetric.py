@@ -1,4 +1,4 @@
-"""The `asymmetric-overlay` layer."""
+"""`asymmetric-overlay`: partial views that follow the route cache, at almost no cost."""
 
 from __future__ import annotations
 
@@ -22,18 +22,18 @@ from layerkit.kernel import (
 from layerkit.layers.common.events import Joined, SendFailed, ViewChange
 from layerkit.toolkit.timers import every_staggered
 
-from .events import Hurried, PassiveView, Sighted, ask_routes
-from .flood import Flooded, Present
-from .overlay import Overlay
-from .views import MAX_SAMPLE, MAX_WALK, Views, check
+from ..events import Hurried, PassiveView, Sighted, ask_routes
+from ..flood import Flooded, FloodHello
+from .base import Overlay
+from .views import MAX_SAMPLE, MAX_WALK, PartialViews, check_address
 
-#: Seconds between a joiner's calls to its contacts.
+#: Seconds between a joiner's requests to its contacts.
 RETRY = 2.5
 
 
 @attrs.define
-class Enter(Hurried):
-    """Asks a member for a sample of its views, and with `walks` to make the sender known."""
+class SampleRequest(Hurried):
+    """Asks for a `ViewSample`. With `walks`, the receiver also starts join walks for the sender."""
 
     wire_name = "asymmetric.enter"
     is_control = True
@@ -42,7 +42,7 @@ class Enter(Hurried):
 
 
 @attrs.define
-class Introduce(Hurried):
+class JoinWalk(Hurried):
     """A random walk. Each member on it adds `joiner`, and sends it a sample."""
 
     wire_name = "asymmetric.introduce"
@@ -53,7 +53,9 @@ class Introduce(Hurried):
 
 
 @attrs.define
-class Sample(Hurried):
+class ViewSample(Hurried):
+    """Some of the members in the sender's two views."""
+
     wire_name = "asymmetric.sample"
     is_control = True
 
@@ -62,7 +64,9 @@ class Sample(Hurried):
 
 
 @attrs.define
-class Farewell(Hurried):
+class OverlayLeave(Hurried):
+    """The sender is closing its channel."""
+
     wire_name = "asymmetric.farewell"
     is_control = True
 
@@ -77,55 +81,55 @@ class AsymmetricOverlay(Overlay):
     cache below, every member is active.
     """
 
-    provides = (Joined, ViewChange, PassiveView, Enter, Introduce, Sample, Farewell)
+    provides = (Joined, ViewChange, PassiveView, SampleRequest, JoinWalk, ViewSample, OverlayLeave)
 
-    max_active: int = param(128, "members in the active view", least=1)
-    max_passive: int = param(256, "members in the passive view", least=1)
-    sample: int = param(10, "members that a joiner is told of at a time", least=0, most=MAX_SAMPLE)
+    max_active: int = param(128, "the most members in the active view", least=1)
+    max_passive: int = param(256, "the most members in the passive view", least=1)
+    sample: int = param(10, "members in each sample that a joiner gets", least=0, most=MAX_SAMPLE)
     join_walks: int = param(2, "walks that a contact starts for a joiner", least=0, most=32)
-    join_ttl: int = param(2, "hops in each of them", least=1, most=MAX_WALK)
-    period: Duration = param(2.0, "between sortings of the views by the route cache", least=0.01)
-    probe: Duration = param(20.0, "between requests for a sample, which heal splits", least=0.01)
+    join_ttl: int = param(2, "hops in each join walk", least=1, most=MAX_WALK)
+    period: Duration = param(2.0, "time between updates of the views from the routes", least=0.01)
+    probe: Duration = param(20.0, "time between the probes that heal partitions", least=0.01)
 
     _probes: int = attrs.field(default=0, init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._views = ctx, Views(ctx, self.max_passive)
-        ctx.every(self.period, self._reclassify)
+        self._ctx, self._views = ctx, PartialViews(ctx, self.max_passive)
+        ctx.every(self.period, lambda: ask_routes(ctx, self._sort))
         every_staggered(ctx, self.probe, self._probe)
 
     # Joining
 
-    def _knock(self) -> None:
+    def _request_join(self) -> None:
         if not self._joined:
             for contact in self._contacts:
-                self._ctx.down(Enter(True, to=contact))
-            self._ctx.after(RETRY, self._knock)
+                self._ctx.down(SampleRequest(True, to=contact))
+            self._ctx.after(RETRY, self._request_join)
 
-    @up(Enter)
-    def enter(self, event: Enter, ctx: Context) -> Stop:
-        joiner, views = check(event.source), self._views
-        self._welcome(joiner)
+    @up(SampleRequest)
+    def requested(self, event: SampleRequest, ctx: Context) -> Stop:
+        joiner, views = check_address(event.source), self._views
+        self._send_sample(joiner)
         others = [each for each in views.active or views.passive if each != joiner]
         for member in ctx.random.sample(others, min(self.join_walks * event.walks, len(others))):
-            ctx.down(Introduce(joiner, self.join_ttl, to=member))
+            ctx.down(JoinWalk(joiner, self.join_ttl, to=member))
         return STOP
 
-    @up(Introduce)
-    def introduce(self, event: Introduce, ctx: Context) -> Stop:
-        self._meet([check(event.source)])
-        if check(event.joiner) != ctx.address:
-            self._welcome(event.joiner)
+    @up(JoinWalk)
+    def walked(self, event: JoinWalk, ctx: Context) -> Stop:
+        self._learn_alive([check_address(event.source)])
+        if check_address(event.joiner) != ctx.address:
+            self._send_sample(event.joiner)
         others = [each for each in self._views.active if each not in (event.joiner, event.source)]
         if event.ttl > 1 and others:
             ttl = min(event.ttl, MAX_WALK) - 1
-            ctx.down(Introduce(event.joiner, ttl, to=ctx.random.choice(others)))
+            ctx.down(JoinWalk(event.joiner, ttl, to=ctx.random.choice(others)))
         return STOP
 
-    @up(Sample)
-    def sampled(self, event: Sample, ctx: Context) -> Stop:
+    @up(ViewSample)
+    def sampled(self, event: ViewSample, ctx: Context) -> Stop:
         self._views.learn(event.passive[:MAX_SAMPLE], alive=False)
-        self._meet([check(event.source), *event.active[:MAX_SAMPLE]])
+        self._learn_alive([check_address(event.source), *event.active[:MAX_SAMPLE]])
         if not self._joined:
             self._joined = True
             ctx.soon(ask_routes, ctx, self._admitted)
@@ -133,57 +137,55 @@ class AsymmetricOverlay(Overlay):
 
     def _admitted(self, hops: Mapping[str, int] | None) -> None:
         self._sort(hops)
-        self._views.tell()
+        self._views.report()
         self._ctx.up(Joined())
 
-    def _welcome(self, joiner: str) -> None:
+    def _send_sample(self, joiner: str) -> None:
         views = self._views
         chosen = views.sample(self.sample, without=[joiner])
         active = tuple(each for each in chosen if each in views.active)
         passive = tuple(each for each in chosen if each not in views.active)
-        self._ctx.down(Sample(active, passive, to=joiner))
-        self._meet([joiner])
+        self._ctx.down(ViewSample(active, passive, to=joiner))
+        self._learn_alive([joiner])
 
     # Leaving
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
         for member in self._views.active:
-            ctx.down(Farewell(to=member))
+            ctx.down(OverlayLeave(to=member))
 
-    @up(Farewell)
-    def farewell(self, event: Farewell, ctx: Context) -> Stop:
-        self._views.lose(check(event.source))
+    @up(OverlayLeave)
+    def left(self, event: OverlayLeave, ctx: Context) -> Stop:
+        self._views.lose(check_address(event.source))
         return STOP
 
-    # Upkeep
+    # Maintaining the views
 
     @up(Sendable)
     def hear(self, event: Sendable, ctx: Context) -> None:
-        # A node that is no member can send these.
+        # A plain message or a flood does not show that its sender is a member.
         plain = type(event) is Message and not event.header_stack
-        if event.source is not None and not plain and not isinstance(event, Flooded | Present):
-            self._meet([event.source])
+        if event.source is not None and not plain and not isinstance(event, Flooded | FloodHello):
+            self._learn_alive([event.source])
 
     @down(Sighted)
     def sighted(self, event: Sighted, ctx: Context) -> Stop:
-        self._meet(event.members)
+        self._learn_alive(event.members)
         return STOP
 
     @up(SendFailed)
     def failed(self, event: SendFailed, ctx: Context) -> Stop | None:
         if event.event.to is not None:
             self._views.lose(event.event.to)
-        return STOP if isinstance(event.event, Enter | Introduce | Sample) else None
+        return STOP if isinstance(event.event, SampleRequest | JoinWalk | ViewSample) else None
 
-    def _meet(self, members: Iterable[str]) -> None:
+    def _learn_alive(self, members: Iterable[str]) -> None:
         if self._views.learn(members, alive=True):
-            self._reclassify()
-
-    def _reclassify(self) -> None:
-        ask_routes(self._ctx, self._sort)
+            ask_routes(self._ctx, self._sort)
 
     def _sort(self, hops: Mapping[str, int] | None) -> None:
+        """Make the members that have routes active, the nearest first, and the others passive."""
         views = self._views
         if hops is None:
             routed = [*views.active, *views.passive]
@@ -194,13 +196,13 @@ class AsymmetricOverlay(Overlay):
         chosen = dict.fromkeys(routed[: self.max_active])
         dropped = [each for each in views.active if each not in chosen]
         for member in chosen:
-            if member not in views.active:
-                views.activate(member)
+            views.activate(member)
         for member in dropped:
             views.demote(member)
 
     def _probe(self) -> None:
-        """Ask in turn one of the lost, a contact that is not in the views, and any member."""
+        """Ask for a sample. The targets take turns: a lost member, a contact that is in neither
+        view, and any member."""
         views, self._probes = self._views, self._probes + 1
         absent = [each for each in self._contacts if each not in views]
         lost = views.next_lost()
@@ -208,7 +210,7 @@ class AsymmetricOverlay(Overlay):
         first = self._probes % len(pools)
         pool = next((each for each in pools[first:] + pools[:first] if each), None)
         if pool and self._joined:
-            self._ctx.down(Enter(False, to=self._ctx.random.choice(pool)))
+            self._ctx.down(SampleRequest(False, to=self._ctx.random.choice(pool)))
 
     def stats(self) -> dict[str, Any]:
         return self._views.stats()

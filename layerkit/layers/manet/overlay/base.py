@@ -7,16 +7,18 @@ import attrs
 from layerkit.kernel import STOP, Context, Layer, Stop, down, up
 from layerkit.layers.common.events import Join, Joined, ViewChange
 
-from .views import Views
+from .views import PartialViews
 
 
 @attrs.define
 class Overlay(Layer):
+    """Keeps the contacts, and hides the membership events of the layers below."""
+
     needs = ("unicast",)
     shareable = False
 
     _ctx: Context = attrs.field(init=False)
-    _views: Views = attrs.field(init=False)
+    _views: PartialViews = attrs.field(init=False)
     _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
     _joined: bool = attrs.field(default=True, init=False)
 
@@ -26,13 +28,13 @@ class Overlay(Layer):
         self._joined = not event.contacts
         if self._joined:
             ctx.up(Joined())
-        ctx.soon(self._knock)
+        ctx.soon(self._request_join)
 
     @up(Joined, ViewChange)
     def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:
-        """The layers below know nodes, which need not be members."""
+        """The layers below report every node that they can reach, member or not."""
         return STOP
 
-    def _knock(self) -> None:
-        """Ask the contacts to be let in."""
+    def _request_join(self) -> None:
+        """Send a join request to each contact."""
         raise NotImplementedError

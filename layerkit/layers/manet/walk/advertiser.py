@@ -1,0 +1,179 @@
+"""Advertises this node's subscription to the members that are to hold it, and refreshes it."""
+
+from __future__ import annotations
+
+import hashlib
+import heapq
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from layerkit.kernel import Context
+from layerkit.layers.common.events import Subscribed
+from layerkit.layers.common.filters import NOTHING, Filter
+from layerkit.toolkit import Alarm
+from layerkit.toolkit.timers import every_staggered
+
+from .members import KnownMembers
+from .wire import Advertisement, short_hash
+
+#: How long a subscription is held, in periods of refresh.
+LIFETIME = 3.5
+#: Seconds between retransmissions until a holder acknowledges a new filter; and for which the
+#: other holders' acks are then awaited.
+RESEND, GRACE = 1.5, 0.5
+#: Seconds for which changes of the views are gathered before holders are chosen again.
+SETTLE = 3.0
+#: The most hops that an advertisement makes, whatever it asks for.
+MAX_TTL = 8
+
+
+class SpreadSettings(NamedTuple):
+    """The layer's parameters of the same names. `floods` stands for `spread: flood`."""
+
+    floods: bool
+    fanout: int
+    horizon: int
+    refresh: float
+
+
+def draw(members: Iterable[str], count: int, seed: str) -> list[str]:
+    """Choose `count` members by rendezvous hashing: uniformly, but alike for the same seed, and
+    almost alike if a few members change. So a refresh retraces its walks, and adds no holders."""
+
+    def score(member: str) -> bytes:
+        return hashlib.blake2s(f"{seed}/{member}".encode(), digest_size=8).digest()
+
+    return heapq.nsmallest(count, members, key=score)
+
+
+class Advertiser:
+    """Chooses the first holders of this node's filter, and passes on other nodes' advertisements.
+
+    A new filter is resent until a holder acknowledges it. `Subscribed` goes up once all have done
+    so, or `GRACE` after the first. From then on it is refreshed without acks, and the holders are
+    chosen again when the views change.
+    """
+
+    def __init__(
+        self, ctx: Context, incarnation: int, members: KnownMembers, settings: SpreadSettings
+    ) -> None:
+        self._ctx, self._incarnation = ctx, incarnation
+        self._members, self._settings = members, settings
+        self.filter: Filter = NOTHING
+        #: The members to which this node last sent its filter.
+        self.holders: dict[str, None] = {}
+        self._version = 0
+        #: The serial of the `Subscribe` that awaits its answer, the first version that has its
+        #: filter, and the holders that have yet to acknowledge that.
+        self._serial: int | None = None
+        self._since = 0
+        self._unconfirmed: dict[str, None] = {}
+        self._in_grace = False
+        self._retry, self._settling = Alarm(ctx), Alarm(ctx)
+        every_staggered(ctx, settings.refresh, self._refresh)
+
+    def subscribe(self, wanted: Filter, serial: int) -> None:
+        self.filter, self._serial, self._since = wanted, serial, self._version + 1
+        self._in_grace = False
+        self._retry.set(0, self._await_acks)  # Several calls in a row make one advertisement.
+
+    def joined(self) -> None:
+        if self._serial is not None:
+            self._retry.set(0, self._await_acks)
+
+    def views_changed(self) -> None:
+        if self.filter == NOTHING or self._serial is not None:
+            return
+        if len(self.holders) < (1 if self._settings.floods else self._settings.fanout):
+            self._ctx.soon(self._follow_views)
+        else:
+            self._settling.ensure(SETTLE, self._follow_views)
+
+    def confirmed(self, holder: str, version: int) -> None:
+        if self._serial is None or not self._since <= version <= self._version:
+            return
+        self._unconfirmed.pop(holder, None)
+        if not self._unconfirmed:
+            self._done()
+        elif not self._in_grace:
+            self._in_grace = True
+            self._retry.set(GRACE, self._await_acks)
+
+    def withdraw(self) -> None:
+        self.filter = NOTHING
+        self._advertise(everyone=True)
+
+    def correct(self, holder: str) -> None:
+        """Send the present filter to one holder whose table is out of date."""
+        self._ctx.down(self._advertisement(self.filter, 0).copy_to(holder))
+
+    def pass_on(self, advert: Advertisement) -> None:
+        if advert.ttl <= 0:
+            return
+        members, floods, salt = self._members, self._settings.floods, advert.incarnation
+        informed, barred = set(advert.informed), (advert.subscriber, advert.source)
+        pool = members.active if floods else members.all()
+        onward = [e for e in pool if e not in barred and short_hash(e, salt) not in informed]
+        if not floods:
+            onward = draw(onward, 1, f"{salt}/{self._ctx.address}")
+        advert.ttl, advert.confirm = min(advert.ttl, MAX_TTL) - 1, False
+        advert.informed = advert.informed if advert.ttl else ()
+        for member in onward:
+            self._ctx.down(advert.copy_to(member))
+
+    def _await_acks(self) -> None:
+        """Send the new filter, or send it again. If the grace has run out, stop waiting."""
+        if self._in_grace:
+            self._done()
+        elif self._members.joined:
+            self._advertise(everyone=True, confirm=True)
+            self._unconfirmed = dict(self.holders)
+            if self.holders:
+                self._retry.set(RESEND, self._await_acks)
+            else:
+                self._done()
+
+    def _done(self) -> None:
+        assert self._serial is not None
+        self._retry.cancel()
+        self._ctx.up(Subscribed(self._serial))
+        self._serial, self._unconfirmed = None, {}
+        self.views_changed()
+
+    def _refresh(self) -> None:
+        if self.filter != NOTHING and self._serial is None:
+            self._advertise(everyone=True)
+
+    def _follow_views(self) -> None:
+        self._settling.cancel()
+        if self._serial is None:
+            self._advertise(everyone=False)
+
+    def _advertise(self, *, everyone: bool, confirm: bool = False) -> None:
+        """Choose the first holders. Send the filter to the new ones, or to `everyone`, and withdraw
+        it from those that are no longer chosen."""
+        settings, before = self._settings, self.holders
+        if self.filter == NOTHING:
+            chosen = []
+        elif settings.floods:
+            chosen = list(self._members.active)
+        else:
+            chosen = draw(self._members.all(), settings.fanout, str(self._incarnation))
+        self.holders = dict.fromkeys(chosen)
+        told = [each for each in chosen if everyone or each not in before]
+        dropped = [each for each in before if each not in self.holders]
+        if settings.floods and chosen:
+            dropped = []  # A withdrawal would spread to nodes that have no other copy.
+        self._version += bool(told or dropped)
+        for holders, wanted in ((dropped, NOTHING), (told, self.filter)):
+            advert = self._advertisement(wanted, settings.horizon - 1)
+            advert.confirm = confirm and wanted != NOTHING
+            for holder in holders:
+                self._ctx.down(advert.copy_to(holder))
+
+    def _advertisement(self, wanted: Filter, ttl: int) -> Advertisement:
+        text = None if wanted == NOTHING else wanted.text
+        holders = self.holders if ttl else {}
+        informed = tuple(short_hash(each, self._incarnation) for each in holders)
+        identity = self._ctx.address, self._incarnation, self._version
+        return Advertisement(*identity, text, ttl, LIFETIME * self._settings.refresh, informed)
