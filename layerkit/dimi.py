@@ -1,7 +1,7 @@
 """What a `dimi` channel can do beyond the ordinary interface.
 
-Each function takes a channel from any door, or from the simulator. None of them waits for the
-network, so none is awaited.
+Each function takes a channel from any of the APIs (blocking, asyncio, Twisted), or from the
+simulator. None of them waits for the network, so none is awaited.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ from .api.facade import ChannelFacade
 from .config import loading
 from .kernel import ConfigError
 from .layers.dimi import events
-from .layers.dimi.directory import MAX_LEASE, MAX_TTL
+from .layers.dimi.codecs.compressors import CompressionFilter as Filter
+from .layers.dimi.codecs.compressors import Diff, Zip
+from .layers.dimi.discovery.directory import MAX_LEASE, MAX_TTL
 from .layers.dimi.errors import (
     CantCreateChannel,
     CantDisseminate,
@@ -27,8 +29,7 @@ from .layers.dimi.errors import (
     RootGone,
 )
 from .layers.dimi.events import Header
-from .layers.dimi.measures import Bandwidth, Hops, Latency, Measure, Probe
-from .layers.dimi.transforms import Diff, Filter, Zip
+from .layers.dimi.tree.measures import Bandwidth, Hops, Latency, Measure, Probe
 from .layers.dimi.wire import Resource
 
 __all__ = [
@@ -75,14 +76,14 @@ def settings(*files: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def leave(channel: ChannelFacade) -> None:
-    """Stop consuming. Unlike with `close`, the unit relays until nobody below is interested."""
+    """Stop consuming. Unlike after `close`, the unit goes on relaying while it has children."""
     channel.signal(events.Retire())
 
 
 def destroy(channel: ChannelFacade) -> None:
-    """End the producer's channel. Consumers get what it has taken, and then their iteration ends.
+    """End the producer's channel. Consumers get what was sent, and then their iteration ends.
 
-    Unlike `close`, it does not wait for sends that are held back.
+    Unlike `close`, it does not wait for messages that are still in the backlog.
     """
     channel.signal(events.DestroyChannel())
 
@@ -93,7 +94,7 @@ def disconnect(channel: ChannelFacade) -> None:
 
 
 def reconnect(channel: ChannelFacade, base: str | None = None) -> None:
-    """End a `disconnect`, at the same base or another. Buffers drain by channel priority."""
+    """End a `disconnect`, at the same base or another. Channels resume in order of priority."""
     channel.signal(events.Resume(base))
 
 

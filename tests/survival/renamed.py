@@ -4,7 +4,18 @@ Fields travel by position, so a new name changes nothing on the wire. Each entry
 `wire name: {recorded name: present name}`. `incarnation` is recorded as `life` in every event.
 """
 
-DIMI = {}
+DIMI = {
+    "dimi.accept": {"charter": "descriptor", "lineage": "root_path"},
+    "dimi.ancestors": {"lineage": "root_path"},
+    "dimi.enter": {"charter": "descriptor"},
+    "dimi.filtered": {"shell": "envelope"},
+    "dimi.info": {"charter": "descriptor"},
+    "dimi.open": {"charter": "descriptor"},
+    "dimi.pulse": {"below": "descendants"},
+    "dimi.skip": {"never": "never_had"},
+    "dimi.span": {"hurry": "flushing"},
+    "dimi.taken": {"again": "resend"},
+}
 
 GOSSIP = {"lpbcast.knock": {"insists": "high_priority"}}
 

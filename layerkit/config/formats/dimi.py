@@ -1,5 +1,7 @@
-"""DIMI's two configuration formats, in XML or YAML. Each stands for the stack `dimi`, with
-settings."""
+"""Reads DIMI's two configuration files, a unit's and a channel's, in XML or YAML.
+
+Either stands for the shipped stack `dimi`, with the settings that the file's fields map to.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +45,7 @@ _PARTS = {
     _ACCEPTANCE: tuple(_ACCEPTANCE_FIELDS),
     CHANNEL: tuple(_CHANNEL_FIELDS),
 }
-#: The Java classes of the original, and short names for the shipped ones.
+#: Other names for the shipped classes: those of the original Java implementation, and short ones.
 _CLASSES = {
     name: f"layerkit.dimi:{ours}"
     for package, names in (
@@ -87,7 +89,7 @@ def from_xml(text: str, source: str, problems: Problems) -> Item:
 
 
 def settings(root: Item, problems: Problems) -> dict[str, Item]:
-    """What the file says, by `session.parameter`."""
+    """The file's values, keyed by `session.parameter`."""
     top = root.entries("a DIMI file", problems, (UNIT, CHANNEL))
     unit, channel = (_part(top, name, problems) for name in (UNIT, CHANNEL))
     acceptance = _part(unit, _ACCEPTANCE, problems)
@@ -114,13 +116,14 @@ def settings(root: Item, problems: Problems) -> dict[str, Item]:
 
 
 def document(root: Item, shipped: Document, problems: Problems) -> Document:
+    """The `shipped` stack with the file's settings applied."""
     given = settings(root, problems)
     stacks = {}
     for name, stack in shipped.stacks.items():
         sessions = []
         for session in stack.sessions:
-            parts = ((key.partition("."), item) for key, item in given.items())
-            own = {key[2]: item for key, item in parts if key[0] == session.name}
+            prefix = f"{session.name}."
+            own = {key.removeprefix(prefix): given[key] for key in given if key.startswith(prefix)}
             where = next((own[key].where for key in ("use", "measure") if key in own), root.where)
             sessions.append(attrs.evolve(session, parameters=session.parameters | own, where=where))
         stacks[name] = attrs.evolve(stack, sessions=sessions, where=root.where)
@@ -148,7 +151,8 @@ def _element(element: Element, problems: Problems) -> Item:
     name = element.tag.lower()
     element.attributes(())
     if name in _LISTS:
-        entries = (_entry(each, problems) for each in element.children(_LISTS[name][0].upper()))
+        tag, _ = _LISTS[name]
+        entries = (_entry(each, problems) for each in element.children(tag.upper()))
         pairs = [each for each in entries if each is not None]
     elif name in _PARTS:
         children = element.children(*(part.upper() for part in _PARTS[name]))

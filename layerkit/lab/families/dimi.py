@@ -33,10 +33,10 @@ class Records(Workload):
     """The oldest node sends batches of monitoring records. Each has a sensor's name, a time, a
     type, and four values of which one is used. Sensors, values and intervals are random."""
 
-    batches: int = param(20, "messages", least=1, most=10**6)
-    records: int = param(1000, "in each", least=1, most=10**5)
-    begin: Duration = param(5.0, "when the first is sent", least=0)
-    period: Duration = param(1.0, "between batches", least=0)
+    batches: int = param(20, "messages to send", least=1, most=10**6)
+    records: int = param(1000, "records in each message", least=1, most=10**5)
+    begin: Duration = param(5.0, "when the first message is sent", least=0)
+    period: Duration = param(1.0, "time between messages", least=0)
     hosts: int = param(20, "monitored machines, each with six sensors", least=1)
     named: bool = param(True, "whether a record is a map, or else a list with no field names")
 
@@ -68,11 +68,11 @@ class Roam(Workload):
     """Each node of a group keeps moving to the base of another cell, chosen at random."""
 
     group: str
-    to: str = param("", "the group of the bases")
-    stay: Duration = param(5.0, "in a cell, on average", least=0.01)
-    away: Duration = param(0.0, "disconnected between cells; with 0 it is handed over", least=0)
-    at: Duration = param(0.0, "when it begins", least=0)
-    until: Duration | None = param(None, "after when nobody sets out; by default, never")
+    to: str = param("", "the group of the bases that it moves between")
+    stay: Duration = param(5.0, "mean time that a node stays in a cell", least=0.01)
+    away: Duration = param(0.0, "time offline between cells; 0 is a handover", least=0)
+    at: Duration = param(0.0, "when the nodes begin to roam", least=0)
+    until: Duration | None = param(None, "when the last move may start; by default, no limit")
 
     def start(self, run: Run) -> None:
         if not self.to:
@@ -81,26 +81,26 @@ class Roam(Workload):
 
     def _begin(self, run: Run) -> None:
         for member in run.alive(self.group):
-            self._arrive(run, member)
+            self._schedule_move(run, member)
 
-    def _arrive(self, run: Run, member: Member) -> None:
+    def _schedule_move(self, run: Run, member: Member) -> None:
         time = run.sim.now + self.stay * run.random.uniform(0.5, 1.5)
         if self.until is None or time < self.until:
-            run.sim.at(time, functools.partial(self._set_out, run, member))
+            run.sim.at(time, functools.partial(self._depart, run, member))
 
-    def _set_out(self, run: Run, member: Member) -> None:
+    def _depart(self, run: Run, member: Member) -> None:
         if member.alive:
             if self.away:
                 member.channel.signal(events.Suspend())
-            run.sim.at(run.sim.now + self.away, functools.partial(self._land, run, member))
+            run.sim.at(run.sim.now + self.away, functools.partial(self._reconnect, run, member))
 
-    def _land(self, run: Run, member: Member) -> None:
+    def _reconnect(self, run: Run, member: Member) -> None:
         if member.alive:
             here = member.channel.stats()["mobility"]["base"]
             bases = [each.address for each in run.alive(self.to) if each.address != here]
             member.channel.signal(events.Resume(run.random.choice(bases or [here])))
             run.mark(f"move of {member.address}")
-            self._arrive(run, member)
+            self._schedule_move(run, member)
 
 
 @attrs.define
@@ -108,7 +108,7 @@ class TreeShape(Metric):
     """How long a group's nodes took to be ready and to end their search for a parent, whether
     messages came in order, and the tree as it stands at the end."""
 
-    group: str | None = param(None, "whose joining is timed; by default, every node's")
+    group: str | None = param(None, "the group whose joins are timed; by default, every node")
 
     _last: dict[Member, int] = attrs.field(factory=dict, init=False)
     _disordered: int = attrs.field(default=0, init=False)
@@ -122,8 +122,8 @@ class TreeShape(Metric):
         joiners = [each for each in joiners if trees[each].get("state") != "root"]
         joins = [trees[each]["join_time"] for each in joiners if "join_time" in trees[each]]
         readies = [x.channel.ready_since - x.started for x in joiners if x.channel.ready_since]
-        living = {each.address: trees[each] for each in run.alive() if trees[each]}
-        depths = [tree["depth"] for tree in living.values()]
+        survivors = {each.address: trees[each] for each in run.alive() if trees[each]}
+        depths = [tree["depth"] for tree in survivors.values()]
         return {
             "ready_mean": statistics.fmean(readies) if readies else None,
             "join_mean": statistics.fmean(joins) if joins else None,
@@ -132,8 +132,10 @@ class TreeShape(Metric):
             "unjoined": len(joiners) - len(readies),
             "out_of_order": self._disordered,
             "depth_mean": statistics.fmean(depths) if depths else None,
-            "children_max": max((len(tree["children"]) for tree in living.values()), default=None),
-            "cycles": has_cycle(living),
+            "children_max": max(
+                (len(tree["children"]) for tree in survivors.values()), default=None
+            ),
+            "cycles": has_cycle(survivors),
             "inner_lost": sum(bool(trees[x].get("children")) for x in run.members if not x.alive),
         }
 

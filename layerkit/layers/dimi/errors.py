@@ -11,7 +11,7 @@ from .wire import Resource
 
 
 class DimiError(LayerkitError):
-    """The base of the five errors of the service."""
+    """The base class of DIMI's errors."""
 
 
 class CantCreateChannel(DimiError, ConfigError):
@@ -35,6 +35,7 @@ class CantDisseminate(DimiError, SendError):
 
 
 def not_producer() -> CantDisseminate:
+    """What `send` raises at a consumer."""
     return CantDisseminate(
         "this is a consumer, and only a channel's producer sends: to create a channel, open it "
         "without `join`"

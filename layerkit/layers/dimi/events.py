@@ -1,21 +1,23 @@
-"""The local events by which the family's layers, and the application, work together."""
+"""The events that DIMI's layers, and the application, exchange within one unit."""
 
 from __future__ import annotations
+
+from typing import Literal
 
 import attrs
 
 from layerkit.kernel import Event, Message
 
-from .wire import Charter, Resource
+from .wire import ChannelDescriptor, Resource
 
 # Up from the tree
 
 
 @attrs.define
 class Entered(Event):
-    """Up and down: this is now the unit's channel. A `leaf` relays to no other unit."""
+    """Up and down: the unit is now in this channel. A `leaf` relays to no other unit."""
 
-    charter: Charter
+    descriptor: ChannelDescriptor
     root: bool = False
     leaf: bool = False
 
@@ -27,7 +29,7 @@ class ParentAdded(Event):
 
 @attrs.define
 class ParentLost(Event):
-    """It also answers a `Graft` that failed."""
+    """Also the answer to a `Graft` that failed."""
 
     member: str
 
@@ -39,27 +41,27 @@ class ChildAdded(Event):
 
 @attrs.define
 class ChildLost(Event):
-    """`stranded` is how many units may now be looking for another parent."""
+    """`orphans` is how many units may now be looking for another parent."""
 
     member: str
-    stranded: int = 0
+    orphans: int = 0
 
 
 @attrs.define
 class Drafted(Event):
-    """Answers `Draft`."""
+    """The answer to `DraftDescriptor`."""
 
-    charter: Charter
+    descriptor: ChannelDescriptor
 
 
 @attrs.define
-class Idle(Event):
-    """After `Retire` or `Relay`: nobody below was interested, so the unit has left."""
+class LeftTree(Event):
+    """The unit had stopped consuming, and has left the tree now that it has no children."""
 
 
 @attrs.define
 class Locate(Event):
-    """Asks for members nearby. Discovery answers with `Located`."""
+    """Asks `discovery` for nearby members of the channel with this root. It answers `Located`."""
 
     root: str
 
@@ -73,20 +75,20 @@ class Located(Event):
 
 
 @attrs.define
-class Draft(Event):
-    """Asks for the charter that this channel's settings amount to."""
+class DraftDescriptor(Event):
+    """Asks for the descriptor of a new channel with this stack's settings, without creating it."""
 
 
 @attrs.define
 class Create(Event):
     """In place of `Join`: be the root of this channel."""
 
-    charter: Charter
+    descriptor: ChannelDescriptor
 
 
 @attrs.define
-class Refer(Event):
-    """Send those who want to enter through this unit to `root`."""
+class Redirect(Event):
+    """Refer units that try to join through this one to `root`."""
 
     root: str
 
@@ -101,35 +103,37 @@ class Graft(Event):
 
 @attrs.define
 class Prune(Event):
-    """Leave this parent. With `away`, it should expect the unit back."""
+    """Leave this parent. With `away`, the parent should expect the unit back."""
 
     member: str
     away: bool = False
 
 
 @attrs.define
-class Looped(Event):
-    """A message from this parent had been here before."""
+class CycleDetected(Event):
+    """A message from this parent had already passed through this unit."""
 
     member: str
 
 
 @attrs.define
-class Finished(Event):
-    """The channel is destroyed, and the parents have nothing more to give."""
+class StreamFinished(Event):
+    """The channel is destroyed and its last message has arrived, so the parents can be dropped."""
 
 
 @attrs.define
 class AllowAbsence(Event):
-    """Stay interested for so long on behalf of a leaf that is away."""
+    """When a leaf disconnects, stay in the channel on its behalf for this long."""
 
     seconds: float
 
 
 @attrs.define
 class Relay(Event):
-    """Be in the channel for a node's sake alone, and give that node time to attach. If it is
-    still the channel of this `incarnation`, enter it from message `since`."""
+    """Be in the channel only to serve a node, and wait a while for that node to attach.
+
+    If the channel still has this `incarnation`, begin the stream at sequence number `since`.
+    """
 
     persist: bool = False
     incarnation: int | None = None
@@ -140,23 +144,32 @@ class Relay(Event):
 
 
 @attrs.define
+class LayerPresent(Event):
+    """Sent as the channel opens, for the layers that work differently without this one.
+
+    `tree` sends it both ways, and the other two send it down.
+    """
+
+    layer: Literal["tree", "stream", "discovery"]
+
+
+@attrs.define
 class FilterChosen(Event):
-    """Up: the filter for a channel that this unit creates."""
+    """Up: the filter to put in the descriptor, should this unit create the channel."""
 
     name: str
 
 
 @attrs.define
 class CaughtUp(Event):
-    """Up: this parent has delivered the unit's latest message, or is at the same point, and so
-    has all that follows."""
+    """Up: this parent has reached the unit's position in the stream, so no other is needed."""
 
     member: str
 
 
 @attrs.define
 class Produce(Event):
-    """Down: a mobile producer's message, for the stream."""
+    """Down, at the root: add this message from a mobile producer to the stream."""
 
     body: bytes
     produced: float
@@ -167,43 +180,45 @@ class Produce(Event):
 
 @attrs.define
 class Describe(Event):
-    """Asks for the channel's URL at this unit."""
+    """Asks for the channel's URL at this unit. The layer that knows it fills in `url`."""
 
     url: str = ""
 
 
 @attrs.define
 class Retire(Event):
-    """Stop consuming, and leave once nobody below is interested."""
+    """Stop consuming, and leave the tree once the unit has no children."""
 
 
 @attrs.define
 class DestroyChannel(Event):
-    """With `gone`, it is because the producer or the root cannot be found."""
+    """End the channel. With `gone`, the cause is that the producer or the root is lost."""
 
     gone: bool = False
 
 
 @attrs.define
 class Suspend(Event):
-    """A planned disconnection of the whole node."""
+    """Begin a planned disconnection of the whole node."""
 
 
 @attrs.define
 class Resume(Event):
-    """Ends a `Suspend`, at the same base or at this one."""
+    """End a `Suspend`: at `base`, or by default at the base that the node left."""
 
     base: str | None = None
 
 
 @attrs.define
 class Move(Event):
+    """Hand the whole node over to another base."""
+
     base: str
 
 
 @attrs.define
 class Announce(Event):
-    """Keep `resource` announced while the channel is open; with a lease of zero, withdraw it."""
+    """Keep `resource` announced while the channel is open. A lease of zero withdraws it."""
 
     resource: Resource
 
@@ -223,29 +238,33 @@ class Find(Event):
 
 @attrs.frozen
 class Header:
-    """What the service knows of a message."""
+    """Where a message came from, and when. Its origin is the parent that sent it to this unit.
 
-    #: The channel's URL at its root, and at the unit that the message came from.
+    channel_name          the channel's URL at its root
+    origin_name           the channel's URL at the origin
+    sequence_number       counted from zero
+    production_timestamp  when the producer sent it, in seconds since 1970 by its own clock
+    origin_timestamp      when the origin sent it, likewise
+    path                  the URLs of the units that it passed through, from root to origin
+    filtered              whether a filter compressed it on its last hop
+    content_size          the size of the encoded message in bytes, before any filter
+    type                  always "DATA", since control messages never reach a consumer
+    """
+
     channel_name: str
     origin_name: str
-    #: From zero.
     sequence_number: int
-    #: Seconds since 1970, by the producer's clock and by the origin's.
     production_timestamp: float
     origin_timestamp: float
-    #: The URLs of the units that it passed through, from the root to the origin.
     path: tuple[str, ...]
-    #: Whether it crossed its last connection filtered.
     filtered: bool
-    #: Bytes of the encoded message, unfiltered.
     content_size: int
-    #: The service's other types of message never reach a consumer.
     type: str = "DATA"
 
 
 @attrs.define
 class Delivery(Message):
-    """A message as a consumer gets it."""
+    """A message as a consumer gets it, with its `header`."""
 
     wire_name = "dimi.delivery"
     header: Header | None = attrs.field(default=None, eq=False, repr=False)

@@ -1,4 +1,7 @@
-"""A member is `host:port/name`: a unit, and that unit's own name for the channel."""
+"""Members' names and URLs.
+
+A member is named `host:port/name`: a unit's address, and that unit's own name for the channel.
+"""
 
 from __future__ import annotations
 
@@ -10,11 +13,12 @@ from layerkit.wire import address
 SCHEME = "dimi://"
 #: The channel on which a base takes requests from its nodes and from other cells.
 CELL = "dimi-cell"
-#: Bytes in a channel's name.
+#: The longest channel name, in bytes.
 MAX_NAME = 255
 
 
 def own(ctx: Context) -> str:
+    """The name of the member to which `ctx` belongs."""
     return f"{ctx.address}/{ctx.channel}"
 
 
@@ -27,6 +31,7 @@ def name_of(member: str) -> str:
 
 
 def cell_of(member: str) -> str:
+    """The `CELL` channel of the same unit."""
     return f"{unit_of(member)}/{CELL}"
 
 
@@ -40,8 +45,10 @@ def url(member: str) -> str:
 
 
 def read_contact(contact: str, own_name: str) -> str:
-    """The member that a URL names, or the one at an address that has the same name for the
-    channel. Raises `ConfigError`."""
+    """The member that a contact names. Raises `ConfigError`.
+
+    A plain address, unlike a URL, has no channel name, so `own_name` is assumed.
+    """
     if "://" not in contact:
         return f"{read_unit(contact)}/{own_name}"
     unit, _, name = _after_scheme(contact).partition("/")
@@ -56,6 +63,11 @@ def read_unit(text: str) -> str:
     if not address.is_address(unit):
         raise ConfigError(f"{text[:80]!r} names no unit: write host:port or dimi://host:port")
     return address.normal(unit)
+
+
+def persists(setting: bool | None, contacts: tuple[str, ...]) -> bool:
+    """The `persist` parameter, or else its default: true unless one of the contacts is a URL."""
+    return not any("://" in each for each in contacts) if setting is None else setting
 
 
 def _after_scheme(text: str) -> str:

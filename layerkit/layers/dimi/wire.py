@@ -1,4 +1,8 @@
-"""What units say to each other. Units are named as members: `host:port/name`."""
+"""The events that cross the network, grouped by the layer that sends them.
+
+Members are named `host:port/name`. Fields travel by position, so their order is fixed. An
+`incarnation` is always the channel's, from its descriptor.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +11,14 @@ from typing import Any, ClassVar
 import attrs
 
 from layerkit.kernel import Sendable
+from layerkit.toolkit.history import OVERHEAD
 
-#: Seconds between heartbeats, at least and at most.
+#: The shortest and longest heartbeat periods, in seconds.
 MIN_HEARTBEAT, MAX_HEARTBEAT = 0.01, 3600.0
 
 
 @attrs.frozen
-class Charter:
+class ChannelDescriptor:
     """A channel's identity, and the settings that its creator chose for every member."""
 
     root: str
@@ -32,20 +37,21 @@ class Charter:
 
 
 @attrs.frozen
-class Lineage:
-    """Where a unit stands."""
+class RootPath:
+    """A member's ancestors, and its distance from the root.
 
-    #: From the root to the unit itself, through each first parent.
-    path: tuple[str, ...] = ()
-    #: Its ancestors by way of other parents.
+    `members` leads down to the member itself, through each one's primary parent, and `distance` is
+    the sum along it. If it is `rooted` it begins at the root; if not, at a member that is looking
+    for a parent. `others` are the ancestors that are reached only through redundant parents.
+    """
+
+    members: tuple[str, ...] = ()
     others: tuple[str, ...] = ()
-    #: The sum of the distances along `path`.
     distance: float = 0.0
-    #: False while it, or the top of its path, is looking for a parent.
     rooted: bool = False
 
     def __contains__(self, member: str) -> bool:
-        return member in self.path or member in self.others
+        return member in self.members or member in self.others
 
 
 @attrs.define
@@ -58,7 +64,11 @@ class Control(Sendable):
 
 @attrs.define
 class Ask(Control):
-    """Say where you stand. `about` asks a base for the channel that one of its nodes is in."""
+    """A probe, answered by an `Info` with the same `token`.
+
+    Sent to a base, `about` names one of its nodes, and asks about the channel that the node is in.
+    `padding` asks for an answer of that many bytes, by which to measure bandwidth.
+    """
 
     wire_name = "dimi.ask"
     token: int
@@ -68,14 +78,18 @@ class Ask(Control):
 
 @attrs.define
 class Info(Control):
-    """The answer to `Ask`. It has no charter if `member` is in no channel."""
+    """The answer to `Ask`: where `member` is in the tree. It has no descriptor if it is in none.
+
+    It is `usable` as a parent if it has a path to the root that avoids the asker, and `has_room` if
+    it would take the asker as a child. `description` is what its `Measure.describe` returned. A
+    producer at a node is not in the tree itself, and sets `refer` to the root.
+    """
 
     wire_name = "dimi.info"
     token: int
     member: str
-    charter: Charter | None = None
+    descriptor: ChannelDescriptor | None = None
     destroyed: bool = False
-    #: Whether the root reaches it, other than through the asker; and whether it takes a child.
     usable: bool = False
     has_room: bool = False
     depth: int = 0
@@ -83,16 +97,14 @@ class Info(Control):
     parents: tuple[str, ...] = ()
     children: tuple[str, ...] = ()
     known: tuple[str, ...] = ()
-    #: What its measure of distance says of it.
     description: Any = None
     padding: bytes = b""
-    #: From a producer at a node, which is not in the tree itself: the root.
     refer: str | None = None
 
 
 @attrs.define
 class Attach(Control):
-    """Take me as a child. A `leaf` relays to no other unit, and counts against no limit."""
+    """Asks to become a child. A `leaf` relays to no other unit, and is outside `max_children`."""
 
     wire_name = "dimi.attach"
     leaf: bool = False
@@ -100,43 +112,47 @@ class Attach(Control):
 
 @attrs.define
 class Accept(Control):
-    """You are my child. It is sent again if the charter changes."""
+    """Grants an `Attach`. It is sent again if the descriptor changes."""
 
     wire_name = "dimi.accept"
-    charter: Charter
-    lineage: Lineage
+    descriptor: ChannelDescriptor
+    root_path: RootPath
 
 
 @attrs.define
 class Decline(Control):
+    """Refuses an `Attach`."""
+
     wire_name = "dimi.decline"
     reason: str
 
 
 @attrs.define
 class Heartbeat(Control):
-    """From a parent."""
+    """A parent's heartbeat."""
 
     wire_name = "dimi.heartbeat"
 
 
 @attrs.define
 class Pulse(Control):
-    """From a child, with some of the units below it if they have changed."""
+    """A child's heartbeat. When its descendants change, it lists some of them."""
 
     wire_name = "dimi.pulse"
-    below: tuple[str, ...] | None = None
+    descendants: tuple[str, ...] | None = None
 
 
 @attrs.define
 class AncestorsChanged(Control):
+    """From a parent: its present root path."""
+
     wire_name = "dimi.ancestors"
-    lineage: Lineage
+    root_path: RootPath
 
 
 @attrs.define
 class Leave(Control):
-    """From a child. One that `moved` has another parent, and one that is `away` will be back."""
+    """A child leaves. With `moved` it has another parent, and with `away` it will be back."""
 
     wire_name = "dimi.leave"
     moved: bool = False
@@ -145,14 +161,14 @@ class Leave(Control):
 
 @attrs.define
 class Dismiss(Control):
-    """From a parent: find another."""
+    """A parent drops its child, which should find another parent."""
 
     wire_name = "dimi.dismiss"
 
 
 @attrs.define
 class Destroy(Control):
-    """The channel is over: by its producer's will, or because its root is `gone`."""
+    """From a parent: the producer has ended the channel or, with `gone`, the root is lost."""
 
     wire_name = "dimi.destroy"
     gone: bool = False
@@ -174,26 +190,28 @@ class Flood(Sendable):
 
 @attrs.define
 class Data(Sendable):
+    """One message of the stream. `path` lists the members that it has passed through.
+
+    `produced` and `sent` are wall-clock times: at the producer, and at the last member of `path`.
+    """
+
     wire_name = "dimi.data"
     incarnation: int
     number: int
     key: str | None
-    #: Wall-clock times: at the producer, and at the last unit of `path`.
     produced: float
     sent: float
     path: tuple[str, ...]
     body: bytes
     filtered: bool = False
 
-    @property
-    def is_message(self) -> bool:
-        """A lost one is fetched again, and `stream` reports what cannot be."""
-        return False
+    #: Lower layers need not report its loss: `stream` fetches it again, or reports a gap.
+    is_message = False
 
 
 @attrs.define
 class Fetch(Control):
-    """Send me the stream from `start` on; with None, from when you took me."""
+    """Asks a parent for the stream from `start` on. None means from when it accepted the child."""
 
     wire_name = "dimi.fetch"
     incarnation: int
@@ -202,7 +220,7 @@ class Fetch(Control):
 
 @attrs.define
 class Refetch(Control):
-    """Send me these ranges, once."""
+    """Asks for these ranges of sequence numbers to be sent again: a negative acknowledgement."""
 
     wire_name = "dimi.refetch"
     incarnation: int
@@ -211,36 +229,45 @@ class Refetch(Control):
 
 @attrs.define
 class Span(Control):
-    """I have sent you from `start` to just before `sent`, and have all before `head`."""
+    """Tells a child how far the stream goes, so that it notices the loss of the last messages.
+
+    The parent has sent the numbers in [`start`, `sent`), and its own stream ends before `head`.
+    With `final`, nothing will follow. With `flushing`, a closing unit is waiting for `Progress`.
+    """
 
     wire_name = "dimi.span"
     incarnation: int
     start: int
     sent: int
     head: int
-    #: Whether the stream ends at `head`, and whether the producer waits for `Progress`.
     final: bool = False
-    hurry: bool = False
+    flushing: bool = False
 
 
 @attrs.define
 class Skip(Control):
-    """I cannot send from `start` to just before `end`. Those in `obsolete` are no loss. With
-    `never`, they were before my time, so that another unit may have them."""
+    """A parent cannot send the numbers in [`start`, `end`).
+
+    The ranges in `obsolete` were superseded by later values of their keys, and are no loss. With
+    `never_had`, the messages predate the parent's joining, so the root may still have them.
+    """
 
     wire_name = "dimi.skip"
     incarnation: int
     start: int
     end: int
     obsolete: list[int]
-    never: bool = False
+    never_had: bool = False
 
 
 @attrs.define
 class Progress(Control):
-    """I have all before `head`. From me down, every unit has all before `safe`, and every
-    application all before `read`. Of those `consumers`, so many are `behind` but moving, and so
-    many have `stalled`."""
+    """A child's cumulative acknowledgement, for itself and for its subtree.
+
+    The child has every message before `head`, every unit of its subtree those before `safe`, and
+    every application there those before `read`. The subtree has `consumers` applications, of which
+    `behind` are lagging but still advancing, and `stalled` are lagging and have stopped.
+    """
 
     wire_name = "dimi.progress"
     incarnation: int
@@ -257,7 +284,7 @@ class Progress(Control):
 
 @attrs.define
 class Propose(Control):
-    """May I use this filter on what I send you?"""
+    """Asks a peer whether it can undo this filter."""
 
     wire_name = "dimi.propose"
     filter: str
@@ -265,7 +292,7 @@ class Propose(Control):
 
 @attrs.define
 class Agree(Control):
-    """The answer to `Propose`. Sent again, it asks the sender to start afresh."""
+    """The answer to `Propose`. Sent again, it asks the sender to forget its reference message."""
 
     wire_name = "dimi.agree"
     filter: str
@@ -274,52 +301,61 @@ class Agree(Control):
 
 @attrs.define
 class Filtered(Sendable):
-    """An event's bytes after a filter. With a `shell`, they are the body of that `Data`."""
+    """An event, compressed by a filter into `data`.
+
+    Of a `Data` event only the body is compressed, and `envelope` is the event without its body.
+    For any other event, `envelope` is empty. `size` and `checksum` (CRC-32) are the original's.
+
+    `reference` is the serial of the message that it was compressed against. It has a `serial` of
+    its own if later messages will be compressed against it. In both fields, 0 means none.
+    """
 
     wire_name = "dimi.filtered"
     filter: str
-    shell: bytes
+    envelope: bytes
     data: bytes
-    #: The length and CRC-32 of the original.
     size: int
     checksum: int
-    #: The serial of the message that it builds on, and its own if later ones build on it.
     reference: int = 0
     serial: int = 0
 
     @property
     def is_message(self) -> bool:
-        return not self.shell
+        return not self.envelope
 
 
-# Cells
+# Mobility
 
 
 @attrs.define
 class Enter(Control):
-    """From a node to its base: be in the channel that `contacts` name, for my sake."""
+    """From a node to its base: join the channel that `contacts` name, on the node's behalf.
+
+    `base` is the address by which the node knows the base, and `Admitted` repeats it. A node that
+    has been in the channel before gives its `descriptor`, and in `since` the first number it lacks.
+    """
 
     wire_name = "dimi.enter"
-    #: The base as the node knows it, which `Admitted` repeats.
     base: str
     contacts: tuple[str, ...]
     persist: bool
-    #: The channel, and the first message that the node lacks, if it has been in it before.
-    charter: Charter | None = None
+    descriptor: ChannelDescriptor | None = None
     since: int | None = None
 
 
 @attrs.define
 class Open(Control):
-    """From a node to its base: be the root of my channel."""
+    """From a node to its base: be the root of the node's new channel."""
 
     wire_name = "dimi.open"
     base: str
-    charter: Charter
+    descriptor: ChannelDescriptor
 
 
 @attrs.define
 class Admitted(Control):
+    """Grants an `Enter` or an `Open`. `member` is the base's member in the channel."""
+
     wire_name = "dimi.admitted"
     base: str
     member: str
@@ -327,7 +363,7 @@ class Admitted(Control):
 
 @attrs.define
 class Denied(Control):
-    """`error` is the name of one of the five."""
+    """Refuses an `Enter` or an `Open`. `error` is the name of a `DimiError` class."""
 
     wire_name = "dimi.denied"
     error: str
@@ -345,16 +381,16 @@ class Upload(Sendable):
     body: bytes
     produced: float
 
-    @property
-    def is_message(self) -> bool:
-        """Its producer keeps it until it is confirmed."""
-        return False
+    #: Lower layers need not report its loss: the producer keeps it until `Taken`.
+    is_message = False
 
 
 @attrs.define
 class Poll(Control):
-    """From a mobile producer that has sent `count` messages: how many have you taken? With
-    `last`, the channel ends here."""
+    """A mobile producer has uploaded `count` messages, and asks the root for a `Taken`.
+
+    With `last`, it ends the channel instead.
+    """
 
     wire_name = "dimi.poll"
     root: str
@@ -365,14 +401,21 @@ class Poll(Control):
 
 @attrs.define
 class Taken(Control):
-    """The root has taken `count` messages. With `again`, what followed them was lost."""
+    """The root acknowledges the first `count` uploads.
+
+    With `resend`, later ones were lost. With `over`, the channel no longer exists.
+    """
 
     wire_name = "dimi.taken"
     incarnation: int
     count: int
-    again: bool = False
-    #: Whether the channel no longer exists.
+    resend: bool = False
     over: bool = False
+
+
+def buffered_size(message: Data | Upload) -> int:
+    """The bytes that a message counts for in a buffer."""
+    return len(message.body) + OVERHEAD
 
 
 # Discovery
@@ -380,7 +423,7 @@ class Taken(Control):
 
 @attrs.frozen
 class Resource:
-    """Something that can be found, for `lease` seconds after each announcement."""
+    """Something that `find` can discover. A directory lists it for `lease` seconds at a time."""
 
     type: str
     url: str
@@ -391,7 +434,7 @@ class Resource:
 
 @attrs.define
 class Announcement(Control):
-    """A lease of zero withdraws the resource."""
+    """Adds a resource to a directory, or renews it. A lease of zero withdraws it."""
 
     wire_name = "dimi.announcement"
     resource: Resource
@@ -399,8 +442,10 @@ class Announcement(Control):
 
 @attrs.define
 class Query(Control):
-    """Asks a directory, and through it `ttl` rings of neighbours, for the resources of `type`
-    whose properties include `criteria`."""
+    """Asks a directory for the resources of `type` whose properties include `criteria`.
+
+    While `ttl` is above zero, the directory passes it on to its neighbours with one less.
+    """
 
     wire_name = "dimi.query"
     asker: str
@@ -413,6 +458,8 @@ class Query(Control):
 
 @attrs.define
 class Answer(Control):
+    """A directory's matches for the `Query` with this `token`, sent straight to the asker."""
+
     wire_name = "dimi.answer"
     token: int
     resources: list[Resource]

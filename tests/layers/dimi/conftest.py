@@ -1,5 +1,6 @@
 import pytest
 
+from layerkit.layers.dimi.tree.member import LocalMembers
 from layerkit.sim import Simulation, Wired
 
 
@@ -45,6 +46,11 @@ class Net:
     @staticmethod
     def tree(channel):
         return channel.stats()["tree"]
+
+    @staticmethod
+    def member(channel):
+        """The inner state of `tree`, for a test that must force a situation."""
+        return channel._core.node.services["dimi"].part(LocalMembers)["default"]
 
     @staticmethod
     def told(channel, kind):

@@ -84,7 +84,7 @@ def test_a_base_finds_a_near_member_that_the_search_would_miss(net, neighbours, 
     producer = net.open("root", **table)
     net.enter("far", **table)
     net.sim.set_load(producer, cpu=1)
-    tree = producer._core.node.services["dimi"].trees["default"]
+    tree = net.member(producer).settings
     tree.max_cpu = 0.5
     net.enter("near", **table, mobility_serve=True)
     net.run(1)

@@ -16,14 +16,14 @@ KINDS = [
     if isinstance(kind, type) and issubclass(kind, Sendable) and "wire_name" in vars(kind)
 ]
 TARGETS = ["root:1", "base:1", "base:1/dimi-cell", "node:1"]
-#: Stands for the life of the real channel, without which little is looked at.
-LIFE = 77
+#: Stands for the incarnation of the real channel, without which little is looked at.
+INCARNATION = 77
 
 numbers = st.sampled_from([-1, 0, 1, 2, 5, 2**62, 2**63])
 times = st.sampled_from([-1.0, 0.0, 0.5, float("inf")])
 texts = st.sampled_from(["", "diff", "x/y", "root:1/default", "base:1/default", "odd:1/default"])
 lists = st.lists(texts, max_size=3).map(tuple)
-charters = st.builds(wire.Charter, texts, numbers, texts, measure=texts, filter=texts)
+descriptors = st.builds(wire.ChannelDescriptor, texts, numbers, texts, measure=texts, filter=texts)
 resources = st.builds(wire.Resource, texts, texts, lease=times)
 BY_TYPE = {
     int: numbers,
@@ -37,9 +37,9 @@ BY_TYPE = {
     tuple[str, ...] | None: lists,
     list[int]: st.lists(numbers, max_size=4),
     dict[str, str]: st.just({}),
-    wire.Charter: charters,
-    wire.Charter | None: charters,
-    wire.Lineage: st.builds(wire.Lineage, lists, lists, times, st.booleans()),
+    wire.ChannelDescriptor: descriptors,
+    wire.ChannelDescriptor | None: descriptors,
+    wire.RootPath: st.builds(wire.RootPath, lists, lists, times, st.booleans()),
     wire.Resource: resources,
     list[wire.Resource]: st.lists(resources, max_size=2),
 }
@@ -49,7 +49,7 @@ def events_of(kind):
     own = {name: hint for name, hint in field_types(kind).items() if not hasattr(Sendable, name)}
     fields = {name: BY_TYPE.get(hint, st.none()) for name, hint in own.items()}
     if "incarnation" in fields:
-        fields["incarnation"] = st.just(LIFE)
+        fields["incarnation"] = st.just(INCARNATION)
     return st.builds(kind, to=st.sampled_from(TARGETS), **fields)
 
 

@@ -62,7 +62,7 @@ def test_a_blocked_producer_waits_for_the_reconnection():
                 assert [message.payload[0] for message in consumer] == list(range(sent + 1))
 
 
-def test_errors_reach_the_blocking_door():
+def test_errors_reach_the_blocking_api():
     hasty = {"tree.patience": 0}
     with layerkit.open("dimi") as producer:
         for url, error in (

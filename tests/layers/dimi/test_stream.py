@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from layerkit import dimi
 from layerkit.lab.families.dimi import has_cycle
-from layerkit.layers.dimi.history import ALWAYS_KEPT, History, Pool
+from layerkit.layers.dimi.stream.buffer import ALWAYS_KEPT, BufferPool, MessageBuffer
 from layerkit.layers.dimi.wire import Data
 from layerkit.notices import Gap, Undelivered
 from layerkit.sim import Wired
@@ -237,8 +237,8 @@ def test_under_faults_no_cycle_lasts_and_nothing_is_lost(schedule, seed, parents
     st.integers(1, 8000),
 )
 def test_histories_share_one_bounded_buffer(messages, limit):
-    pool = Pool()
-    histories, keys = [History(pool, limit, 0), History(pool, limit, 0)], [[], []]
+    pool = BufferPool()
+    histories, keys = [MessageBuffer(pool, limit, 0), MessageBuffer(pool, limit, 0)], [[], []]
     for which, key, size in messages:
         history = histories[which]
         history.append(Data(0, history.head, key, 0, 0, (), bytes(size)))

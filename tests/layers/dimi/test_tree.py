@@ -7,7 +7,7 @@ import pytest
 import layerkit
 from layerkit import dimi
 from layerkit.lab.families.dimi import has_cycle
-from layerkit.layers.dimi.kin import Kin
+from layerkit.layers.dimi.tree.neighbours import TreeNeighbours
 from layerkit.sim import Graph
 from tests.support import drops, payloads
 
@@ -158,10 +158,10 @@ def test_a_cut_off_unit_is_not_shut_out_by_those_who_have_it_as_a_second_parent(
     net.run(1)
     other = net.enter("other", tree_improve=0, tree_parents=2)
     net.run(1)
-    graft(other, orphan)
+    graft(net, other, orphan)
     net.run(1)
     assert {"root:1", "orphan:1"} <= set(net.tree(other)["parents"])
-    producer._core.node.services["dimi"].trees["default"].max_children = 1
+    net.member(producer).settings.max_children = 1
     lost.close()
     net.run(5)
     assert net.tree(orphan)["ancestors"] == ["other:1", "root:1"]
@@ -176,7 +176,7 @@ def test_a_unit_moves_to_a_better_parent_and_misses_nothing(net, directness, par
     net.run(1)
     assert net.tree(mover)["parents"] == ["at900:1"]
     net.stream(producer, range(2000))
-    producer._core.node.services["dimi"].trees["default"].max_children = 3
+    net.member(producer).settings.max_children = 3
     net.enter("at200", **LINE)
     net.run(21)
     assert net.tree(mover)["parents"] in ([parent], ["at200:1"])
@@ -214,15 +214,15 @@ def test_a_unit_without_the_channels_measure_takes_part(net):
     assert payloads(plain) == ["hello"]
 
 
-def graft(channel, parent):
+def graft(net, channel, parent):
     """Make a unit ask for this parent, whatever it knows of it."""
-    tree = channel._core.node.services["dimi"].trees["default"]
-    tree.ctx.soon(tree.suitor.request, f"{parent.address}/default", 0.0, lambda taken: None)
+    member = net.member(channel)
+    member.ctx.soon(member.requests.request, f"{parent.address}/default", 0.0, lambda _: None)
 
 
 def test_a_descendant_refuses_its_ancestor(net):
     _, first, _, third = net.chain(3)
-    graft(first, third)
+    graft(net, first, third)
     net.run(1)
     assert net.tree(first)["parents"] == ["root:1"]
     assert net.tree(third)["declined"] == 1
@@ -231,7 +231,7 @@ def test_a_descendant_refuses_its_ancestor(net):
 def test_a_cycle_that_forms_all_at_once_is_broken(net):
     producer, *ring = net.group(3)
     for channel, parent in zip(ring, [*ring[1:], ring[0]], strict=True):
-        graft(channel, parent)
+        graft(net, channel, parent)
     formed = 0
     for _ in range(200):
         net.run(0.002)
@@ -247,9 +247,9 @@ def test_a_cycle_that_forms_all_at_once_is_broken(net):
 @pytest.mark.parametrize("stack", ["dimi", ["tree", "tcp"]])
 def test_the_path_of_a_message_breaks_a_cycle_that_ancestors_miss(net, monkeypatch, stack):
     producer, *ring = net.group(3, stack=stack)
-    monkeypatch.setattr(Kin, "ancestors_changed", lambda *arguments: None)
+    monkeypatch.setattr(TreeNeighbours, "ancestors_changed", lambda *arguments: None)
     for channel, parent in zip(ring, [*ring[1:], ring[0]], strict=True):
-        graft(channel, parent)
+        graft(net, channel, parent)
     net.run(1)
     assert has_cycle({each.address: net.tree(each) for each in ring})
     net.sim.throttle(producer, 1e5)  # So that the message is round before all have it directly.
