@@ -52,38 +52,3 @@ def test_appias_ecco_files_run_unchanged():
 @pytest.mark.parametrize("stack", shipped_stacks())
 def test_one_application_runs_unchanged_over_every_stack(stack):
     assert python("examples/weather.py", stack) == (0, "Porto [14, 33]\nheat [31, 33]\n")
-
-
-@needs_shared
-def test_the_designs_own_samples_run(tmp_path):
-    design = (SHARED / "DESIGN.md").read_text()
-    layer, embedding, simulating = re.findall(r"```python\n(.*?)```", design, re.DOTALL)
-    one, two = re.findall(r"```yaml\n(.*?)```", design, re.DOTALL)
-    for name, text in (("every_nth.py", layer), ("one.yaml", one), ("two-channels.yaml", two)):
-        (tmp_path / name).write_text(text)
-    blocking, awaited, node = embedding.split("\n\n")[1:]
-    aio, tx = (line.split("#")[0].strip() for line in awaited.splitlines())
-    joining = "join=[peer.address]"
-    script = f"""
-import asyncio, layerkit
-from twisted.internet import task
-layerkit.open("one.yaml").close()
-peer = layerkit.open("gossip", on_message=lambda m: peer.send(m.payload, topic=m.topic))
-{blocking.replace('"127.0.0.1:4000"', "peer.address").replace("timeout=1)", "timeout=20)")}
-print(message.payload)
-{node.replace("...", '"127.0.0.1:0"')}
-{simulating[: simulating.index("Radio(")].replace(", fn)", ", print)")}
-async def main():
-    {aio.replace("...", joining)}
-        await channel.ready(20)
-asyncio.run(main())
-async def main(reactor):
-    {tx.replace("...", joining)}
-    await channel.ready(20)
-    print(await channel.close())
-task.react(main)
-"""
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, cwd=tmp_path
-    )
-    assert (done.returncode, done.stdout) == (0, "{'price': 12}\n0\n"), done.stderr

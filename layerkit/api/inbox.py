@@ -20,8 +20,6 @@ class Inbox:
     have to visit.
     """
 
-    __slots__ = ("_keyed", "_put", "_sizes", "_taken", "entries", "limit", "limit_bytes", "lock")
-
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self.limit, self.limit_bytes = limit, limit_bytes
         self.entries: deque[Message] = deque()

@@ -179,7 +179,8 @@ class _Builder:
             if key.id != "scalar":
                 self._problems.error(item.where, "a key must be a plain name")
             elif str(key.tag) == _CORE + "merge":
-                for each in item.value if isinstance(item.value, list) else [item]:
+                maps = item.value if isinstance(item.value, list) else [item]
+                for each in maps:
                     merged = each.entries("what `<<` merges", self._problems) | merged
             elif (name := key.value.strip()) in own:
                 first = own[name].where.line

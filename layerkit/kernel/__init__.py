@@ -4,28 +4,3 @@ from .context import Context, Scope, Timer
 from .errors import ChannelClosed, ConfigError, LayerkitError, Malformed, SendError
 from .events import ChannelClose, ChannelInit, Event, Message, Sendable
 from .layer import STOP, Duration, Layer, Rate, Size, Stop, down, param, up
-
-__all__ = [
-    "STOP",
-    "ChannelClose",
-    "ChannelClosed",
-    "ChannelInit",
-    "ConfigError",
-    "Context",
-    "Duration",
-    "Event",
-    "Layer",
-    "LayerkitError",
-    "Malformed",
-    "Message",
-    "Rate",
-    "Scope",
-    "SendError",
-    "Sendable",
-    "Size",
-    "Stop",
-    "Timer",
-    "down",
-    "param",
-    "up",
-]

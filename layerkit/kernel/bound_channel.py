@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
+import attrs
+
 from .context import Context, SessionContext, SessionCounters
 from .events import Event, Sendable
 from .layer import DOWN, STOP, Layer, Stop, handler_name
@@ -33,28 +35,22 @@ class EventCodec(Protocol):
         """`decode`, for a record that msgpack has already unpacked."""
 
 
+@attrs.define(eq=False, repr=False)
 class Session:
     """An instance of a layer, with what the kernel keeps about it.
 
     Layers compare by value and do not hash, so it is this that gives them an identity.
     """
 
-    def __init__(
-        self,
-        name: str,
-        layer: Layer,
-        share: Hashable | None = None,
-        arguments: dict[str, Any] | None = None,
-    ) -> None:
-        self.name = name
-        self.layer = layer
-        #: The key under which channels find it, if it is shared.
-        self.share = share
-        #: The parameters that were set. They may include secrets.
-        self.arguments = arguments or {}
-        self.counters = SessionCounters()
-        self.contexts: list[Context] = []
-        self.own: SessionContext | None = None
+    name: str
+    layer: Layer
+    #: The key under which channels find it, if it is shared.
+    share: Hashable | None = None
+    #: The parameters that were set. They may include secrets.
+    arguments: dict[str, Any] = attrs.Factory(dict)
+    counters: SessionCounters = attrs.field(factory=SessionCounters, init=False)
+    contexts: list[Context] = attrs.field(factory=list, init=False)
+    own: SessionContext | None = attrs.field(default=None, init=False)
 
     def stats(self) -> dict[str, Any]:
         state = {**self.counters.counts, "dropped": dict(self.counters.dropped)}

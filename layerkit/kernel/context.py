@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 class SessionCounters:
     """A session's counts, and its drops by reason."""
 
-    __slots__ = ("counts", "dropped")
-
     def __init__(self) -> None:
         self.counts: dict[str, int] = {}
         self.dropped: dict[str, int] = {}
@@ -67,8 +65,6 @@ def _spent() -> None:
 
 class Scope:
     """Timers, counters and failure handling for something that lives in a node for a while."""
-
-    __slots__ = ("closed", "counters", "name", "node", "random", "runtime", "scheduler", "timers")
 
     def __init__(self, node: Kernel, name: str, counters: SessionCounters) -> None:
         self.node = node
@@ -162,20 +158,6 @@ class Scope:
 
 class Context(Scope):
     """One session's place in one channel."""
-
-    __slots__ = (
-        "_bit_down",
-        "_bit_up",
-        "_queue_down",
-        "_queue_up",
-        "_routes_down",
-        "_routes_up",
-        "bound",
-        "decode",
-        "encode",
-        "position",
-        "session",
-    )
 
     def __init__(self, bound: BoundChannel, session: Session, position: int) -> None:
         super().__init__(bound.node, session.name, session.counters)

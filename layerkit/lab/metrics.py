@@ -40,7 +40,8 @@ class DeliveryFigures(Metric):
             receivers = run.owed(sent)
             times = [sent.arrivals[each] - sent.time for each in receivers if each in sent.arrivals]
             latencies += times
-            for index in (1,) if sent.obsolete else (0, 1):
+            totals = (1,) if sent.obsolete else (0, 1)
+            for index in totals:
                 owed[index] += len(receivers)
                 arrived[index] += len(times)
             if sent.key is None and receivers:

@@ -230,8 +230,8 @@ def _check_stack(group: Group, settings: dict[str, Item], problems: Problems) ->
         return None
     except IndexError:
         return None
-    used = document.stacks.get(spec.stack)
-    names = {"app", *(session.name for session in (used.sessions if used else ()))}
+    sessions = document.stacks[spec.stack].sessions if spec.stack in document.stacks else []
+    names = {"app", *(session.name for session in sessions)}
     group.settings |= {k: v for k, v in settings.items() if k.rpartition(".")[0] in names}
     node.plan(document, [spec], {"settings": group.settings}, problems)
     return names

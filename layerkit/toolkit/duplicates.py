@@ -33,8 +33,6 @@ class DuplicateFilter:
     been quiet for longest is forgotten, and a very late copy of its messages would pass as new.
     """
 
-    __slots__ = ("_last", "_last_window", "_max_gaps", "windows")
-
     def __init__(self, max_origins: int = MAX_ORIGINS, max_gaps: int = MAX_GAPS) -> None:
         self._max_gaps = max_gaps
         #: The sender that was last asked about, whose next number is the usual case.
@@ -71,8 +69,6 @@ class DuplicateFilter:
 
 class Versions:
     """The number of the last message that was delivered for each sender and key."""
-
-    __slots__ = ("_floors", "_latest")
 
     def __init__(self, max_keys: int = MAX_KEYS) -> None:
         self._latest: BoundedMap[tuple[Origin, str], int] = BoundedMap(max_keys, self._forget)

@@ -16,8 +16,6 @@ OVERHEAD = 400
 
 
 class _Stream(Generic[T]):
-    __slots__ = ("changed", "entries", "known", "latest", "origin")
-
     def __init__(self, origin: Origin) -> None:
         self.origin = origin
         #: Each message with its size, key and time. They are plain tuples, and so should the

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+
+import attrs
 
 from layerkit.kernel import Malformed
 
@@ -11,6 +13,7 @@ from layerkit.kernel import Malformed
 MAX_NUMBER = 2**62
 
 
+@attrs.define(init=False)
 class Ranges:
     """A set of integers, with `in`, iteration, `-` and `&`.
 
@@ -18,7 +21,7 @@ class Ranges:
     be sent as it is, and is read back with `from_wire`.
     """
 
-    __slots__ = ("edges",)
+    edges: list[int]
 
     def __init__(self, edges: Iterable[int] = ()) -> None:
         self.edges = list(edges)
@@ -44,12 +47,6 @@ class Ranges:
     def __iter__(self) -> Iterator[int]:
         for start, end in self.spans():
             yield from range(start, end)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Ranges) and self.edges == other.edges
-
-    def __repr__(self) -> str:
-        return f"Ranges({self.edges})"
 
     @property
     def count(self) -> int:

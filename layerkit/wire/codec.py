@@ -51,8 +51,6 @@ def unpack_as(shape: Any, data: bytes) -> Any:
 class Codec:
     """Encodes any `Sendable`, and decodes those that a stack declares or the process defines."""
 
-    __slots__ = ("_encoders", "builders")
-
     def __init__(self, declared: Iterable[type[Event]] = ()) -> None:
         kinds: list[Any] = [Message, *(kind for kind in declared if issubclass(kind, Sendable))]
         #: What `build` calls for each declared name, for those who build many at a time.

@@ -44,8 +44,6 @@ def data_frame(substream: int, taken: int, records: list[bytes]) -> bytes:
 class FrameReader:
     """Cuts a stream into frames, and refuses a bad one as soon as its header shows it."""
 
-    __slots__ = ("_start", "buffer", "greeted", "limit")
-
     def __init__(self) -> None:
         #: The largest body to accept.
         self.limit = MAX_CONTROL

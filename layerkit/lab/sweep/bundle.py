@@ -108,6 +108,8 @@ def gather(file: ScenarioFile, include: Iterable[Path], known: set[str]) -> Bund
 def _paths(value: Any) -> Iterator[Path]:
     if isinstance(value, Path):
         yield value
-    elif isinstance(value, dict | list | tuple | set | frozenset):
-        for each in value.values() if isinstance(value, dict) else value:
+    elif isinstance(value, dict):
+        yield from _paths(list(value.values()))
+    elif isinstance(value, list | tuple | set | frozenset):
+        for each in value:
             yield from _paths(each)

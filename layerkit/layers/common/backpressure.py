@@ -19,8 +19,6 @@ class BackPressure:
     The sender waits while every peer is blocked, or most of those that are still moving.
     """
 
-    __slots__ = ("_all_blocked", "_ctx", "_peers", "_recheck", "_said", "blocked")
-
     def __init__(self, ctx: Context, peers: Collection[str]) -> None:
         """`peers` is the layer's own collection, and `update` follows changes to it."""
         self._ctx, self._peers = ctx, peers

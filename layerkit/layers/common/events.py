@@ -5,10 +5,7 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import Event, LayerkitError, Sendable
-from layerkit.kernel.flow import Blocked as Blocked
-from layerkit.kernel.flow import PauseReading as PauseReading
-from layerkit.kernel.flow import ResumeReading as ResumeReading
-from layerkit.kernel.flow import Writable as Writable
+from layerkit.kernel.flow import Blocked, PauseReading, ResumeReading, Writable  # noqa: F401
 
 from .filters import Filter
 

@@ -18,8 +18,6 @@ CAPACITY, MAX_HELD = 2**20, 64 * 2**20
 class PreJoinQueue:
     """A bounded queue of events. Its owner blocks the sender while it is `full`."""
 
-    __slots__ = ("_ctx", "_size", "events")
-
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
         self.events: deque[tuple[Sendable, int]] = deque()

@@ -15,8 +15,6 @@ class SendGate:
     """Holds what is sent while there is nobody to send it to, and makes the sender wait while
     most of `peers` cannot keep up. Without `wait`, the sender never does."""
 
-    __slots__ = ("_ctx", "_has_peer", "_send", "_wait", "backpressure", "joined", "prejoin")
-
     def __init__(
         self,
         ctx: Context,

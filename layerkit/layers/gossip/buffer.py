@@ -19,8 +19,6 @@ class _Entry:
 class ObsolescenceBuffer:
     """A queue in which a message is obsolete once a later version of its subject is queued."""
 
-    __slots__ = ("_latest", "_obsolete", "_queue", "_slots", "size")
-
     def __init__(self) -> None:
         self._queue: OrderedDict[_Entry, None] = OrderedDict()
         #: The same entries in no order, for drawing one at random.

@@ -11,7 +11,6 @@ from layerkit.kernel import (
     STOP,
     Context,
     Duration,
-    Layer,
     Malformed,
     Sendable,
     Size,
@@ -20,9 +19,9 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.events import ChannelClose
 from layerkit.kernel.notices import Gap
-from layerkit.layers.common.events import LinkDown, PauseReading, ResumeReading
+from layerkit.layers.common.events import LinkDown
+from layerkit.layers.common.pausing import PauseAware
 from layerkit.toolkit import BoundedMap
 from layerkit.wire.payload import HEADROOM
 
@@ -63,7 +62,7 @@ class _Partial:
 
 
 @attrs.define
-class Frag(Layer):
+class Frag(PauseAware):
     """Cuts large events into pieces, and puts them together again in bounded memory.
 
     An event is lost if any of its pieces is, so put `fifo` below it on a lossy link.
@@ -84,7 +83,6 @@ class Frag(Layer):
     _partials: OrderedDict[_Key, _Partial] = attrs.field(factory=OrderedDict, init=False)
     _finished: BoundedMap[_Key, None] = attrs.field(init=False)
     _held: int = attrs.field(default=0, init=False)
-    _paused: set[Context] = attrs.field(factory=set, init=False)
     _piece: int = attrs.field(default=0, init=False)
 
     def payload_limit(self, below: int) -> int:
@@ -141,12 +139,6 @@ class Frag(Layer):
     def link_down(self, event: LinkDown, ctx: Context) -> None:
         for key in [key for key in self._partials if key[:2] == (ctx, event.peer)]:
             self._abandon(key, "incomplete")
-
-    @down(PauseReading, ResumeReading, ChannelClose)
-    def pause_or_resume(self, event: object, ctx: Context) -> None:
-        self._paused.discard(ctx)
-        if isinstance(event, PauseReading):
-            self._paused.add(ctx)
 
     def stats(self) -> dict[str, Any]:
         return {"unfinished": len(self._partials), "buffered_bytes": self._held}

@@ -6,10 +6,11 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Stop, down, param, up
+from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, param, up
 from layerkit.kernel.events import ChannelClose, ChannelInit
 from layerkit.kernel.notices import Unreachable
 from layerkit.layers.common import events
+from layerkit.layers.common.pausing import PauseAware
 
 
 @attrs.define
@@ -27,7 +28,7 @@ class _Watch:
 
 
 @attrs.define
-class Heartbeat(Layer):
+class Heartbeat(PauseAware):
     """A failure detector. It says `Suspect` when a peer has been silent for `timeout`, and
     `Alive` when one is heard from, for the first time or again.
 
@@ -45,7 +46,6 @@ class Heartbeat(Layer):
     max_peers: int = param(4096, "the most peers that are watched", least=1)
 
     _watched: dict[Context, dict[str, _Watch]] = attrs.field(factory=dict, init=False)
-    _paused: set[Context] = attrs.field(factory=set, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.period = min(self.period, self.timeout / 3)
@@ -89,12 +89,6 @@ class Heartbeat(Layer):
     def unwatch(self, event: events.LinkDown | events.Disconnect, ctx: Context) -> None:
         if not getattr(event, "failed", False):
             self._watched.get(ctx, {}).pop(event.peer, None)
-
-    @down(events.PauseReading, events.ResumeReading)
-    def pause_or_resume(self, event: object, ctx: Context) -> None:
-        self._paused.discard(ctx)
-        if isinstance(event, events.PauseReading):
-            self._paused.add(ctx)
 
     def stats(self) -> dict[str, Any]:
         every = [item for watched in self._watched.values() for item in watched.items()]

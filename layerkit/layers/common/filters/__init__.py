@@ -2,15 +2,3 @@
 
 from .parser import FilterError, parse, read_filter, subscription
 from .tree import EVERYTHING, NOTHING, TOPIC, Filter, any_of
-
-__all__ = [
-    "EVERYTHING",
-    "NOTHING",
-    "TOPIC",
-    "Filter",
-    "FilterError",
-    "any_of",
-    "parse",
-    "read_filter",
-    "subscription",
-]

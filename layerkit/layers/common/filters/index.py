@@ -37,8 +37,6 @@ class _Anchor(NamedTuple):
 class _FieldIndex:
     """The filters that are anchored at one field."""
 
-    __slots__ = ("bounds", "exact")
-
     def __init__(self) -> None:
         self.exact: dict[tuple[int, str | None, Any], dict[str, None]] = {}
         #: For each direction and family, bounds and filters in rising order.
@@ -64,8 +62,6 @@ class _FieldIndex:
 class FilterIndex:
     """Each filter is filed under *anchors*: simple conditions of which one must hold if it does.
     Only the filters whose anchors hold are tried."""
-
-    __slots__ = ("_by_field", "_filters", "_unanchored")
 
     def __init__(self) -> None:
         self._filters: dict[str, Filter] = {}

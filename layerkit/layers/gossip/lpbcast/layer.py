@@ -7,11 +7,11 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Stop, down, param, up
-from layerkit.kernel.events import ChannelClose
+from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, param, up
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
+from layerkit.layers.common.pausing import PauseAware
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
@@ -52,7 +52,7 @@ class _Neighbour:
 
 
 @attrs.define
-class Lpbcast(Layer):
+class Lpbcast(PauseAware):
     """Membership by partial views, after lightweight probabilistic broadcast.
 
     Each node has a few neighbours drawn at random from the group, and is in their views in turn,
@@ -79,7 +79,6 @@ class Lpbcast(Layer):
     _joining: list[Context] = attrs.field(factory=list, init=False)
     _join_retry: Alarm = attrs.field(init=False)
     _joiners: dict[str, int] = attrs.field(factory=dict, init=False)
-    _paused: set[Context] = attrs.field(factory=set, init=False)
     _seek_in: float = attrs.field(default=0, init=False)
     _seek_pause: Backoff = attrs.field(factory=lambda: Backoff(2, MAX_SEEK_PAUSE), init=False)
 
@@ -118,12 +117,6 @@ class Lpbcast(Layer):
             self._hear(_read_news(news))
         if (neighbour := self._view.get(event.source)) is not None:  # type: ignore[arg-type]
             neighbour.silent = 0
-
-    @down(events.PauseReading, events.ResumeReading, ChannelClose)
-    def pause_or_resume(self, event: object, ctx: Context) -> None:
-        self._paused.discard(ctx)
-        if isinstance(event, events.PauseReading):
-            self._paused.add(ctx)
 
     # Joining
 

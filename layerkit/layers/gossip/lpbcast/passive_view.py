@@ -18,8 +18,6 @@ FIRST_PROBE, LAST_PROBE = 1.0, 60.0
 class PassiveMembers:
     """Members to fall back on, members that were lost, and recent joins and leaves."""
 
-    __slots__ = ("_draw", "_heard", "_lost", "_news", "known", "serial")
-
     def __init__(self, draw: Callable[[int], int]) -> None:
         self._draw = draw
         #: Members that could fill a place in the view. A random one makes way for a new one.

@@ -160,8 +160,6 @@ class TransferSender:
 class TransferReceiver:
     """The receiving end of a transfer: which segments have arrived, and reassembly."""
 
-    __slots__ = ("arrived", "echo", "idle", "partial", "size", "unacked")
-
     def __init__(self) -> None:
         self.arrived = Ranges()
         self.partial: dict[tuple[int, int], dict[int, bytes]] = {}

@@ -12,7 +12,7 @@ from layerkit.kernel import Sendable
 
 
 @attrs.define
-class Open(Sendable):
+class FifoOpen(Sendable):
     """Opens the link and this channel on it. Later it serves as a keep-alive and a window probe.
 
     `mine` is the sender's token, and `yours` the receiver's.
@@ -29,7 +29,7 @@ class Open(Sendable):
 
 
 @attrs.define
-class Data(Sendable):
+class FifoData(Sendable):
     """Segment `number` of the stream. `stamp` counts transmissions, retransmissions included, so
     that an acknowledgement shows which of them it answers."""
 
@@ -41,8 +41,8 @@ class Data(Sendable):
 
 
 @attrs.define
-class ControlData(Data):
-    """`Data` that holds nothing of the application's, or that is being sent again."""
+class ControlData(FifoData):
+    """`FifoData` that holds nothing of the application's, or that is being sent again."""
 
     wire_name = "fifo.more"
     is_control = True

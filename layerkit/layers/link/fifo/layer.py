@@ -12,20 +12,17 @@ from layerkit.kernel import (
     ChannelClose,
     ChannelInit,
     Context,
-    Duration,
-    Layer,
     Sendable,
-    Size,
     Stop,
     down,
-    param,
     up,
 )
 from layerkit.kernel.notices import Mismatch, Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.layers.common.reliable_link import ReliableLink
 
-from .events import Ack, Close, ControlData, Data, Open, Reset
+from .events import Ack, Close, ControlData, FifoData, FifoOpen, Reset
 from .link import FifoLink, LinkTable
 
 #: Checks of each link within one `timeout`.
@@ -33,7 +30,7 @@ CHECKS = 20
 
 
 @attrs.define
-class Fifo(Layer):
+class Fifo(ReliableLink):
     """Reliable, ordered, exactly-once links to each peer, over links that promise nothing.
 
     It acknowledges selectively, times out by the measured round trip, keeps a congestion window,
@@ -43,36 +40,17 @@ class Fifo(Layer):
     """
 
     provides = (
-        *(Open, Data, ControlData, Ack, Close, Reset),
+        *(FifoOpen, FifoData, ControlData, Ack, Close, Reset),
         *(events.Blocked, events.Writable, events.LinkUp, events.LinkDown, events.Joined),
     )
     gives = ("reliable", "ordered", "unique", "flow-control")
     needs = ("unicast",)
     spoils = ("broadcast",)
 
-    window: Size = param(
-        2**20, "unacknowledged bytes for one peer at which the sender is blocked", least=1024
-    )
-    max_buffer: Size = param(
-        64 * 2**20, "the most bytes queued for one peer if layers above ignore `Blocked`", least=1
-    )
-    timeout: Duration = param(
-        20.0, "silence from a peer after which its link is dropped", least=0.1
-    )
-    patience: Duration = param(
-        10.0,
-        "how long messages wait for a peer to accept the channel; then they are given up",
-        least=0.01,
-    )
-    idle_timeout: Duration = param(0.0, "close a link unused for so long; 0 keeps it", least=0)
-    max_links: int = param(4096, "the most peers that may be linked at one time", least=1)
-
     _table: LinkTable = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._table = LinkTable(
-            ctx, self.window, self.max_buffer, self.timeout, self.patience, self.idle_timeout
-        )
+        self._table = LinkTable(ctx, self)
         ctx.every(self.timeout / CHECKS, self._check)
 
     @up(ChannelInit)
@@ -143,8 +121,8 @@ class Fifo(Layer):
 
     # From below
 
-    @up(Open)
-    def hello(self, event: Open, ctx: Context) -> Stop:
+    @up(FifoOpen)
+    def hello(self, event: FifoOpen, ctx: Context) -> Stop:
         peer = event.source or ""
         known = self._table.links.get(peer)
         named = None
@@ -164,8 +142,8 @@ class Fifo(Layer):
             link.greeted(event, ctx)
         return STOP
 
-    @up(Data, Ack, Close)
-    def packet(self, event: Data | Ack | Close, ctx: Context) -> Stop:
+    @up(FifoData, Ack, Close)
+    def packet(self, event: FifoData | Ack | Close, ctx: Context) -> Stop:
         link = self._table.links.get(event.source or "")
         if isinstance(event, Close):
             binding = link.bindings.get(ctx) if link and link.mine == event.token else None
@@ -173,7 +151,7 @@ class Fifo(Layer):
                 link.unbind(ctx, "it closed the channel", failed=False)
         elif link is None or not link.accepts(event.token, ctx):
             self._disown(event, event.token, ctx)
-        elif isinstance(event, Data):
+        elif isinstance(event, FifoData):
             link.arrived(event, ctx)
         else:
             link.acknowledged(event)

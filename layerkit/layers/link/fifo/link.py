@@ -8,9 +8,10 @@ from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
 from layerkit.layers.common.events import Disconnect, LinkDown, LinkUp
 from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.toolkit import Alarm, Backoff, Ranges, Watermark
 
-from .events import Ack, Close, ControlData, Data, Open
+from .events import Ack, Close, ControlData, FifoData, FifoOpen
 from .inbound import MAX_RANGES, Inbound
 from .outbound import Outbound, Segment
 
@@ -41,11 +42,7 @@ class LinkTable:
 
     #: The session's own context, whose timers outlast any one channel.
     ctx: Context
-    window: int
-    max_buffer: int
-    timeout: float
-    patience: float
-    idle_timeout: float
+    settings: ReliableLink
     #: Each link under each of its names; and for each channel, the links on which it is open.
     links: dict[str, FifoLink] = attrs.Factory(dict)
     peers: dict[Context, dict[str, FifoLink]] = attrs.Factory(dict)
@@ -70,7 +67,7 @@ class FifoLink:
         self.names = [peer]
         self.bindings: dict[Context, Binding] = {}
         self.reason = "no answer"
-        self._mark = Watermark(table.window - 1, table.window // 2 - 1)
+        self._mark = Watermark(table.settings.window - 1, table.settings.window // 2 - 1)
         self._ack_timer, self._hello_timer = Alarm(self._own), Alarm(self._own)
         self._retransmit_timer, self._retransmit_at = Alarm(self._own), 0.0
         self._renew(self._draw())
@@ -80,7 +77,10 @@ class FifoLink:
         #: Our token and the peer's for a link that replaces this one once the peer echoes ours.
         self.candidate = (0, 0)
         self.up = False
-        self.outbound, self.inbound = Outbound(self._table.window), Inbound(self._table.window)
+        self.outbound, self.inbound = (
+            Outbound(self._table.settings.window),
+            Inbound(self._table.settings.window),
+        )
         self.silence = self._idle = 0.0
 
     def _draw(self) -> int:
@@ -96,13 +96,13 @@ class FifoLink:
             self._greet_later()
         return self.bindings[ctx]
 
-    def greeted(self, hello: Open, ctx: Context) -> None:
+    def greeted(self, hello: FifoOpen, ctx: Context) -> None:
         if self.up and hello.mine != self.theirs and (hello.yours, hello.mine) != self.candidate:
             # It may have restarted, or this may be an old packet. Only its answer can tell.
             if hello.mine != self.candidate[1]:
                 self.candidate = self._draw(), hello.mine
             if hello.asks:
-                ctx.down(Open(*self.candidate, False, True, to=self.peer))
+                ctx.down(FifoOpen(*self.candidate, False, True, to=self.peer))
             return
         if not self.up:
             self.theirs = hello.mine
@@ -141,10 +141,10 @@ class FifoLink:
 
     def _hello(self, ctx: Context, *, asks: bool) -> None:
         is_open = self.bindings[ctx].is_open
-        ctx.down(Open(self.mine, self.theirs, is_open, asks, to=self.peer))
+        ctx.down(FifoOpen(self.mine, self.theirs, is_open, asks, to=self.peer))
 
     def _greet_later(self) -> None:
-        """Repeat `Open`, with back-off, until the peer has confirmed every channel."""
+        """Repeat `FifoOpen`, with back-off, until the peer has confirmed every channel."""
         backoff = Backoff(FIRST_HELLO, LAST_HELLO)
 
         def repeat() -> None:
@@ -176,7 +176,7 @@ class FifoLink:
     def send(self, event: Sendable, data: bytes, ctx: Context) -> None:
         is_message = event.is_message
         self.binding(ctx).released = False
-        if self.outbound.queued > self._table.max_buffer:
+        if self.outbound.queued > self._table.settings.max_buffer:
             ctx.drop(event, "buffer_full")
             if is_message:
                 ctx.notify(Undelivered(self.peer, 1, 0, "the link's buffer is full"))
@@ -203,11 +203,11 @@ class FifoLink:
     def _transmit(self, packet: Segment) -> None:
         if packet.tries > 1:
             self._own.count("retransmitted")
-        kind = Data if packet.messages and packet.tries == 1 else ControlData
+        kind = FifoData if packet.messages and packet.tries == 1 else ControlData
         carrier = packet.ctx if packet.events else self._carrier()
         carrier.down(kind(self.theirs, packet.number, packet.stamp, packet.events, to=self.peer))
 
-    def arrived(self, data: Data, ctx: Context) -> None:
+    def arrived(self, data: FifoData, ctx: Context) -> None:
         self._confirm(ctx, self.bindings[ctx])
         if (reason := self.inbound.put(ctx, data.number, data.stamp, data.events)) is not None:
             ctx.drop(data, reason)
@@ -274,18 +274,18 @@ class FifoLink:
     def age(self, seconds: float) -> None:
         """Let time pass. Silence is counted in checks, not read off the clock, so that a node
         that was itself frozen does not blame its peers."""
-        table = self._table
+        settings = self._table.settings
         self.silence += seconds
         self._idle += seconds
-        if self.up and self.silence > table.timeout:
-            self.fail(f"silent for {table.timeout:g} s")
+        if self.up and self.silence > settings.timeout:
+            self.fail(f"silent for {settings.timeout:g} s")
             return
-        if self.up and self.silence >= table.timeout / 4:
+        if self.up and self.silence >= settings.timeout / 4:
             self._hello(self._carrier(), asks=True)
         quiet = not self.outbound.load and not self.inbound.size
         for ctx, binding in list(self.bindings.items()):
-            unwanted = binding.released or 0 < table.idle_timeout < self._idle
-            if not binding.is_open and ctx.now - binding.since > table.patience:
+            unwanted = binding.released or 0 < settings.idle_timeout < self._idle
+            if not binding.is_open and ctx.now - binding.since > settings.patience:
                 absent = f"it has no channel named `{ctx.channel}`"
                 self.unbind(ctx, absent if self.up else self.reason, failed=True)
             elif binding.is_open and quiet and unwanted and not binding.pinned:

@@ -17,8 +17,6 @@ _MASK = (1 << REPLAY_WINDOW) - 1
 class Cipher:
     """It has no `repr` that could show its key."""
 
-    __slots__ = ("_aead", "_invalid")
-
     def __init__(self, key: bytes) -> None:
         from cryptography.exceptions import InvalidTag
         from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -53,8 +51,6 @@ def from_secret(secret: str) -> Cipher:
 class Sealer:
     """One direction of traffic, under a random key. A packet's number is its nonce."""
 
-    __slots__ = ("_cipher", "count", "key")
-
     def __init__(self, key: bytes) -> None:
         self.key, self._cipher, self.count = key, Cipher(key), 0
 
@@ -65,8 +61,6 @@ class Sealer:
 
 class Opener:
     """The other end of a `Sealer`. It takes each packet after number `count` once."""
-
-    __slots__ = ("_cipher", "_highest", "_seen", "key")
 
     def __init__(self, key: bytes, count: int) -> None:
         self.key, self._cipher = key, Cipher(key)

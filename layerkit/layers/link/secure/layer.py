@@ -24,7 +24,7 @@ from layerkit.kernel.notices import Refused, Unreachable
 from layerkit.layers.common import events
 
 from . import ciphers
-from .peers import MAX_SECRETS, Denied, Greeting, Peers, Sealed, SealedControl
+from .peers import MAX_SECRETS, Greeting, NoCommonSecret, Peers, Sealed, SealedControl
 
 MAX_FILE = 64 * 1024
 #: Characters below which a secret draws a warning.
@@ -41,7 +41,7 @@ class Secure(Layer):
     """
 
     provides = (
-        *(Greeting, Denied, Sealed, SealedControl),
+        *(Greeting, NoCommonSecret, Sealed, SealedControl),
         *(events.LinkUp, events.LinkDown, events.Joined, events.Blocked, events.Writable),
     )
     gives = ("secure", "unique")
@@ -103,7 +103,7 @@ class Secure(Layer):
             peers.receive(event)
         elif isinstance(event, Greeting):
             peers.greeted(event)
-        elif isinstance(event, Denied):
+        elif isinstance(event, NoCommonSecret):
             peers.complain(name, Unreachable(name, "it says that it shares no secret with us"))
         else:
             ctx.drop(event, "not_sealed")

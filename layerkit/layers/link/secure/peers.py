@@ -39,7 +39,7 @@ class Greeting(Sendable):
 
 
 @attrs.define
-class Denied(Sendable):
+class NoCommonSecret(Sendable):
     """No secret here opens your greeting. Anyone could say so, so it is only ever reported."""
 
     wire_name = "secure.denied"
@@ -216,7 +216,7 @@ class Peers:
         if (data := next(filter(None, opened), None)) is None:
             ctx.drop(greeting, "wrong_secret")
             if self.complain(name, Refused(name, "it does not share a secret with this node")):
-                ctx.down(Denied(to=name))
+                ctx.down(NoCommonSecret(to=name))
             return None
         terms: _Terms = unpack_as(_Terms, data)
         if any(len(key) != KEY_SIZE for key, _ in terms.keys):

@@ -13,7 +13,7 @@ from layerkit.layers.common.filters import NOTHING, Filter
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
-from .members import KnownMembers
+from .members import OverlayMembers
 from .wire import Advertisement, short_hash
 
 #: How long a subscription is held, in periods of refresh.
@@ -55,7 +55,7 @@ class Advertiser:
     """
 
     def __init__(
-        self, ctx: Context, incarnation: int, members: KnownMembers, settings: SpreadSettings
+        self, ctx: Context, incarnation: int, members: OverlayMembers, settings: SpreadSettings
     ) -> None:
         self._ctx, self._incarnation = ctx, incarnation
         self._members, self._settings = members, settings

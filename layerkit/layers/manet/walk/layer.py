@@ -27,7 +27,7 @@ from ..events import PassiveView, Sighted
 from ..overlay.views import check_address
 from . import model, wire
 from .advertiser import MAX_TTL, Advertiser, SpreadSettings
-from .members import KnownMembers
+from .members import OverlayMembers
 from .table import SubscriptionTable
 from .walker import Walker
 from .wire import MAX_STEPS, Advertisement, AdvertisementAck, RoutedCopy, WalkStep
@@ -66,7 +66,7 @@ class WalkPubSub(BestEffortLayer):
     refresh: Duration = param(30.0, "time between renewals of a subscription", least=0.1, most=1000)
     max_held: int = param(1024, "the most subscriptions that are held for others", least=1)
 
-    _members: KnownMembers = attrs.field(factory=KnownMembers, init=False)
+    _members: OverlayMembers = attrs.field(factory=OverlayMembers, init=False)
     _table: SubscriptionTable = attrs.field(init=False)
     _advertiser: Advertiser = attrs.field(init=False)
     _walker: Walker = attrs.field(init=False)

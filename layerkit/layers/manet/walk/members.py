@@ -4,7 +4,7 @@ import attrs
 
 
 @attrs.define
-class KnownMembers:
+class OverlayMembers:
     """The layer keeps it up to date, and the walker and the advertiser read it."""
 
     active: dict[str, None] = attrs.Factory(dict)

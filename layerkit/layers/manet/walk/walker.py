@@ -9,7 +9,7 @@ from layerkit.kernel import Context
 
 from ..events import ask_routes
 from . import wire
-from .members import KnownMembers
+from .members import OverlayMembers
 from .wire import MAX_STEPS, WalkStep, short_hash
 
 #: A member at twice the distance is `2 ** NEARNESS` times less likely to be the next step.
@@ -24,7 +24,9 @@ Hops = Mapping[str, int] | None
 class Walker:
     """Prefers steps and copies that need no route discovery, and then those with few hops."""
 
-    def __init__(self, ctx: Context, members: KnownMembers, *, by_routes: bool, near: bool) -> None:
+    def __init__(
+        self, ctx: Context, members: OverlayMembers, *, by_routes: bool, near: bool
+    ) -> None:
         """`by_routes` and `near` are the layer's `prefer_routes` and `prefer_near`."""
         self._ctx, self._members = ctx, members
         self._prefer_routes, self._prefer_near = by_routes, near

@@ -14,7 +14,7 @@ from layerkit.wire.codec import encoder
 from . import records
 from .port import Port
 from .receiver import FrameReceiver
-from .substream import ChannelState, ControlRecord, Substream
+from .substream import ControlRecord, Substream, SubstreamTable
 
 #: Seconds between reports to peers whose stacks do not fit.
 COMPLAINT_PERIOD = 1.0
@@ -23,7 +23,7 @@ _encode_message = encoder(Message)
 
 
 @attrs.define(eq=False)
-class ChannelEndpoint(ChannelState):
+class ChannelEndpoint(SubstreamTable):
     port: Port
     sent: int = attrs.field(default=0, init=False)
     _complained: float = attrs.field(default=-COMPLAINT_PERIOD, init=False)

@@ -13,8 +13,6 @@ from layerkit.kernel import (
     ChannelClose,
     ChannelInit,
     Context,
-    Duration,
-    Layer,
     Sendable,
     Size,
     Stop,
@@ -38,6 +36,7 @@ from layerkit.layers.common.events import (
     StackMismatch,
     Writable,
 )
+from layerkit.layers.common.reliable_link import ReliableLink
 
 from . import records
 from .endpoint import ChannelEndpoint
@@ -49,7 +48,7 @@ MINIMAL_WINDOW = 8192
 
 
 @attrs.define
-class Tcp(Layer):
+class Tcp(ReliableLink):
     """Reliable, ordered links over TCP, with flow control for each destination.
 
     It dials on demand, redials with back-off, joins small messages into one write and notices
@@ -63,25 +62,9 @@ class Tcp(Layer):
     gives = ("transport", "reliable", "ordered", "unique", "unicast", "flow-control")
 
     max_frame: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
-    window: Size = param(
-        2**20, "unacknowledged bytes for one peer at which the sender is blocked", least=1024
-    )
     minimal_buffers: bool = param(
         False, "keep sockets and the window small, so that a backlog stays where it can be purged"
     )
-    max_buffer: Size = param(
-        64 * 2**20, "the most bytes queued for one peer if layers above ignore `Blocked`", least=1
-    )
-    timeout: Duration = param(
-        20.0, "silence from a peer after which its link is dropped", least=0.1
-    )
-    patience: Duration = param(
-        10.0,
-        "how long messages wait for a peer to accept the channel; then they are given up",
-        least=0.01,
-    )
-    idle_timeout: Duration = param(0.0, "close a link unused for so long; 0 keeps it", least=0)
-    max_links: int = param(4096, "the most peers that may be linked at one time", least=1)
     certificate: Path | None = param(None, "TLS: this node's certificate, as a PEM file")
     key: Path | None = param(None, "TLS: its private key, if not in the same file")
     authority: Path | None = param(None, "TLS: the certificates that may sign peers'")

@@ -15,7 +15,7 @@ from layerkit.toolkit import Alarm, Backoff
 from layerkit.wire.frames import FrameReader, frame
 
 from . import records
-from .substream import FRAME_ALLOWANCE, ChannelState, Substream
+from .substream import FRAME_ALLOWANCE, Substream, SubstreamTable
 
 #: Seconds before the first redial, and the most that doubling makes of them.
 FIRST_BACKOFF, MAX_BACKOFF = 0.05, 4.0
@@ -79,7 +79,7 @@ class LinkServices:
     flush_soon: Callable[[Link], None]
     acknowledge_soon: Callable[[Link], None]
     closed: Callable[[Link], None]
-    channels: dict[str, ChannelState] = attrs.Factory(dict)
+    channels: dict[str, SubstreamTable] = attrs.Factory(dict)
     substream_numbers: Iterator[int] = attrs.Factory(lambda: itertools.count(1))
 
 
@@ -96,7 +96,7 @@ class Link:
         #: The name that is dialled, which may differ from the one that the peer announces.
         self._route = peer
         self.incarnation: int | None = None
-        self.substreams: dict[tuple[ChannelState, str], Substream] = {}
+        self.substreams: dict[tuple[SubstreamTable, str], Substream] = {}
         self.by_number: dict[int, Substream] = {}
         self._connection: Wire | None = None
         #: The next redial while it backs off, and the next check while it is up.
@@ -118,7 +118,7 @@ class Link:
 
     # Substreams
 
-    def substream(self, endpoint: ChannelState, remote_channel: str = "") -> Substream:
+    def substream(self, endpoint: SubstreamTable, remote_channel: str = "") -> Substream:
         """The substream to the peer's channel of the same name, or else to `remote_channel`."""
         if (endpoint, remote_channel) not in self.substreams:
             number = next(self._services.substream_numbers) if remote_channel else endpoint.number
@@ -134,7 +134,7 @@ class Link:
         if not self.substreams and not self.up:
             self.close()
 
-    def offer(self, channels: Iterable[ChannelState], answers: int = 0) -> None:
+    def offer(self, channels: Iterable[SubstreamTable], answers: int = 0) -> None:
         """Tell the peer that these channels are open here."""
         if self.up:
             for each in channels:
@@ -145,11 +145,11 @@ class Link:
         if self.up:
             self._send_offer(substream.channel, substream.number, answers, substream.remote_channel)
 
-    def _send_offer(self, own: ChannelState, number: int, answers: int, wants: str = "") -> None:
+    def _send_offer(self, own: SubstreamTable, number: int, answers: int, wants: str = "") -> None:
         terms = own.ctx.channel, number, own.window, own.max_frame
         self.send_control(records.Offer(*terms, answers, wants))
 
-    def withdraw(self, endpoint: ChannelState) -> None:
+    def withdraw(self, endpoint: SubstreamTable) -> None:
         for substream in [each for each in self.substreams.values() if each.channel is endpoint]:
             self._write(substream.last_frames())
             substream.pinned = False

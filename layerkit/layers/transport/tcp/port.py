@@ -14,7 +14,7 @@ from .. import identity
 from . import records
 from .connection import Connection, ConnectionServices
 from .link import Link, LinkServices
-from .substream import ChannelState
+from .substream import SubstreamTable
 
 #: Accepted connections that have not said who they are. The oldest makes way for a new one.
 MAX_HALF_OPEN = 1024
@@ -55,12 +55,12 @@ class Port:
             raise ConfigError("a node's channels share one port, so their TLS settings must agree")
         return port
 
-    def attach(self, endpoint: ChannelState) -> None:
+    def attach(self, endpoint: SubstreamTable) -> None:
         self.shared.channels[endpoint.ctx.channel] = endpoint
         for link in self.links.values():
             link.offer([endpoint])
 
-    def detach(self, endpoint: ChannelState) -> None:
+    def detach(self, endpoint: SubstreamTable) -> None:
         del self.shared.channels[endpoint.ctx.channel]
         for link in list(self.links.values()):
             link.withdraw(endpoint)

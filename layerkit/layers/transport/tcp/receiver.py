@@ -15,8 +15,6 @@ OnTaken = Callable[[int], None]
 
 
 class FrameReceiver:
-    __slots__ = ("_codec", "_ctx", "_max_orphaned", "_on_mismatch", "held", "paused", "received")
-
     def __init__(
         self, ctx: Context, max_orphaned: int, on_mismatch: Callable[[str, str], None]
     ) -> None:

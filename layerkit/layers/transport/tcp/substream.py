@@ -46,7 +46,7 @@ class Carrier(Protocol):
 
 
 @attrs.define(eq=False)
-class ChannelState:
+class SubstreamTable:
     """What one channel's substreams have in common: its settings, and its tables of them."""
 
     ctx: Context
@@ -72,7 +72,7 @@ class Substream:
     """
 
     def __init__(
-        self, link: Carrier, channel: ChannelState, remote_channel: str, number: int
+        self, link: Carrier, channel: SubstreamTable, remote_channel: str, number: int
     ) -> None:
         self.link, self.channel, self.number = link, channel, number
         #: The name of the peer's channel, if it differs from this one's.
