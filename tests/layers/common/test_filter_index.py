@@ -39,7 +39,7 @@ def test_it_finds_what_trying_every_filter_finds(filters, random):
         assert found == sorted(each.text for each in kept if each.matches(topic, payload))
     for each in kept:
         index.remove(each)
-    assert (len(index), index._shelves) == (0, {})
+    assert (len(index), index._by_field) == (0, {})
 
 
 def test_it_tries_few():
