@@ -30,7 +30,7 @@ from .kernel import (
 )
 
 if TYPE_CHECKING:
-    from . import aio, dimi, events, notices, sim, toolkit, tx
+    from . import aio, codecs, dimi, events, notices, sim, toolkit, tx
     from .frontends.blocking import Channel, Node, open
 
 __version__ = "0.1.0"
@@ -57,6 +57,7 @@ __all__ = [
     "Stop",
     "Timer",
     "aio",
+    "codecs",
     "dimi",
     "down",
     "events",

@@ -7,6 +7,7 @@ from .kernel.notices import (
     Notice,
     NotJoined,
     Refused,
+    Undecodable,
     Undelivered,
     Unreachable,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "NotJoined",
     "Notice",
     "Refused",
+    "Undecodable",
     "Undelivered",
     "Unreachable",
 ]

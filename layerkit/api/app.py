@@ -12,11 +12,12 @@ from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import LayerkitError
 from layerkit.kernel.events import ChannelClose, new_message
 from layerkit.kernel.layer import DOWN
-from layerkit.kernel.notices import Mismatch, NotJoined, Undelivered
+from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING, Filter
 
 from .backlog import Backlog, BacklogEntry
+from .codec import Codec
 from .inbox import Inbox
 
 #: Bytes by which the inbox may exceed its limit, for what is under way when reading stops.
@@ -51,6 +52,7 @@ class App(Layer):
     incoming: Inbox = attrs.field(init=False)
     outgoing: Backlog = attrs.field(init=False)
     peers: dict[str, None] = attrs.field(factory=dict, init=False)
+    codec: Codec | None = attrs.field(default=None, init=False)
     paused: bool = attrs.field(default=False, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
     refusal: LayerkitError | None = attrs.field(default=None, init=False)
@@ -164,8 +166,15 @@ class App(Layer):
             ctx.drop(event, "inbox_full")
             ctx.notify(Undelivered(ctx.address, 1, 0, "the inbox is full"))
             return STOP
+        body = event.payload
+        if self.codec is not None:
+            try:
+                event.payload = self.codec.decode(body)
+            except Exception as error:
+                ctx.notify(Undecodable(event.source or "", error))
+                return ctx.drop(event, "undecodable")
         self._delivered += 1
-        if inbox.put(event) and not self.paused:
+        if inbox.put(event, body) and not self.paused:
             for obsolete in inbox.shed():
                 ctx.drop(obsolete, "obsolete")
             if not inbox.below(0.75):

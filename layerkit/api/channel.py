@@ -58,6 +58,8 @@ class ChannelCore:
         """The arguments of a `send`, checked and copied. Any thread may call this."""
         if self.closing:
             raise self.closed_error()
+        if self.app.codec is not None:
+            body = self.app.codec.encode(body)
         if type(body) is bytes:
             size = len(body)
         else:

@@ -33,9 +33,8 @@ class Inbox:
     def size(self) -> int:
         return self._put - self._taken
 
-    def put(self, message: Message) -> bool:
-        """Add a message, and say whether the inbox is now full."""
-        body = message.payload
+    def put(self, message: Message, body: Any) -> bool:
+        """Add a message that came with this payload, and say whether the inbox is now full."""
         size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
         self._put += size
         self._sizes.append(size)  # First, since a taker may come as soon as there is a message.

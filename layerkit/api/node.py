@@ -22,6 +22,7 @@ from layerkit.wire.codec import codec_for
 
 from .app import App
 from .channel import ChannelCore
+from .codec import Codec, checked
 
 MAX_CHANNELS = 1024
 MAX_NAME = 255
@@ -36,6 +37,8 @@ class StackOptions(TypedDict, total=False):
     settings: Mapping[str, Any] | None
     #: Classes, or `module:Class`, for layer names in the file.
     layers: Mapping[str, Any] | None
+    #: Turns what is sent into payloads, and payloads into what is received.
+    codec: Codec | None
 
 
 class NodeOptions(StackOptions, total=False):
@@ -67,6 +70,7 @@ class NodeCore:
             join=_contacts(options.get("join")),
             settings=options.get("settings"),
             layers=options.get("layers"),
+            codec=checked(options.get("codec")),
         )
         self._document = model.Document()
         if (monitor := options.get("monitor")) is not None:
@@ -85,11 +89,14 @@ class NodeCore:
         return self.open(stack, name, self._options)
 
     def open(self, stack: StackSource, name: str | None, options: StackOptions) -> ChannelCore:
-        """Open one channel. It joins through the node's contacts unless it has its own."""
+        """Open one channel. It takes the node's contacts and codec unless it has its own."""
         _check_keywords(options, StackOptions.__annotations__)
         layers = {**(self._options["layers"] or {}), **(options.get("layers") or {})}
         join = self._options["join"] if options.get("join") is None else options["join"]
-        given = StackOptions(join=join, settings=options.get("settings"), layers=layers)
+        codec = checked(options.get("codec")) or self._options["codec"]
+        given = StackOptions(
+            join=join, settings=options.get("settings"), layers=layers, codec=codec
+        )
         problems = Problems()
         own = isinstance(stack, str) and stack in self._document.stacks
         document = self._document if own else loading.load(stack, problems)
@@ -142,6 +149,7 @@ class NodeCore:
         try:
             for each in plans:
                 opened.append(self._start(each))
+                opened[-1].app.codec = options.get("codec")
                 self.kernel.attempt(lambda: opened[-1].app.join(contacts))
         except BaseException:
             for channel in opened:

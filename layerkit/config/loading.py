@@ -13,6 +13,7 @@ from layerkit.kernel.errors import nearest
 
 from . import tree
 from .formats import dimi, yaml
+from .includes import Expander
 from .model import Document
 from .problems import NOWHERE, Problems
 from .text import read_text
@@ -49,15 +50,25 @@ def load(source: StackSource | tree.Item, problems: Problems) -> Document:
 
     The document may be shared with other callers, and must not be changed.
     """
+
+    def read_included(name: str, folder: Path) -> tuple[Path, Document]:
+        path = locate(name, folder)
+        return path, _read_file(path, problems)
+
     if isinstance(source, str | os.PathLike):
-        path = locate(source)
-        document, found = parse(read_text(path), str(path))
-        problems.errors |= found.errors
-        problems.warnings |= found.warnings
-        return document
-    if not isinstance(source, list | tuple | Mapping | tree.Item):
+        document = _read_file(locate(source), problems)
+    elif isinstance(source, list | tuple | Mapping | tree.Item):
+        document = _read(tree.from_python(source, NOWHERE), problems)
+    else:
         raise ConfigError("a stack is a shipped name, a path, or a list of layers")
-    return _read(tree.from_python(source, NOWHERE), problems)
+    return Expander(read_included, problems).expand(document)
+
+
+def _read_file(path: Path, problems: Problems) -> Document:
+    document, found = parse(read_text(path), str(path))
+    problems.errors |= found.errors
+    problems.warnings |= found.warnings
+    return document
 
 
 def dimi_settings(path: str | os.PathLike[str]) -> dict[str, tree.Item]:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import attrs
 
 from .problems import NOWHERE, Where
 from .tree import Item
 
 DEFAULT = "default"
+#: An entry of a stack that stands for another stack's layers.
+INCLUDE = "include"
 SHARING = ("private", "label", "global")
 
 #: Appia's attributes that have no meaning here, by the element that bears them. They are kept
@@ -26,6 +30,8 @@ class SessionSpec:
     sharing: str = "private"
     parameters: dict[str, Item] = attrs.Factory(dict)
     where: Where = attrs.field(default=NOWHERE, eq=False)
+    #: For an `include` entry, the stack or file that it names. `loading` replaces such entries.
+    includes: str | None = None
 
 
 @attrs.define
@@ -57,6 +63,8 @@ class Document:
     appia: dict[str, str] = attrs.Factory(dict)
     management: dict[str, str] | None = None
     source: str = attrs.field(default=NOWHERE.source, eq=False)
+    #: The files that were included, directly or not.
+    included: list[Path] = attrs.field(factory=list, eq=False)
 
 
 def default_session_name(layer: str) -> str:

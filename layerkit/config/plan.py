@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import attrs
@@ -14,13 +13,13 @@ from layerkit.kernel.errors import nearest
 
 from . import catalogue, values
 from .formats import appia
+from .includes import MAX_LAYERS
 from .model import ChannelSpec, Document, SessionSpec
 from .problems import Problems, Where
 from .tree import Item
 
 #: The session on top of every channel, which stands for the application.
 APP = "app"
-MAX_LAYERS = 128
 
 
 @attrs.frozen
@@ -138,9 +137,8 @@ class Planner:
         self.problems.error(where, f"the shared session `{draft.spec.name}` {text}")
 
     def _find(self, spec: SessionSpec) -> type[Layer] | None:
-        beside = Path(spec.where.source).parent if spec.where.line else Path()
         try:
-            return catalogue.find_layer(spec.layer, beside, self.layers)
+            return catalogue.find_layer(spec.layer, spec.where.folder, self.layers)
         except catalogue.NotFound as error:
             self.problems.error(spec.where, str(error))
             return None

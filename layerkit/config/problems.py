@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pathlib import Path
+
 import attrs
 
 from layerkit.kernel import ConfigError
@@ -16,6 +18,11 @@ class Where:
 
     source: str
     line: int = 0
+
+    @property
+    def folder(self) -> Path:
+        """What a path that is written here is relative to."""
+        return Path(self.source).parent if self.line else Path()
 
     def __str__(self) -> str:
         return f"{self.source}:{self.line}" if self.line else self.source

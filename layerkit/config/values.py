@@ -229,7 +229,7 @@ def _text(item: Item, kind: type) -> Any:
         raise Unfit("a path" if kind is Path else "text")
     if kind is Path:
         # A path in a file is relative to that file.
-        beside = Path(item.where.source).parent if item.where.line else Path()
+        beside = item.where.folder
         return Path("-") if value == "-" else beside / Path(str(value)).expanduser()
     return str(value).encode() if kind is bytes else str(value)
 
@@ -239,7 +239,7 @@ def _class(item: Item, base: type) -> type:
     if isinstance(found, str):
         if ":" not in found:
             raise Unfit(f"{expected}, written as module:Class or file.py:Class")
-        beside = Path(item.where.source).parent if item.where.line else Path()
+        beside = item.where.folder
         try:
             found = catalogue.load(found, beside)
         except catalogue.NotFound as error:

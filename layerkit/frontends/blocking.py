@@ -271,7 +271,8 @@ def open(
 
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
-    The other arguments are `listen`, `join`, `advertise`, `settings`, `layers` and `monitor`.
+    The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec` and
+    `monitor`.
     """
     node = Node(None, **options)
     return node._or_close(

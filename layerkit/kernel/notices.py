@@ -81,6 +81,17 @@ class Mismatch(Notice):
 
 
 @attrs.frozen
+class Undecodable(Notice):
+    """The channel's codec refused a message from `source`, which is lost."""
+
+    source: str
+    cause: Exception
+
+    def __str__(self) -> str:
+        return f"the codec refused a message from {self.source}: {str(self.cause)[:300]}"
+
+
+@attrs.frozen
 class Refused(Notice):
     """A peer was turned away, for example for a wrong secret, certificate or version."""
 

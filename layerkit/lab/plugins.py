@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from layerkit.config import catalogue, values
@@ -82,7 +81,7 @@ def build(
         problems.error(entry.where, f"there is no `{name}`{nearest(name, shipped)}")
         return None
     try:
-        beside = Path(entry.where.source).parent if entry.where.line else Path()
+        beside = entry.where.folder
         found: Any = catalogue.load(shipped.get(name, name), beside)
     except catalogue.NotFound as error:
         problems.error(entry.where, str(error))

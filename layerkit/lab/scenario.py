@@ -220,8 +220,7 @@ def _check_stack(group: Group, settings: dict[str, Item], problems: Problems) ->
     stack = group.stack
     try:
         if isinstance(stack.value, str):
-            beside = Path(stack.where.source).parent if stack.where.line else Path()
-            group.stack = Item(loading.locate(str(stack.value), beside), stack.where)
+            group.stack = Item(loading.locate(str(stack.value), stack.where.folder), stack.where)
         document = loading.load(source(group), problems)
         spec = node.choose_channel(document, None)
     except ConfigError as error:

@@ -43,7 +43,10 @@ def snapshot(payload: Any, depth: int = MAX_DEPTH) -> Any:
     for base, plain in _PLAIN.items():
         if isinstance(payload, base):
             return snapshot(plain(payload))
-    raise PayloadError(f"a {kind.__name__} cannot be sent: a payload is {_KINDS}")
+    raise PayloadError(
+        f"a {kind.__name__} cannot be sent: a payload is {_KINDS}. For other types, open the "
+        "channel with `codec=`, such as layerkit.codecs.Typed"
+    )
 
 
 def size(payload: Any) -> int:

@@ -14,7 +14,7 @@ from layerkit.lab import plugins, scenario
 from tests.survival.renamed import RENAMED
 
 MODULES = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
-MODULES += [".toolkit"]
+MODULES += [".codecs", ".toolkit"]
 LOCAL = {field.name for field in attrs.fields(Sendable)}
 #: These also have members for layerkit's own use. The manual describes the ones listed here.
 PARTLY_PUBLIC = {

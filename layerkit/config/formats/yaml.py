@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -75,6 +76,10 @@ def _session(entry: Item, problems: Problems) -> SessionSpec | None:
     layer, given = entry.value, {}
     if isinstance(layer, dict) and len(layer) == 1:
         ((layer, item),) = layer.items()
+        if layer == model.INCLUDE and not isinstance(item.value, dict):
+            path = os.fspath(item.value) if isinstance(item.value, os.PathLike) else item.value
+            name = Item(path, item.where).name("what `include` takes", problems)
+            return SessionSpec(layer, layer, where=entry.where, includes=name) if name else None
         given = dict(
             item.entries(f"the settings of `{getattr(layer, '__name__', layer)}`", problems)
         )

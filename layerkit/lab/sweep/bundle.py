@@ -80,6 +80,7 @@ def gather(file: ScenarioFile, include: Iterable[Path], known: set[str]) -> Bund
             paths.update(_paths([getattr(plugin, each.name) for each in fields if each.init]))
         for group in scenario.groups.values():
             document = loading.load(source(group), problems := Problems())
+            paths.update(document.included)
             spec = node.choose_channel(document, None)
             (plan,) = node.plan(document, [spec], {"settings": group.settings}, problems)
             paths.update(_paths([group.stack.value, *(each.arguments for each in plan.sessions)]))
