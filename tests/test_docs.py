@@ -50,6 +50,11 @@ def test_samples(page, tmp_path):
         assert done.returncode == 0, done.stderr.decode()
 
 
+def test_the_signing_layer_in_the_manual_is_the_example():
+    source = (ROOT / "examples/signing/layerkit_signing.py").read_text().split("\n\n", 1)[1]
+    assert source in (ROOT / "docs/composing.md").read_text()
+
+
 @every_page
 def test_commands(page):
     for text in blocks(page, "sh"):

@@ -63,3 +63,8 @@ def test_it_installs_and_runs(form, tmp_path):
         ["clean/bin/layerkit", "check", "s.yaml"], cwd=tmp_path, capture_output=True
     )
     assert b"layerkit[secure]" in refusal.stderr
+    if form == "git":  # The manual's plug-in, installed as a user would.
+        shutil.copytree(ROOT / "examples/signing", tmp_path / "signing")
+        run(sys.executable, "-m", "pip", "--python", "clean/bin/python", "install", "./signing")
+        (tmp_path / "s.yaml").write_text(f"[{{sign: {{key: '{'01' * 32}'}}}}, {{include: gossip}}]")
+        assert "| sign " in run("clean/bin/layerkit", "check", "s.yaml").stdout

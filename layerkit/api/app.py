@@ -7,14 +7,28 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Size, Stop, down, param, up
+from layerkit.kernel import (
+    STOP,
+    Context,
+    Event,
+    Layer,
+    Message,
+    Sendable,
+    Size,
+    Stop,
+    declarations,
+    down,
+    param,
+    up,
+)
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import LayerkitError
-from layerkit.kernel.events import ChannelClose, new_message
+from layerkit.kernel.events import ChannelClose, Envelope, new_message
 from layerkit.kernel.layer import DOWN
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
-from layerkit.layers.common import events
-from layerkit.layers.common.filters import NOTHING, Filter
+from layerkit.layers.common import events, filters
+from layerkit.layers.common.filters import Filter
+from layerkit.toolkit.duplicates import Versions, new_incarnation
 
 from .backlog import Backlog, BacklogEntry
 from .codec import Codec
@@ -43,6 +57,7 @@ class App(Layer):
     """
 
     provides = (Message, events.Join, events.Subscribe, events.Flush, events.PauseReading)
+    hides = ()
 
     inbox: int = param(16384, "messages that may wait to be received", least=1)
     inbox_bytes: Size = param(16 * 2**20, "bytes that may wait to be received", least=1)
@@ -65,8 +80,12 @@ class App(Layer):
     _ctx: Context = attrs.field(init=False)
     _shared: list[Session] = attrs.field(factory=list, init=False)
     _filter: Filter | None = attrs.field(default=None, init=False)
-    _routes_by_filter: bool = attrs.field(default=False, init=False)
-    _has_view: bool = attrs.field(default=False, init=False)
+    _properties: frozenset[str] = attrs.field(default=frozenset(), init=False)
+    #: The layers above the one that routes by filter, if there is one.
+    _above_routing: list[type[Layer]] | None = attrs.field(default=None, init=False)
+    _incarnation: int | None = attrs.field(default=None, init=False)
+    _versions: Versions = attrs.field(factory=Versions, init=False)
+    _peers_from: tuple[type[Event], ...] = attrs.field(default=(), init=False)
     _joined: bool = attrs.field(default=False, init=False)
     _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
     _serial: int = attrs.field(default=0, init=False)
@@ -84,11 +103,15 @@ class App(Layer):
 
     def on_open(self, ctx: Context) -> None:
         self._ctx = ctx = ctx.bound.contexts[0]
-        below = [each.session.layer for each in ctx.bound.contexts[1:]]
+        below = [type(each.session.layer) for each in ctx.bound.contexts[1:]]
         self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
-        self._has_view = any(events.ViewChange in layer.provides for layer in below)
-        if any("pubsub" in layer.gives for layer in below):
-            self._routes_by_filter, self._filter = True, NOTHING
+        # The peers are those of the highest layer that names any, by a view or by its links.
+        naming = (each for each in below if {events.ViewChange, events.LinkUp} & {*each.provides})
+        self._peers_from = next(naming, Layer).provides
+        self._properties = ctx.below
+        stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
+        if (above := declarations.above_routing(stack)) is not None:
+            self._above_routing, self._filter = above, filters.NOTHING
 
     def join(self, contacts: tuple[str, ...]) -> None:
         ctx = self._ctx
@@ -113,10 +136,21 @@ class App(Layer):
     def subscribe(self, whole: Filter) -> None:
         self._filter = whole
         self._serial += 1
-        if not self._routes_by_filter:
+        if self._above_routing is None:
             self._in_effect = self._serial
         self.on_change()
-        self._ctx.down(events.Subscribe(whole, self._serial))
+        self._ctx.down(events.Subscribe(self._routable(whole), self._serial))
+
+    def _routable(self, whole: Filter) -> Filter:
+        """The filter to route by. Below a layer that may change the payload, only the topic
+        means what it did; and a wrapper that lost even that must reach every subscriber."""
+        above = self._above_routing or ()
+        if whole == filters.NOTHING or not any(map(declarations.changes_payload, above)):
+            return whole
+        topics = filters.topics_only(whole)
+        if any(declarations.wraps_messages(layer) for layer in above):
+            return filters.any_of([topics, filters.NO_TOPIC])
+        return topics
 
     def submit(
         self, body: Any, to: str | None, topic: str | None, key: str | None
@@ -126,6 +160,8 @@ class App(Layer):
         message = new_message(body, to, topic, key, self._ctx.node.address)
         if key is not None:
             message.obsolescence = (message.source, key), self._sent
+            if "ordered" not in self._properties and (to or "latest" not in self._properties):
+                message.message_envelope = self._versioned()
         if not self._blocked and not self.outgoing.count:
             self._ctx.down(message)
             return None
@@ -136,6 +172,12 @@ class App(Layer):
         if to is not None:
             self._ctx.soon(self._release)
         return entry
+
+    def _versioned(self) -> Envelope:
+        """No layer keeps this message's key from going backwards, so its receiver will."""
+        if self._incarnation is None:
+            self._incarnation = new_incarnation(self._ctx)
+        return Envelope(version=(self._incarnation, self._sent), travels=True)
 
     def has_room(self, to: str | None) -> bool:
         return self.outgoing.has_room(to) or bool(self._blocked.get(None))
@@ -161,6 +203,8 @@ class App(Layer):
         if self._filter is not None and not self._filter.matches(event.topic, event.payload):
             ctx.drop(event, "filtered")
             return STOP
+        if event.message_envelope is not None and self._is_stale(event, event.message_envelope):
+            return ctx.drop(event, "obsolete")
         inbox = self.incoming
         if self.paused and inbox.size > self.inbox_bytes + OVERRUN:
             ctx.drop(event, "inbox_full")
@@ -219,16 +263,14 @@ class App(Layer):
 
     @up(events.ViewChange)
     def view_changed(self, event: events.ViewChange, ctx: Context) -> None:
-        for peer in event.removed:
-            self.peers.pop(peer, None)
-        self.peers.update(dict.fromkeys(event.added))
-        self.on_change()
+        if events.ViewChange in self._peers_from or events.LinkUp not in self._peers_from:
+            self._change_peers(event.added, event.removed)
 
     @up(events.LinkUp, events.LinkDown)
     def link_changed(self, event: events.LinkUp | events.LinkDown, ctx: Context) -> None:
-        if not self._has_view:
+        if events.ViewChange not in self._peers_from:
             added = (event.peer,) if isinstance(event, events.LinkUp) else ()
-            self.view_changed(events.ViewChange(added, (event.peer,)), ctx)
+            self._change_peers(added, (event.peer,))
 
     @up(events.Blocked)
     def blocked(self, event: events.Blocked, ctx: Context) -> None:
@@ -253,6 +295,18 @@ class App(Layer):
             "backlog": self.outgoing.count,
             "backlog_bytes": self.outgoing.size,
         }
+
+    def _change_peers(self, added: tuple[str, ...], removed: tuple[str, ...]) -> None:
+        for peer in removed:
+            self.peers.pop(peer, None)
+        self.peers.update(dict.fromkeys(added))
+        self.on_change()
+
+    def _is_stale(self, message: Message, envelope: Envelope) -> bool:
+        if envelope.version is None or message.key is None:
+            return False
+        incarnation, number = envelope.version
+        return not self._versions.admit((message.source or "", incarnation), message.key, number)
 
     def _release(self) -> None:
         """One message at a time, so that the next sees whether this one filled a link."""

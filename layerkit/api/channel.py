@@ -7,10 +7,11 @@ import functools
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from layerkit.kernel import ChannelClosed, ConfigError, Event, Message, SendError, validation
+from layerkit.kernel import ChannelClosed, ConfigError, Event, Message, SendError, declarations
 from layerkit.kernel.bound_channel import BoundChannel
 from layerkit.kernel.errors import PayloadError
 from layerkit.kernel.layer import DOWN
+from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
 from layerkit.wire import address, payload
 
@@ -46,8 +47,9 @@ class ChannelCore:
         assert isinstance(app, App)
         self.app = app
         stack = [(ctx.name, ctx.session.layer) for ctx in bound.contexts]
-        self.properties = validation.properties(stack)
-        self.limit = validation.payload_limit(stack)
+        self.properties = declarations.properties(stack)
+        self.promises = Promises.of(stack)
+        self.limit = self.promises.max_payload
         self.closing = False
         #: How many messages were left when it closed.
         self.left: int | None = None

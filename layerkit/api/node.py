@@ -12,7 +12,7 @@ from layerkit.config.formats import yaml
 from layerkit.config.loading import StackSource
 from layerkit.config.plan import ChannelPlan, Planner
 from layerkit.config.problems import Problems, Where
-from layerkit.kernel import ChannelClosed, ConfigError, validation
+from layerkit.kernel import ChannelClosed, ConfigError, declarations
 from layerkit.kernel.bound_channel import BoundChannel, Session
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.kernel import Kernel
@@ -138,7 +138,7 @@ class NodeCore:
         contacts = _contacts(options.get("join"))
         plans = plan(document, specs, options, problems, self.kernel.shared)
         problems.check()
-        schemes = {name for each in plans for name in validation.properties(each.stack)}
+        schemes = {name for each in plans for name in declarations.properties(each.stack)}
         for contact in contacts:
             scheme, is_url, _ = contact.partition("://")
             if is_url and plans and f"{scheme.lower()}://" not in schemes:
@@ -175,7 +175,7 @@ class NodeCore:
             raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
 
     def _start(self, plan: ChannelPlan) -> ChannelCore:
-        declared = (validation.declared_events(type(each.layer)) for each in plan.sessions)
+        declared = (declarations.declared_events(type(each.layer)) for each in plan.sessions)
         codec = codec_for(tuple(kind for kinds in declared for kind in kinds))
         kernel = self.kernel
         channel = self.channels[plan.name] = ChannelCore(

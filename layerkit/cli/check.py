@@ -12,9 +12,10 @@ from layerkit.config import loading, model
 from layerkit.config.plan import ChannelPlan
 from layerkit.config.problems import Problems
 from layerkit.config.values import shown
-from layerkit.kernel import Event, Sendable, validation
+from layerkit.kernel import ConfigError, Event, LayerkitError, Sendable, declarations
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.layer import DOWN, UP, handler_name
+from layerkit.kernel.promises import Promises
 
 from . import options
 
@@ -23,8 +24,17 @@ from . import options
 @click.argument("file")
 @options.settings
 @options.layers
-def command(file: str, settings: dict[str, Any], layers: dict[str, str]) -> None:
-    """Validate FILE, and draw each channel with its shared sessions and event routes."""
+@click.option(
+    "--try",
+    "run",
+    is_flag=True,
+    help="Also run each channel on simulated nodes, to test its promises.",
+)
+def command(file: str, settings: dict[str, Any], layers: dict[str, str], run: bool) -> None:
+    """Validate FILE, and show each channel's sessions, promises and event routes.
+
+    With --try, the exit status is 1 if a promise is broken.
+    """
     problems = Problems()
     document = loading.load(file, problems)
     running = [each for each in document.channels if each.initialized]
@@ -41,7 +51,25 @@ def command(file: str, settings: dict[str, Any], layers: dict[str, str]) -> None
         click.echo("\n".join(_draw(plan, f"channel {plan.name}", plans)))
     for plan in others:
         click.echo("\n".join(_draw(plan, f"{plan.name} (not opened at the start)", [])))
+    kept = [_try(file, plan, settings, layers) for plan in (*plans, *others) if run]
+    if not all(kept):
+        raise LayerkitError(f"{file}: a promise was broken")
     click.echo(f"{file}: ok", err=True)
+
+
+def _try(file: str, plan: ChannelPlan, settings: dict[str, Any], layers: dict[str, str]) -> bool:
+    from layerkit.testing.composition import try_stack
+
+    names = {session.name for session in plan.sessions}
+    own = {key: value for key, value in settings.items() if key.rpartition(".")[0] in names}
+    verdict = try_stack(file, name=plan.name, settings=own, layers=layers)
+    if verdict.refused is not None:
+        raise ConfigError(f"{plan.name} cannot be tried: {verdict.refused}")
+    click.echo(f"{plan.name}, tried on simulated nodes")
+    for name in verdict.promises:
+        outcome = f"BROKEN: {verdict.broken[name]}" if name in verdict.broken else "kept"
+        click.echo(f"  {name:10}  {outcome}")
+    return bool(verdict)
 
 
 def _draw(plan: ChannelPlan, title: str, neighbours: list[ChannelPlan]) -> Iterator[str]:
@@ -55,9 +83,11 @@ def _draw(plan: ChannelPlan, title: str, neighbours: list[ChannelPlan]) -> Itera
         ]
         yield f"  | {session.name:{width}} | {_describe(session, sharers)}".rstrip()
     yield border
-    yield f"  links: {', '.join(sorted(validation.properties(plan.stack))) or 'none'}"
+    yield f"  links: {', '.join(sorted(declarations.properties(plan.stack))) or 'none'}"
+    yield "  promises:"
+    yield from (f"    {name:10}  {text}" for name, text in Promises.of(plan.stack).lines())
     yield "  routes:"
-    kinds = {k for each in plan.sessions for k in validation.declared_events(type(each.layer))}
+    kinds = {k for each in plan.sessions for k in declarations.declared_events(type(each.layer))}
     kinds -= {Event, Sendable}
     width = max(len(kind.__name__) for kind in kinds)
     for kind in sorted(kinds, key=lambda kind: kind.__name__):

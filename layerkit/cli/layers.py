@@ -79,6 +79,8 @@ def _declarations(layer: type[Layer]) -> Iterator[tuple[str, str]]:
         "gives": layer.gives,
         "needs": layer.needs,
         "spoils": layer.spoils,
+        "excludes": layer.excludes,
+        "hides": [kind.__name__ for kind in layer.hides or ()],
     }
     return ((title, ", ".join(names)) for title, names in listed.items() if names)
 

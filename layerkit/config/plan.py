@@ -7,9 +7,10 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import Layer, validation
+from layerkit.kernel import Layer, cures, declarations, validation
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
+from layerkit.kernel.validation import StackFault
 
 from . import catalogue, values
 from .formats import appia
@@ -29,7 +30,7 @@ class ChannelPlan:
     sessions: list[Session]
 
     @property
-    def stack(self) -> validation.Stack:
+    def stack(self) -> declarations.Stack:
         return [(each.name, each.layer) for each in self.sessions]
 
 
@@ -151,14 +152,34 @@ class Planner:
         sessions = [draft.session for draft in drafts if draft.session is not None]
         if len(sessions) < len(drafts):
             return None
-        plan = ChannelPlan(channel.name, sessions)
-        faults = list(validation.faults(plan.stack, catalogue.shipped_layers))
-        for position, text in faults:
-            self.problems.error(drafts[position].spec.where, text)
-        if not faults and validation.TRANSPORT not in validation.properties(plan.stack):
+        listed = ChannelPlan(channel.name, sessions).stack
+        places = {draft.spec.name: draft.spec.where for draft in drafts}
+        if faults := validation.faults(listed):
+            self._refuse(listed, faults, places)
+            return None
+        arranged, moved = validation.arrange(listed)
+        for name, text in moved.items():
+            self.problems.warn(places[name], text)
+        if declarations.TRANSPORT not in declarations.properties(arranged):
             text = "the stack has no transport, so nothing leaves the node: end it with `tcp`"
             self.problems.warn(drafts[-1].spec.where, text)
-        return None if faults else plan
+        by_name = {session.name: session for session in sessions}
+        return ChannelPlan(channel.name, [by_name[name] for name, _ in arranged])
+
+    def _refuse(
+        self, stack: declarations.Stack, faults: list[StackFault], places: Mapping[str, Where]
+    ) -> None:
+        """The cure is for the whole stack, and is given with the first fault."""
+        known = catalogue.shipped_layers()
+        cure = ", then ".join(edit.text for edit in cures.cure(stack, known))
+        lacks, present = faults[0].lacks, [type(layer) for _, layer in stack]
+        if isinstance(lacks, type) and not any(
+            declarations.provides(each, lacks) for each in (*known.values(), *present)
+        ):
+            cure = f"add a layer that lists them in `provides`{cure and f', or {cure}'}"
+        for fault in faults:
+            self.problems.error(places[fault.name], f"{fault.cause}{cure and f': {cure}'}")
+            cure = ""
 
     def _make(self, draft: _Draft) -> Session | None:
         assert draft.layer is not None

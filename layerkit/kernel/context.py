@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from . import declarations
 from .errors import Malformed
 from .events import Event, Sendable
 from .layer import DOWN, STOP, UP, Stop
@@ -178,6 +180,12 @@ class Context(Scope):
     def channel(self) -> str:
         """The channel's name."""
         return self.bound.name
+
+    @functools.cached_property
+    def below(self) -> frozenset[str]:
+        """The link properties that the layers below give in this channel."""
+        lower = self.bound.contexts[self.position + 1 :]
+        return declarations.properties([(each.name, each.session.layer) for each in lower])
 
     def down(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the network."""

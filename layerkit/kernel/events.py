@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import attrs
 
@@ -18,6 +18,22 @@ DEFINED: dict[str, dict[tuple[str, str], type[Sendable]]] = {}
 def wire_name(cls: type[Sendable]) -> str:
     """The name by which events of this class cross the network."""
     return str(vars(cls).get("wire_name", cls.__name__))
+
+
+class Envelope(NamedTuple):
+    """What a wrapper keeps of the message inside it, for the layers below to route and shed by."""
+
+    topic: str | None = None
+    key: str | None = None
+    #: The sender's incarnation and the message's number, where the receiver must check that no
+    #: later value of its key came first.
+    version: tuple[int, int] | None = None
+    #: Whether it is encoded with the event. It is only where another node needs it, so that
+    #: a layer which encrypts gives away nothing more.
+    travels: bool = False
+
+
+S = TypeVar("S", bound="Sendable")
 
 
 @attrs.define
@@ -58,6 +74,8 @@ class Sendable(Event):
     obsolescence: tuple[Hashable, int] | None = attrs.field(
         default=None, init=False, repr=False, eq=False
     )
+    #: Set by `wrap_in`. Its name is long so that it is not that of a subclass's field.
+    message_envelope: Envelope | None = attrs.field(default=None, init=False, repr=False, eq=False)
 
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
@@ -81,6 +99,27 @@ class Sendable(Event):
         if shape is None or type(header) is shape:
             return header
         return reader(shape)(header)
+
+    def wrap_in(self, wrapper: S, part: int = 0) -> S:
+        """Make `wrapper` stand for this event on the way down, and return it.
+
+        It takes this event's destination, first sender, topic, key and obsolescence. A layer
+        that splits an event numbers the wrappers by `part`, so that they do not make each other
+        obsolete, while each is made so by the same part of a later value.
+        """
+        topic, key, mark = topic_of(self), key_of(self), self.obsolescence
+        if part:
+            key = None if key is None else f"{key}\0{part}"
+            mark = None if mark is None else ((mark[0], part), mark[1])
+        wrapper.to, wrapper.source, wrapper.obsolescence = self.to, self.source, mark
+        if topic is not None or key is not None:
+            wrapper.message_envelope = Envelope(topic, key)
+        return wrapper
+
+    def unwrap(self, inner: S) -> S:
+        """Make `inner`, which came in this event, take its place on the way up. Returns it."""
+        inner.source = self.source
+        return inner
 
     def copy(self) -> Self:
         """An event with headers and a destination of its own. Field values are shared."""
@@ -106,6 +145,22 @@ class Message(Sendable):
     key: str | None = None
 
 
+def topic_of(event: Sendable) -> str | None:
+    """The topic of a message, or of the message that an event wraps."""
+    if (envelope := event.message_envelope) is not None and envelope.topic is not None:
+        return envelope.topic
+    topic = getattr(event, "topic", None)
+    return topic if isinstance(topic, str) else None
+
+
+def key_of(event: Sendable) -> str | None:
+    """The key of a message, or of the message that an event wraps."""
+    if (envelope := event.message_envelope) is not None and envelope.key is not None:
+        return envelope.key
+    key = getattr(event, "key", None)
+    return key if isinstance(key, str) else None
+
+
 def new_message(
     payload: Any, to: str | None, topic: str | None, key: str | None, source: str | None
 ) -> Message:
@@ -113,7 +168,8 @@ def new_message(
     message = _new(Message)
     message.payload, message.topic, message.key = payload, topic, key
     message.to, message.source = to, source
-    message.header_stack, message.obsolescence = [], None
+    message.header_stack = []
+    message.obsolescence = message.message_envelope = None
     return message
 
 

@@ -87,6 +87,14 @@ class Layer:
     gives: ClassVar[tuple[str, ...]] = ()
     needs: ClassVar[tuple[str, ...]] = ()
     spoils: ClassVar[tuple[str, ...]] = ()
+    #: Link properties that must not hold below it.
+    excludes: ClassVar[tuple[str, ...]] = ()
+    #: Events that it does not pass on as they came: it wraps, changes or stops them, or gives
+    #: them a header. None leaves the validator to assume the most that its handlers could do.
+    hides: ClassVar[tuple[type[Event], ...] | None] = None
+    #: True if a message that it hides still goes down as a `Message` with the same payload, as
+    #: when it only adds a header. A stack below can then route by `where`.
+    keeps_payload: ClassVar[bool] = False
     #: False for a layer whose state makes sense for one channel only.
     shareable: ClassVar[bool] = True
 
@@ -97,6 +105,10 @@ class Layer:
     def link_needs(self) -> tuple[str, ...]:
         """`needs`, for a layer in which it depends on the parameters."""
         return self.needs
+
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        """The link properties above it, for a layer in which they depend on those below."""
+        return below - set(self.spoils) | set(self.link_gives())
 
     def payload_limit(self, below: int) -> int:
         """The largest payload that this layer carries, given that of the layers below."""

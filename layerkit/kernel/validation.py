@@ -1,124 +1,222 @@
-"""Refuses a stack that cannot work, and says how to cure it."""
+"""Decides whether a stack can work, from what its layers declare.
+
+Some pairs of layers must see each other: one `requires` an event that the other provides, or both
+know the same protocol event by name, as `gossip` and `repair` know a rumor. A layer that `hides`
+such an event cannot work between them, but it can just below them, and has the same effect on
+the wire there. So `arrange` moves it, and `faults` then judges the stack as it will run.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterator
 
+import attrs
+
+from . import declarations
+from .declarations import TRANSPORT, Stack, changes_payload, hides, named_events, provides
 from .events import Event, Message, Sendable, wire_name
-from .layer import Layer, handlers
+from .layer import DOWN, UP, Layer, handler_name, handlers
 from .schema import undecorated
 
-#: A stack, top first: each session under the name by which the user knows it.
-Stack = Sequence[tuple[str, Layer]]
-#: The layers that a cure may name. It is only called when there is something to cure.
-Catalogue = Callable[[], Mapping[str, type[Layer]]]
-
-#: The link property of a layer that reaches the network. Nothing can stand below it.
-TRANSPORT = "transport"
+#: The link properties of layers that answer `Join` by forming a group.
+_FORMING = frozenset({"membership", "one-sender"})
 
 
-def properties(stack: Stack) -> frozenset[str]:
-    """The link properties that hold on top of `stack`."""
-    held: set[str] = set()
-    for _, layer in reversed(stack):
-        held = held - set(layer.spoils) | set(layer.link_gives())
-    return frozenset(held)
+@attrs.frozen
+class StackFault:
+    """Why the session `name` cannot work where it stands."""
+
+    name: str
+    cause: str
+    #: Another session that has a part in it.
+    other: str | None = None
+    #: A link property or an event that one more layer could supply.
+    lacks: str | type[Event] | None = None
+    #: False if the layer's class is at fault, so that no edit of the stack would help.
+    curable: bool = True
 
 
-def payload_limit(stack: Stack) -> int:
-    """The size of the largest payload that `stack` carries."""
-    limit = 2**31
-    for _, layer in reversed(stack):
-        limit = layer.payload_limit(limit)
-    return limit
+@attrs.frozen
+class _Obstruction:
+    """The layer at `between` hides `kind` from the one at `upper` or at `lower`."""
 
+    upper: int
+    between: int
+    lower: int
+    kind: type[Event]
 
-def declared_events(layer: type[Layer]) -> list[type[Event]]:
-    """Every event class that `layer` accepts, provides or requires."""
-    return [*(kind for _, kind in handlers(layer)), *layer.provides, *layer.requires]
-
-
-def faults(stack: Stack, catalogue: Catalogue) -> Iterator[tuple[int, str]]:
-    """The position of each layer that cannot work where it stands, with the cause and the cure."""
-    names: dict[str, type] = {"Message": Message}
-    for position, (name, layer) in enumerate(stack):
-        try:
-            declared = declared_events(type(layer))
-        except TypeError as error:
-            yield position, f"`{name}`: {error}"
-            continue
-        for kind in dict.fromkeys(declared):
-            if (bare := undecorated(kind)) is not None:
-                yield position, f"the event {bare.__name__} has fields, so it needs @attrs.define"
-            elif issubclass(kind, Sendable):
-                other = names.setdefault(wire_name(kind), kind)
-                if other is not kind:
-                    yield (
-                        position,
-                        f"{_full_name(other)} and {_full_name(kind)} both go by "
-                        f"`{wire_name(kind)}` on the wire: give one of them another `wire_name`",
-                    )
-        if TRANSPORT in layer.gives and position + 1 < len(stack):
-            yield (
-                position,
-                f"`{name}` is a transport, so nothing reaches `{stack[position + 1][0]}` below "
-                f"it: make `{name}` the bottom layer (YAML lists the top first, XML the bottom)",
-            )
-        for text in _unmet_requirements(stack, position, catalogue):
-            yield position, text
-        for text in _unmet_needs(stack, position, catalogue):
-            yield position, text
-
-
-def _unmet_requirements(stack: Stack, position: int, catalogue: Catalogue) -> Iterator[str]:
-    name, layer = stack[position]
-    for kind in layer.requires:
-        if not any(_provides(type(other), kind) for _, other in stack):
-            makers = [key for key, other in catalogue().items() if _provides(other, kind)]
-            yield (
-                f"`{name}` requires {kind.__name__} events and no layer provides them: "
-                f"add {_either(makers) or 'a layer that lists them in `provides`'}"
-            )
-
-
-def _unmet_needs(stack: Stack, position: int, catalogue: Catalogue) -> Iterator[str]:
-    name, layer = stack[position]
-    below = stack[position + 1 :]
-    for wanted in layer.link_needs():
-        if wanted in properties(below):
-            continue
-        givers = {key: other for key, other in catalogue().items() if wanted in other.gives}
-        fitting = [key for key, other in givers.items() if _fits(other, stack, position)]
-        mildest = min((len(givers[key].spoils) for key in fitting), default=0)
-        fitting = [key for key in fitting if len(givers[key].spoils) == mildest]
-        cure = _either(fitting or list(givers)) or f"a layer that gives `{wanted}`"
-        if not below:
-            yield f"`{name}` needs {wanted} links and has nothing below it: put {cure} there"
-            continue
-        spoiler = next((key for key, other in below if wanted in other.spoils), None)
-        yield (
-            f"`{name}` needs {wanted} links and `{spoiler or below[-1][0]}` does not give them: "
-            f"put {cure} between the two"
+    def describe(self, stack: Stack) -> str:
+        upper, between, lower = (stack[at][0] for at in (self.upper, self.between, self.lower))
+        return (
+            f"`{between}` hides {self.kind.__name__} events, which `{upper}` and `{lower}` must "
+            "exchange"
         )
 
 
-def _fits(layer: type[Layer], stack: Stack, position: int) -> bool:
-    """Whether `layer` could stand just below `position` with no other change to the stack."""
-    below = stack[position + 1 :]
-    present = [layer, *(type(other) for _, other in stack)]
-    return (
-        (TRANSPORT in layer.gives) != bool(below)
-        and properties(below).issuperset(layer.needs)
-        and all(any(_provides(other, kind) for other in present) for kind in layer.requires)
-    )
+def arrange(stack: Stack) -> tuple[Stack, dict[str, str]]:
+    """The order in which the sessions run, and for each that was moved, a sentence on why."""
+    arranged = list(stack)
+    moved: dict[str, str] = {}
+    if any(_class_faults(stack)) or any(_excluded(stack)):
+        return stack, {}
+    for _ in range(len(stack) ** 2):
+        # The lowest first, and only as far as it must go, so that moved layers keep their order.
+        found = max(_obstructions(arranged), key=lambda each: each.between, default=None)
+        if found is None:
+            return arranged, moved
+        name, lower = arranged[found.between][0], arranged[found.lower][0]
+        moved[name] = f"{found.describe(arranged)}, so it runs below `{lower}`"
+        arranged.insert(found.lower, arranged.pop(found.between))
+    return stack, {}
 
 
-def _provides(layer: type[Layer], kind: type[Event]) -> bool:
-    return any(issubclass(made, kind) for made in layer.provides)
+def faults(stack: Stack) -> list[StackFault]:
+    """What keeps a stack from working, once it has been arranged."""
+    if wrong_classes := list(_class_faults(stack)):
+        return wrong_classes
+    stack, _ = arrange(stack)
+    checks = _below_transport, _excluded, _unmet_requirements, _unmet_needs, _collisions, _hidden
+    return [fault for check in checks for fault in check(stack)]
 
 
-def _either(names: list[str]) -> str:
-    return " or ".join(f"`{name}`" for name in names)
+def _class_faults(stack: Stack) -> Iterator[StackFault]:
+    names: dict[str, type] = {"Message": Message}
+    for name, layer in stack:
+        try:
+            declared = declarations.declared_events(type(layer))
+        except TypeError as error:
+            yield StackFault(name, f"`{name}`: {error}", curable=False)
+            continue
+        for kind in dict.fromkeys(declared):
+            if (bare := undecorated(kind)) is not None:
+                cause = f"the event {bare.__name__} has fields, so it needs @attrs.define"
+                yield StackFault(name, cause, curable=False)
+            elif issubclass(kind, Sendable) and names.setdefault(wire_name(kind), kind) is not kind:
+                cause = (
+                    f"{_full_name(names[wire_name(kind)])} and {_full_name(kind)} both go by "
+                    f"`{wire_name(kind)}` on the wire: give one of them another `wire_name`"
+                )
+                yield StackFault(name, cause, curable=False)
+
+
+def _below_transport(stack: Stack) -> Iterator[StackFault]:
+    for (name, layer), (lower, _) in itertools.pairwise(stack):
+        if TRANSPORT in layer.gives:
+            cause = (
+                f"`{name}` is a transport, so nothing reaches `{lower}` below it (YAML lists the "
+                "top first, XML the bottom)"
+            )
+            yield StackFault(name, cause, lower)
+
+
+def _with_below(stack: Stack) -> Iterator[tuple[int, str, Layer, frozenset[str]]]:
+    """Each session, bottom first, with its position and the link properties below it."""
+    below: frozenset[str] = frozenset()
+    for position in reversed(range(len(stack))):
+        name, layer = stack[position]
+        yield position, name, layer, below
+        below = declarations.properties_above(layer, below)
+
+
+def _excluded(stack: Stack) -> Iterator[StackFault]:
+    for position, name, layer, below in _with_below(stack):
+        for unwanted in sorted(below.intersection(layer.excludes))[:1]:
+            givers = (key for key, each in stack[position + 1 :] if unwanted in each.link_gives())
+            giver = next(givers, stack[position + 1][0])
+            cause = f"`{name}` cannot stand above `{giver}`, which gives `{unwanted}`"
+            yield StackFault(name, cause, giver)
+
+
+def _unmet_needs(stack: Stack) -> Iterator[StackFault]:
+    for position, name, layer, below in _with_below(stack):
+        lower = stack[position + 1 :]
+        for wanted in layer.link_needs():
+            if wanted in below:
+                continue
+            spoiler = next((key for key, each in lower if wanted in each.spoils), None)
+            blamed = spoiler or (lower[-1][0] if lower else None)
+            why = f"`{blamed}` does not give them" if blamed else "has nothing below it"
+            yield StackFault(name, f"`{name}` needs {wanted} links and {why}", blamed, wanted)
+
+
+def _unmet_requirements(stack: Stack) -> Iterator[StackFault]:
+    for position, (name, layer) in enumerate(stack):
+        for kind in layer.requires:
+            if _provider(stack, position, kind) is None:
+                misplaced = next((key for key, each in stack if provides(type(each), kind)), None)
+                side = "below" if handler_name(type(layer), kind, UP) else "above"
+                cause = f"`{name}` requires {kind.__name__} events and no layer "
+                cause += f"{side} it provides them" if misplaced else "provides them"
+                yield StackFault(name, cause, misplaced, kind)
+
+
+def _provider(stack: Stack, position: int, kind: type[Event]) -> int | None:
+    """The nearest layer that provides `kind` on a side from which this one takes it."""
+    layer = type(stack[position][1])
+    from_above, from_below = (bool(handler_name(layer, kind, way)) for way in (DOWN, UP))
+    sides = [
+        index
+        for index, (_, other) in enumerate(stack)
+        if provides(type(other), kind)
+        and (from_above == from_below or (index < position if from_above else index > position))
+    ]
+    return min(sides, key=lambda index: abs(index - position), default=None)
+
+
+def _collisions(stack: Stack) -> Iterator[StackFault]:
+    """Two layers with the same protocol, of which the lower would take the upper's events."""
+    for position, (name, upper) in enumerate(stack):
+        for other, lower in stack[position + 1 :]:
+            expected = {kind for way, kind in handlers(type(lower)) if way == DOWN}
+            shared = _own_events(type(upper)) & _own_events(type(lower)) - expected
+            # A broadcast wraps only what is for all, and lets the upper layer's unicasts pass.
+            if shared and ("group" in lower.gives or not changes_payload(type(lower))):
+                kind = min(each.__name__ for each in shared)
+                yield StackFault(name, f"`{other}` would take the {kind} events of `{name}`", other)
+            if "group" in lower.spoils and hides(type(lower), Sendable):
+                break  # It wraps every event, so the layers below it see none of these.
+
+
+def _own_events(layer: type[Layer]) -> set[type[Sendable]]:
+    """Those that it sends to the same layer on other nodes."""
+    taken = handlers(layer)
+    return {kind for kind in named_events(layer) if kind in layer.provides and (UP, kind) in taken}
+
+
+def _hidden(stack: Stack) -> Iterator[StackFault]:
+    for between, found in {each.between: each for each in _obstructions(stack)}.items():
+        yield StackFault(stack[between][0], found.describe(stack), stack[found.lower][0])
+
+
+def _obstructions(stack: Stack) -> Iterator[_Obstruction]:
+    classes = [type(layer) for _, layer in stack]
+    pairs = list(_pairs(stack))
+    for upper, lower, kind in pairs:
+        for between in range(upper + 1, lower):
+            layer = classes[between]
+            if not hides(layer, kind) or kind in named_events(layer):
+                continue
+            # A layer that forms a group may take the place of one below, which then stays idle,
+            # unless a layer above depends on that one.
+            replaces = all(_FORMING & {*each.gives} for each in (layer, classes[lower]))
+            if not replaces or any(upper < at < between and to == lower for at, to, _ in pairs):
+                yield _Obstruction(upper, between, lower, kind)
+
+
+def _pairs(stack: Stack) -> Iterator[tuple[int, int, type[Event]]]:
+    """The positions of two layers that must see each other, and an event that they exchange."""
+    classes = [type(layer) for _, layer in stack]
+    for position, layer in enumerate(classes):
+        for kind in layer.requires:
+            if (provider := _provider(stack, position, kind)) is not None:
+                yield min(position, provider), max(position, provider), kind
+    for (upper, one), (lower, other) in itertools.combinations(enumerate(classes), 2):
+        # Layers that each have an event for their own are two instances of one protocol.
+        if (shared := named_events(one) & named_events(other)) and not (
+            _own_events(one) & _own_events(other) or one is other
+        ):
+            yield from ((upper, lower, kind) for kind in sorted(shared, key=wire_name))
 
 
 def _full_name(kind: type) -> str:

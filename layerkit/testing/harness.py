@@ -19,8 +19,8 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.bound_channel import BoundChannel, Session
+from layerkit.kernel.declarations import declared_events
 from layerkit.kernel.kernel import Kernel
-from layerkit.kernel.validation import declared_events
 from layerkit.sim import Wired
 from layerkit.sim.host import Host
 from layerkit.sim.world import World

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
@@ -27,6 +28,8 @@ class _Sent:
     key: str | None
     #: The nodes that were ready for it.
     audience: tuple[SimChannel, ...]
+    #: How many messages its sender had received by then.
+    after: int
 
 
 class Trial:
@@ -120,6 +123,34 @@ class Trial:
             with _naming(f"from {sent[0].sender.address} at {receiver.address}"):
                 checks.assert_in_order(receiver.received, [each.payload for each in sent])
 
+    def check_causal(self) -> None:
+        """No message arrived before one that could have caused it: one that its sender had sent
+        or received earlier, or that could have caused one of those. Any may be missing."""
+        causes: dict[str, set[str]] = {}
+        known: dict[SimChannel, set[str]] = {}
+        for sent in self._sent:
+            past = known.setdefault(sent.sender, set())
+            for message in sent.sender.received[: sent.after]:
+                if message.payload not in past:
+                    past |= {message.payload, *causes.get(message.payload, ())}
+            causes[sent.payload] = set(past)
+            past.add(sent.payload)
+        for receiver in self.lives:
+            to_come = {message.payload for message in receiver.received}
+            for message in receiver.received:
+                to_come.discard(message.payload)
+                if late := causes.get(message.payload, set()) & to_come:
+                    raise AssertionError(
+                        f"at {receiver.address}: {message.payload:.20} arrived before "
+                        f"{min(late):.20}, which could have caused it"
+                    )
+
+    def check_total_order(self) -> None:
+        """Any two nodes got the messages that both of them got in the same order."""
+        for one, other in itertools.combinations(self.lives, 2):
+            with _naming(f"at {other.address}, against the order at {one.address}"):
+                checks.assert_in_order(other.received, one.received)
+
     def check_nothing_left(self) -> None:
         """Close the running nodes one by one, and see that each leaves nothing behind."""
         for number in sorted(self.running, reverse=True):
@@ -154,7 +185,7 @@ class Trial:
         if (sender := self.running.get(number)) is not None:
             payload = f"m{len(self._sent)}".ljust(size, ".")
             audience = tuple(each for each in self.running.values() if each.is_ready)
-            self._sent.append(_Sent(sender, payload, key, audience))
+            self._sent.append(_Sent(sender, payload, key, audience, len(sender.received)))
             sender.send(payload, key=key)
 
     def _strike(self, fault: Fault, begins: bool) -> None:

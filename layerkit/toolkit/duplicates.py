@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.kernel import Context, Malformed
 
 from .bounded import BoundedMap
 from .ranges import MAX_NUMBER, Ranges
@@ -17,12 +17,6 @@ MAX_ORIGINS, MAX_GAPS, MAX_KEYS = 16384, 4096, 100_000
 def new_incarnation(ctx: Context) -> int:
     """A number that tells this opening of a channel from earlier ones at the same address."""
     return int.from_bytes(ctx.entropy(4))
-
-
-def key_of(event: Sendable) -> str | None:
-    """The key of a message, or of any event that has one."""
-    key = getattr(event, "key", None)
-    return key if isinstance(key, str) else None
 
 
 class DuplicateFilter:

@@ -1,4 +1,8 @@
-"""Events as msgpack records: `[name, headers, field, field, ...]`."""
+"""Events as msgpack records: `[name, headers, field, field, ...]`.
+
+An envelope that travels comes last, as `{None: [topic, version]}`. No payload has such a map, and
+a node that does not know of envelopes ignores it as it does any field that was added later.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ import attrs
 import msgpack
 
 from layerkit.kernel import Event, Malformed, Message, Sendable
-from layerkit.kernel.events import DEFINED, wire_name
+from layerkit.kernel.events import DEFINED, Envelope, wire_name
 from layerkit.kernel.schema import field_types, per_class, reader
 
 #: From this size on, input is walked once before anything is built from it, because an array
@@ -21,6 +25,7 @@ _WALK_FIRST = 1024
 _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
 #: Packers that are not in use. Any thread may take one.
 _packers: list[Any] = []
+_read_envelope = reader(tuple[str | None, tuple[int, int] | None])
 
 
 class UnknownEvent(Malformed):
@@ -120,7 +125,10 @@ def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
     lines = [
         "try: packer = spare.pop()",
         "except IndexError: packer = Packer(default=plain)",
-        f"data = packer.pack(({wire_name(kind)!r}, event.header_stack, {values}))",
+        f"record = {wire_name(kind)!r}, event.header_stack, {values}",
+        "if (envelope := event.message_envelope) is not None and envelope.travels:",
+        "    record += ({None: (envelope.topic, envelope.version)},)",
+        "data = packer.pack(record)",
         # A packer never gives back the room that it once needed.
         "if len(data) < 2**18: spare.append(packer)",
     ]
@@ -133,12 +141,17 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
     fields, hints = _fields(kind), field_types(kind)
     scope: dict[str, Any] = {"new": object.__new__, "kind": kind, "Malformed": Malformed}
     scope["fit"] = functools.partial(_fit, kind, fields)
+    # From a version with one field fewer, a record with an envelope has the expected length.
+    extended = bool(fields) and fields[-1].default is not attrs.NOTHING and kind is not Message
+    may_end_in_envelope = " or type(record[-1]) is dict" if extended else ""
     lines = [
-        f"if type(record) is not list or len(record) != {len(fields) + 2}: record = fit(record)",
+        "envelope = None",
+        f"if type(record) is not list or len(record) != {len(fields) + 2}{may_end_in_envelope}:",
+        "    record, envelope = fit(record)",
         f"_, headers, {''.join(f'v{n}, ' for n in range(len(fields)))} = record",
         "if type(headers) is not list: raise Malformed('its headers are not a list')",
         "event = new(kind)",
-        "event.header_stack = headers",
+        "event.header_stack, event.message_envelope = headers, envelope",
         "event.to = event.source = event.obsolescence = None",
     ]
     for n, field in enumerate(fields):
@@ -160,14 +173,20 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
     return scope["build"]  # type: ignore[no-any-return]
 
 
-def _fit(kind: type, fields: list[attrs.Attribute[Any]], record: Any) -> list[Any]:
-    """A record from an earlier or later version of its class, as this version has it."""
+def _fit(
+    kind: type, fields: list[attrs.Attribute[Any]], record: Any
+) -> tuple[list[Any], Envelope | None]:
+    """A record from any version of its class as this version has it, and its envelope."""
     if type(record) is not list or len(record) < 2:
         raise Malformed("not an event")
+    envelope = None
+    if len(record) > 2 and type(record[-1]) is dict and None in record[-1]:
+        topic, version = _read_envelope(record[-1][None])
+        record, envelope = record[:-1], Envelope(topic, None, version, travels=True)
     fitted: list[Any] = record[: len(fields) + 2]
     for field in fields[len(record) - 2 :]:
         default: Any = field.default
         if default is attrs.NOTHING or getattr(default, "takes_self", False):
             raise Malformed(f"{kind.__name__} lacks its field `{field.name}`")
         fitted.append(default.factory() if hasattr(default, "factory") else default)
-    return fitted
+    return fitted, envelope

@@ -18,7 +18,7 @@ MODULES += [".codecs", ".toolkit"]
 LOCAL = {field.name for field in attrs.fields(Sendable)}
 #: These also have members for layerkit's own use. The manual describes the ones listed here.
 PARTLY_PUBLIC = {
-    "Context": "address after channel count decode down drop encode entropy every notify now "
+    "Context": "address after below channel count decode down drop encode entropy every notify now "
     "random runtime soon up wall_time",
     "Run": "alive duration in_window mark members on_arrival on_start owed random send sent sim "
     "start stop subscribe",

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections import Counter, OrderedDict
 
 from layerkit.kernel import Context, Sendable
+from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
-from layerkit.toolkit.duplicates import Origin, Versions, key_of
+from layerkit.toolkit.duplicates import Origin, Versions
 
 #: What a waiting message is taken to cost besides its bytes.
 OVERHEAD = 400

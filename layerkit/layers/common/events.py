@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import attrs
 
 from layerkit.kernel import Event, LayerkitError, Sendable
@@ -59,6 +61,22 @@ class Subscribed(Event):
     """Up: the filter with this serial, or a later one, is in effect."""
 
     serial: int
+
+
+SkipReason = Literal["obsolete", "early", "lost"]
+
+
+@attrs.define
+class Skipped(Event):
+    """Up, from a layer that keeps order: `count` messages from `source` will never come.
+
+    It comes in their place in that sender's sequence, so a layer above need not wait for them.
+    They were `obsolete`, or too `early` for this node, or they were `lost`.
+    """
+
+    source: str
+    count: int
+    reason: SkipReason
 
 
 @attrs.define

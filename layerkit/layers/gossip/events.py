@@ -31,7 +31,7 @@ def rumor_for(
     rumor.sender, rumor.incarnation = origin
     rumor.number, rumor.hops, rumor.key = number, hops, key
     rumor.body, rumor.to, rumor.source = body, peer, None
-    rumor.header_stack = []
+    rumor.header_stack, rumor.message_envelope = [], None
     rumor.obsolescence = None if key is None else ((origin, key), number)
     return rumor
 

@@ -18,11 +18,13 @@ from layerkit.kernel import (
     param,
     up,
 )
+from layerkit.kernel.events import key_of
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
+from layerkit.layers.common.groups import group_properties
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.toolkit import DuplicateFilter, Ranges
-from layerkit.toolkit.duplicates import Origin, Versions, key_of, new_incarnation
+from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
 
 from .events import Have, Rumor, rumor_for
 
@@ -35,14 +37,15 @@ class Gossip(Layer):
     crossed `rounds` links. With `push: ids` only the first sender pushes the payload; the others
     announce its number, and `repair` fetches it for whoever lacks it, so that a payload crosses
     about one link per node. Nothing is delivered twice, and no older value of a key after a
-    newer one. Order is not kept.
+    newer one. Order is not kept. A message with a `to` goes straight to that node.
     """
 
     provides = (Rumor, Have, Blocked, Writable)
     requires = (ViewChange,)
-    gives = ("unique",)
+    gives = ("group", "unique", "latest", "purges")
     needs = ("unicast",)
-    spoils = ("ordered", "reliable", "unicast", "broadcast")
+    spoils = ("ordered", "reliable", "broadcast")
+    hides = (Sendable,)
     shareable = False
 
     fanout: int = param(5, "how many members each node passes a message to", least=1)
@@ -69,6 +72,9 @@ class Gossip(Layer):
 
     def link_needs(self) -> tuple[str, ...]:
         return (*self.needs, "repaired") if self.push == "ids" else self.needs
+
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        return group_properties(self, below)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)

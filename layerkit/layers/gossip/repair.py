@@ -70,6 +70,7 @@ class Repair(Layer):
     requires = (Rumor, ViewChange)
     gives = ("repaired",)
     needs = ("unicast",)
+    hides = ()
     shareable = False
 
     history: Size = param(

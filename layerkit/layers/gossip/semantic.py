@@ -58,6 +58,8 @@ class Semantic(Layer):
     """
 
     provides = (Blocked, Writable)
+    gives = ("purges",)
+    hides = ()
     spoils = ("reliable",)
 
     capacity: Size = param(2**20, "the most bytes buffered for each destination", least=1)

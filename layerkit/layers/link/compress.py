@@ -9,6 +9,7 @@ import attrs
 from layerkit.kernel import STOP, Context, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.notices import Refused
 from layerkit.layers.common import compression
+from layerkit.layers.common.events import SendFailed
 from layerkit.wire.payload import HEADROOM
 
 
@@ -27,6 +28,7 @@ class Compress(Layer):
     """
 
     provides = (Compressed,)
+    hides = (Sendable,)
 
     method: Literal["zlib", "zstd"] = param("zlib", "zlib, or zstd with the `zstd` extra")
     level: int = param(3, "the compression level: higher is smaller and slower", least=1, most=9)
@@ -50,10 +52,8 @@ class Compress(Layer):
         packed = compression.compress(self.method, data, self.level)
         if len(packed) + 24 >= len(data) and optional:
             return None
-        wrapper = Compressed(self.method, packed, to=event.to)
-        wrapper.obsolescence = event.obsolescence
         ctx.count("bytes_saved", max(len(data) - len(packed), 0))
-        ctx.down(wrapper)
+        ctx.down(event.wrap_in(Compressed(self.method, packed)))
         return STOP
 
     @up(Compressed)
@@ -66,6 +66,12 @@ class Compress(Layer):
             ctx.drop(event, "too_large")
             ctx.notify(Refused(event.source or "", str(error)))
             return STOP
-        inner.source = event.source
-        ctx.up(inner)
+        ctx.up(event.unwrap(inner))
         return STOP
+
+    @up(SendFailed)
+    def restore(self, event: SendFailed, ctx: Context) -> None:
+        """The layers above know a failed event only as they sent it."""
+        if isinstance(failed := event.event, Compressed):
+            data = compression.expand(failed.method, failed.data, self.max_size + HEADROOM)
+            event.event = ctx.decode(data).copy_to(failed.to)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
+from hashlib import sha256
 from typing import Any
 
 import attrs
@@ -19,6 +20,7 @@ from layerkit.kernel import (
     param,
     up,
 )
+from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
 from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.pausing import PauseAware
@@ -31,17 +33,22 @@ PIECE_OVERHEAD, EVENT_OVERHEAD = 128, 1024
 MAX_FINISHED = 256
 #: Checks for idle reassemblies within one `timeout`.
 CHECKS = 4
+#: Keys for which it is remembered that a value was cut, or which value was last put together.
+MAX_SUBJECTS = 4096
 
 _Key = tuple[Context, str, int]
 
 
 @attrs.define
 class Fragment(Sendable):
+    """`subject` stands for the event's key, where a layer below may purge obsolete pieces."""
+
     wire_name = "frag"
     serial: int
     index: int
     count: int
     data: bytes
+    subject: int | None = None
 
     @property
     def is_message(self) -> bool:
@@ -51,6 +58,7 @@ class Fragment(Sendable):
 @attrs.define
 class _Partial:
     count: int
+    subject: int | None
     pieces: dict[int, bytes] = attrs.Factory(dict)
     length: int = 0
     #: Checks since its last piece came.
@@ -69,6 +77,7 @@ class Frag(PauseAware):
     """
 
     provides = (Fragment,)
+    hides = (Sendable,)
 
     size: Size = param(1200, "the size of a fragment; smaller events pass whole", least=64)
     max_size: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
@@ -82,6 +91,10 @@ class Frag(PauseAware):
     _serial: int = attrs.field(default=0, init=False)
     _partials: OrderedDict[_Key, _Partial] = attrs.field(factory=OrderedDict, init=False)
     _finished: BoundedMap[_Key, None] = attrs.field(init=False)
+    #: The subjects of which a value has been cut.
+    _cut: BoundedMap[int, None] = attrs.field(init=False)
+    #: By channel, sender and subject, the serial of the latest event that was put together.
+    _latest: BoundedMap[_Key, int] = attrs.field(init=False)
     _held: int = attrs.field(default=0, init=False)
     _piece: int = attrs.field(default=0, init=False)
 
@@ -92,19 +105,25 @@ class Frag(PauseAware):
     def on_open(self, ctx: Context) -> None:
         self._serial = int.from_bytes(ctx.entropy(4))  # So that a restart reuses none.
         self._finished = BoundedMap(MAX_FINISHED)
+        self._cut, self._latest = BoundedMap(MAX_SUBJECTS), BoundedMap(MAX_SUBJECTS)
         ctx.every(self.timeout / CHECKS, self._expire)
 
     @down(Sendable)
     def cut(self, event: Sendable, ctx: Context) -> Stop | None:
         data, size = ctx.encode(event), self._piece or self.size
-        # A piece from a `frag` above is always wrapped, or this layer's peer would take it.
-        if len(data) <= size and not isinstance(event, Fragment):
+        key = key_of(event) if "purges" in ctx.below else None
+        subject = None if key is None else int.from_bytes(sha256(key.encode()).digest()[:7])
+        # A piece from a `frag` above is always wrapped, or this layer's peer would take it. So is
+        # a small value after a large one, whose serial shows that the large one is obsolete.
+        if len(data) <= size and not isinstance(event, Fragment) and subject not in self._cut:
             return None
+        if subject is not None:
+            self._cut.refresh(subject, None)
         self._serial += 1
         starts = range(0, len(data), size)
         for index, start in enumerate(starts):
-            piece = data[start : start + size]
-            ctx.down(Fragment(self._serial, index, len(starts), piece, to=event.to))
+            piece = Fragment(self._serial, index, len(starts), data[start : start + size], subject)
+            ctx.down(event.wrap_in(piece, part=index))
         ctx.count("cut")
         return STOP
 
@@ -118,7 +137,7 @@ class Frag(PauseAware):
             ctx.drop(event, "duplicate")
             return STOP
         if partial is None:
-            partial = self._partials[key] = _Partial(event.count)
+            partial = self._partials[key] = _Partial(event.count, event.subject)
             self._held += EVENT_OVERHEAD
         self._partials.move_to_end(key)
         partial.pieces[event.index], partial.idle = event.data, 0
@@ -129,8 +148,10 @@ class Frag(PauseAware):
         elif len(partial.pieces) == partial.count:
             self._finish(key)
             whole = ctx.decode(b"".join(partial.pieces[n] for n in range(partial.count)))
-            whole.source = event.source
-            ctx.up(whole)
+            if event.subject is not None:
+                subject = ctx, event.source or "", event.subject
+                self._latest.refresh(subject, max(event.serial, self._latest.get(subject, 0)))
+            ctx.up(event.unwrap(whole))
         while self._held > self.capacity + HEADROOM:
             self._abandon(next(iter(self._partials)), "no_room")
         return STOP
@@ -154,6 +175,10 @@ class Frag(PauseAware):
         self._finished[key] = None
 
     def _abandon(self, key: _Key, reason: str) -> None:
+        (ctx, source, serial), subject = key, self._partials[key].subject
         self._finish(key)
-        key[0].drop(None, reason)
-        key[0].notify(Gap(key[1], 1))
+        if subject is not None and self._latest.get((ctx, source, subject), 0) > serial:
+            ctx.drop(None, "obsolete")
+        else:
+            ctx.drop(None, reason)
+            ctx.notify(Gap(source, 1))

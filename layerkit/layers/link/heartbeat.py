@@ -39,6 +39,7 @@ class Heartbeat(PauseAware):
 
     provides = (Ping, events.Suspect, events.Alive)
     needs = ("unicast",)
+    hides = ()
 
     period: Duration = param(1.0, "the time between pings to a quiet peer", least=0.01)
     timeout: Duration = param(10.0, "silence after which a peer is suspected", least=0.02)
@@ -46,6 +47,8 @@ class Heartbeat(PauseAware):
     max_peers: int = param(4096, "the most peers that are watched", least=1)
 
     _watched: dict[Context, dict[str, _Watch]] = attrs.field(factory=dict, init=False)
+    #: The channels with another `heartbeat` above, which needs the pings too, and answers them.
+    _stacked: set[Context] = attrs.field(factory=set, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.period = min(self.period, self.timeout / 3)
@@ -58,6 +61,7 @@ class Heartbeat(PauseAware):
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._watched.pop(ctx)
+        self._stacked.discard(ctx)
         self._paused.discard(ctx)
 
     @up(Sendable)
@@ -69,9 +73,15 @@ class Heartbeat(PauseAware):
             if not watch.alive:
                 watch.alive = True
                 ctx.up(events.Alive(peer))
+        if ctx in self._stacked:
+            return None
         if isinstance(event, Ping) and event.asks:
             ctx.down(Ping(False, to=peer))
         return STOP if is_ping else None
+
+    @down(Ping)
+    def ping_from_above(self, event: Ping, ctx: Context) -> None:
+        self._stacked.add(ctx)
 
     @up(events.LinkUp)
     def link_up(self, event: events.LinkUp, ctx: Context) -> None:

@@ -12,6 +12,8 @@ class Loopback(Layer):
     """Lets a node receive its own messages: those for every peer, and those for itself."""
 
     gives = ("loopback",)
+    excludes = ("loopback",)
+    hides = ()
 
     @down(Sendable)
     def turn_back(self, event: Sendable, ctx: Context) -> Stop | None:

@@ -5,9 +5,8 @@ Nodes' clocks differ, so the wire carries ages, which each node turns into times
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from layerkit.kernel import Sendable
 from layerkit.toolkit.duplicates import Origin
 
 #: A `Publication` on the wire: its fields without `sent_at`.
@@ -44,8 +43,3 @@ class Publication(NamedTuple):
 def time_of(age: float, now: float) -> float:
     """When something happened, on this node's clock, that a peer says is `age` seconds old."""
     return now - min(max(age, 0), MAX_AGE)
-
-
-def topic_and_payload(event: Sendable) -> tuple[str | None, Any]:
-    """What filters are matched against. Either is None if the event has no such field."""
-    return getattr(event, "topic", None), getattr(event, "payload", None)

@@ -23,6 +23,7 @@ import attrs
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.layers.common.events import Blocked, Subscribe, Subscribed, Writable
 from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
+from layerkit.layers.common.groups import routing_view
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
 from layerkit.toolkit import BoundedMap, DuplicateFilter, History, Ranges
 from layerkit.toolkit.duplicates import Origin, new_incarnation
@@ -30,7 +31,7 @@ from layerkit.toolkit.history import OVERHEAD
 from layerkit.toolkit.timers import every_staggered
 
 from . import events
-from .publication import MAX_AGE, Publication, WirePublication, time_of, topic_and_payload
+from .publication import MAX_AGE, Publication, WirePublication, time_of
 from .view import MemberView, filter_digest
 
 #: Log entries that are examined for one offer; peers whose cursors are remembered.
@@ -118,7 +119,9 @@ class FeedRepair(Layer):
         events.PublicationArrived,
     )
     requires = (events.PublicationAccepted, events.SharedView)
+    gives = ("feed-repaired",)
     needs = ("unicast",)
+    hides = ()
     shareable = False
 
     history: Size = param(32 * 2**20, "bytes of recent messages that are kept for repair", least=1)
@@ -190,7 +193,7 @@ class FeedRepair(Layer):
         if not self._rooted or not event.entries:
             return
         kept = filter(None, (self._find(*each) for each in self._rooted))
-        contents = [topic_and_payload(ctx.decode(each.body)) for each in kept]
+        contents = [routing_view(ctx.decode(each.body)) for each in kept]
         for entry in event.entries:
             wanted = entry.filter or NOTHING
             too_many = len(self._rooted) > MAX_TESTED and wanted != NOTHING
@@ -229,7 +232,7 @@ class FeedRepair(Layer):
             kept = self._find(origin, number)
             if kept is None or kept.sent_at < oldest or self._history.is_obsolete(origin, number):
                 continue
-            if wanted == EVERYTHING or wanted.matches(*topic_and_payload(ctx.decode(kept.body))):
+            if wanted == EVERYTHING or wanted.matches(*routing_view(ctx.decode(kept.body))):
                 (ranges := numbers.setdefault(origin, Ranges())).add(number)
                 if len(numbers) == MAX_LISTED or len(ranges.edges) == 2 * MAX_RANGES:
                     break
@@ -326,7 +329,7 @@ class FeedRepair(Layer):
         time in ten anyway, any member."""
         ctx, view, found = self._ctx, self._view, []
         if log and (kept := self._find(*ctx.random.choice(log))) is not None:
-            matching = view.matching(*topic_and_payload(ctx.decode(kept.body)), 0, 0)
+            matching = view.matching(*routing_view(ctx.decode(kept.body)), 0, 0)
             found = [each.address for each in view.reachable(matching, ctx.address)]
         if not found or ctx.random.random() < 0.1:
             found = view.sample(3, ctx)

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import attrs
 
-from layerkit.kernel import Context, Layer, Message, Sendable, Stop, down
+from layerkit.kernel import Context, Event, Layer, Message, Sendable, Stop, down
 from layerkit.layers.common.delivery import DeliveryQueue
 from layerkit.layers.common.events import PauseReading, ResumeReading
 from layerkit.toolkit import DuplicateFilter
@@ -20,7 +20,8 @@ CAPACITY = 512 * 1024
 class BestEffortLayer(Layer):
     """Numbers what it sends, so that a receiver can drop duplicates and old values of a key."""
 
-    spoils = ("reliable", "ordered")
+    spoils: ClassVar[tuple[str, ...]] = ("reliable", "ordered")
+    hides: ClassVar[tuple[type[Event], ...]] = (Sendable,)
     shareable = False
     #: Bytes of each packet that are set aside for the layer's own fields.
     overhead: ClassVar[int]
@@ -48,9 +49,9 @@ class BestEffortLayer(Layer):
         return self._ctx.address, self._incarnation, self._number
 
     def _deliver(self, event: Sendable, size: int, origin: Origin, number: int) -> None:
-        """Pass up an event that is no duplicate. Only messages wait for a slow application: other
-        events may be for a layer above to relay."""
-        if isinstance(event, Message):
+        """Pass up an event that is no duplicate. Only messages wait for a slow application, and
+        above a broadcast their wrappers: other events may be for a layer above to relay."""
+        if isinstance(event, Message) or ("group" in self.gives and not event.is_control):
             self._delivery.deliver(event, size, origin, number)
         else:
             event.source = origin[0]

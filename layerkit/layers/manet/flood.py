@@ -59,7 +59,7 @@ class Flood(BestEffortLayer):
 
     provides = (Flooded, FloodHello)
     needs = ("transport",)
-    gives = ("broadcast",)
+    gives = ("group", "broadcast", "latest")
     overhead = 384
 
     ttl: int = param(32, "the most hops that a message makes", least=1, most=255)

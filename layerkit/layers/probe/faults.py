@@ -29,6 +29,8 @@ Onward = Callable[[Sendable], None]
 
 @attrs.define
 class _Fault(Layer):
+    hides = ()
+
     direction: Literal["down", "up", "both"] = param(
         "down", "which events are affected: those going down, up or both"
     )
@@ -49,7 +51,8 @@ class _Fault(Layer):
 class Drop(_Fault):
     """Loses events at random."""
 
-    spoils = ("reliable",)
+    gives = ("lossy",)
+    spoils = ("reliable", "repaired")
 
     probability: float = param(0.1, "the chance that an event is lost", least=0, most=1)
 

@@ -19,6 +19,8 @@ class Meter(Layer):
     `stats()` has the totals, and each one's rate a second over the last `period`.
     """
 
+    hides = ()
+
     period: Duration = param(1.0, "the time over which each rate is averaged", least=0.01)
 
     _totals: list[int] = attrs.field(factory=lambda: [0] * 4, init=False)

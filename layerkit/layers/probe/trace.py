@@ -23,6 +23,8 @@ class Trace(Layer):
     `to`, `source`, `peer`, `topic`, `key` and `headers` the event has.
     """
 
+    hides = ()
+
     file: Path = param(Path("-"), "the file to append to; - is standard error")
     local: bool = param(True, "whether events that stay in the node are written too")
     payloads: bool = param(False, "whether the start of each payload is written too")

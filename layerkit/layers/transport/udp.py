@@ -156,6 +156,7 @@ class Udp(Layer):
 
     provides = (Medium, Overheard, SendFailed, Joined)
     gives = ("transport", "unicast", "broadcast")
+    hides = ()
 
     neighbours: tuple[str, ...] = param((), "the only peers that are heard and broadcast to")
     group: str | None = param(None, "an IP broadcast or multicast address, as host:port")

@@ -1,4 +1,4 @@
 """The filter language of `subscribe`: parsed, put in canonical form, and never run as Python."""
 
 from .parser import FilterError, parse, read_filter, subscription
-from .tree import EVERYTHING, NOTHING, TOPIC, Filter, any_of
+from .tree import EVERYTHING, NO_TOPIC, NOTHING, TOPIC, Filter, any_of, topics_only

@@ -222,3 +222,18 @@ def _holds(left: Any, sign: str, right: Any) -> bool:
 
 def _show(operand: Operand) -> str:
     return str(operand) if isinstance(operand, Field) else json.dumps(operand, ensure_ascii=False)
+
+
+def topics_only(whole: Filter) -> Filter:
+    """The narrowest filter that looks at the topic alone, and passes all that `whole` does."""
+    if isinstance(whole, AllOf | AnyOf):
+        combine = all_of if isinstance(whole, AllOf) else any_of
+        return combine(map(topics_only, whole.parts))
+    assert isinstance(whole, Among | Comparison | Contains)
+    operands = whole.field, getattr(whole, "value", None)
+    return (
+        whole if all(each == TOPIC for each in operands if isinstance(each, Field)) else EVERYTHING
+    )
+
+
+NO_TOPIC: Filter = Comparison(TOPIC, "==", None)

@@ -67,6 +67,9 @@ class FiltersLayer(Layer):
     """
 
     provides = (Filtered, Propose, Agree)
+    gives = ("filtered",)
+    excludes = ("filtered",)
+    hides = (Sendable,)
     shareable = False
 
     use: str | None = param(None, "the filter to send with: diff, zip or one of `own`")
@@ -84,6 +87,8 @@ class FiltersLayer(Layer):
     #: The size of the largest event that the layers below carry.
     _limit: int = attrs.field(default=2**31 + HEADROOM, init=False)
     _joining: bool = attrs.field(default=False, init=False)
+    #: False above a layer that decides for itself where a message for all goes.
+    _over_links: bool = attrs.field(default=True, init=False)
     _under_tree: bool = attrs.field(default=False, init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -99,6 +104,11 @@ class FiltersLayer(Layer):
     def link_needs(self) -> tuple[str, ...]:
         return ("ordered",) if self.use and self._filters[self.use].differential else ()
 
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        """Over plain links, a filter in use sends each peer a copy of its own."""
+        copies = self.use is not None and not below & {"group", "membership"}
+        return super().link_properties(below - {"loopback"} if copies else below)
+
     def payload_limit(self, below: int) -> int:
         """Note the limit below, which bounds what a received message may expand to."""
         self._limit = below + HEADROOM
@@ -106,6 +116,7 @@ class FiltersLayer(Layer):
 
     @up(ChannelInit)
     def start(self, event: ChannelInit, ctx: Context) -> None:
+        self._over_links = not ctx.below & {"group", "membership"}
         if self.use is not None:
             ctx.up(FilterChosen(self.use))
 
@@ -127,9 +138,10 @@ class FiltersLayer(Layer):
 
     @up(LinkUp)
     def link_up(self, event: LinkUp, ctx: Context) -> None:
-        self._links[event.peer] = None
-        if not self._under_tree:
-            self._propose(event.peer, ctx)
+        if self._over_links:
+            self._links[event.peer] = None
+            if not self._under_tree:
+                self._propose(event.peer, ctx)
 
     @up(LinkDown)
     def link_down(self, event: LinkDown, ctx: Context) -> None:

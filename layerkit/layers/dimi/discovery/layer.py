@@ -53,6 +53,7 @@ class DiscoveryLayer(Layer):
     """
 
     provides = (events.Located, Announcement, Query, Answer)
+    hides = ()
     shareable = False
 
     neighbours: tuple[str, ...] = param((), "addresses of the bases of the adjacent cells")

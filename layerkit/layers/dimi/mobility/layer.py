@@ -42,7 +42,8 @@ class MobilityLayer(Layer):
     """
 
     provides = (common.Joined, wire.Enter)
-    requires = (events.Drafted, events.CaughtUp)
+    requires = (common.Join, events.Drafted, events.CaughtUp)
+    hides = ()
     shareable = False
 
     serve: bool = param(False, "be a base, which serves mobile nodes")

@@ -20,9 +20,9 @@ from layerkit.kernel import (
     param,
     up,
 )
+from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events as common
-from layerkit.toolkit.duplicates import key_of
 
 from .. import events, wire
 from ..errors import ChannelDestroyed
@@ -45,8 +45,12 @@ class StreamLayer(Layer):
     """
 
     provides = (common.Joined, wire.Fetch, events.CaughtUp)
-    gives = ("ordered", "unique")
-    spoils = ("unicast", "broadcast")
+    requires = (common.Join, common.LinkUp)
+    gives = ("group", "one-sender", "ordered", "unique", "repaired", "purges")
+    needs = ("flow-control",)
+    excludes = ("pubsub",)
+    spoils = ("unicast", "broadcast", "lossy")
+    hides = (Sendable,)
     shareable = False
 
     buffer: Size = param(16 * 2**20, "bytes kept for repair, shared by a unit's channels", least=1)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from layerkit.kernel import Sendable
+from layerkit.kernel.events import key_of
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.toolkit import DuplicateFilter
-from layerkit.toolkit.duplicates import Versions, key_of
+from layerkit.toolkit.duplicates import Versions
 
 from ..member_state import Interest
 from ..wire import Flood

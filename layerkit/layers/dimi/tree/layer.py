@@ -48,9 +48,12 @@ class TreeLayer(TreeSettings):
     """
 
     provides = (common.Joined, common.ViewChange, events.Entered, events.Drafted)
-    gives = ("dimi://",)
+    requires = (common.Join, common.LinkUp)
+    gives = ("dimi://", "group", "one-sender", "latest")
     needs = ("ordered", "unicast")
+    excludes = ("pubsub",)
     spoils = ("unicast", "reliable", "ordered", "broadcast")
+    hides = (Sendable, common.Join)
     shareable = False
 
     _member: TreeMember = attrs.field(init=False)

@@ -11,6 +11,7 @@ from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, param
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
+from layerkit.layers.common.groups import fan_out
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
@@ -61,8 +62,16 @@ class Lpbcast(PauseAware):
     which heals partitions. In a group no larger than a view, everyone knows everyone.
     """
 
-    provides = (events.ViewChange, events.Joined, events.Disconnect)
+    provides = (
+        *(events.ViewChange, events.Joined, events.Disconnect, NeighbourRequest, NeighbourAccept),
+        *(NeighbourDisconnect, NeighbourHeartbeat, ForwardJoin, LeaveGroup),
+    )
+    requires = (events.Join,)
+    gives = ("membership",)
     needs = ("unicast",)
+    excludes = ("pubsub",)
+    hides = (Sendable, events.Join)
+    keeps_payload = True
 
     view: int = param(12, "the most neighbours that a node has", least=2, most=1024)
     heartbeat: Duration = param(
@@ -103,13 +112,15 @@ class Lpbcast(PauseAware):
     # Traffic
 
     @down(Sendable)
-    def attach_news(self, event: Sendable, ctx: Context) -> None:
+    def attach_news(self, event: Sendable, ctx: Context) -> Stop | None:
         news = None
         if (neighbour := self._view.get(event.to)) is not None:  # type: ignore[arg-type]
             neighbour.idle = 0
             if neighbour.serial != self._passive.serial:
                 news = self._news_for(neighbour)
         event.header_stack.append(news)
+        if event.to is None:
+            return fan_out(event, self._view, ctx)
 
     @up(Sendable)
     def detach_news(self, event: Sendable, ctx: Context) -> None:

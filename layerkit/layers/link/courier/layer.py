@@ -22,7 +22,15 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Blocked, Flush, LinkDown, SendFailed, Writable
+from layerkit.layers.common.events import (
+    Blocked,
+    Flush,
+    LinkDown,
+    LinkUp,
+    SendFailed,
+    ViewChange,
+    Writable,
+)
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.ranges import MAX_NUMBER
 
@@ -41,13 +49,14 @@ class Courier(Layer):
     There is no handshake and no keep-alive: a small event costs one packet and its ack, and a
     large one is sent in segments under a congestion window. Order is not kept. When a peer stops
     acknowledging, the layers above get `LinkDown`, and each unacknowledged event back in a
-    `SendFailed`. Every event must have a `to`.
+    `SendFailed`. An event with no `to` goes to each peer that the layers below have named.
     """
 
     provides = (CourierSegment, CourierAck, Blocked, Writable, LinkDown, SendFailed)
-    gives = ("flow-control",)
+    gives = ("flow-control", "unique")
     needs = ("unicast",)
-    spoils = ("broadcast", "ordered")
+    spoils = ("broadcast", "ordered", "group", "lossy", "purges")
+    hides = (Sendable,)
     shareable = False
 
     patience: Duration = param(4.0, "time without an ack before a peer is reported down", least=0.1)
@@ -63,6 +72,7 @@ class Courier(Layer):
     #: Acks are matched by the transfer's id, since a peer may answer from another address.
     _by_id: dict[int, TransferSender] = attrs.field(factory=dict, init=False)
     _receivers: BoundedMap[tuple[str, int], TransferReceiver] = attrs.field(init=False)
+    _peers: dict[str, None] = attrs.field(factory=dict, init=False)
     _send_bytes: int = attrs.field(default=0, init=False)
     _reassembly_bytes: int = attrs.field(default=0, init=False)
 
@@ -77,7 +87,9 @@ class Courier(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         if (peer := event.to) is None:
-            return self._refuse(event, "no_peer", "`courier` needs a `to`")
+            for each in self._peers:
+                self.send(event.copy_to(each), ctx)
+            return STOP if self._peers else self._refuse(event, "no_peer", "`courier` needs a `to`")
         data, sender = ctx.encode(event), self._by_peer.get(peer)
         # This peer's bytes count twice, so it gets half at most and cannot starve the others.
         if self._send_bytes + (sender.size if sender else 0) > self.capacity:
@@ -135,10 +147,16 @@ class Courier(Layer):
         elif receiver.unacked == 1:
             ctx.after(ACK_DELAY, lambda: self._send_ack(*key, receiver))
         if whole is not None:
-            inner = ctx.decode(whole)
-            inner.source = event.source
-            ctx.up(inner)
+            ctx.up(event.unwrap(ctx.decode(whole)))
         return STOP
+
+    @up(ViewChange, LinkUp, LinkDown)
+    def note_peers(self, event: ViewChange | LinkUp | LinkDown, ctx: Context) -> None:
+        if not isinstance(event, ViewChange):
+            event = ViewChange((event.peer,) * isinstance(event, LinkUp), (event.peer,))
+        for peer in event.removed:
+            self._peers.pop(peer, None)
+        self._peers.update(dict.fromkeys(event.added))
 
     @up(SendFailed)
     def ignore_failure(self, event: SendFailed, ctx: Context) -> Stop:

@@ -45,7 +45,8 @@ class Fifo(ReliableLink):
     )
     gives = ("reliable", "ordered", "unique", "flow-control")
     needs = ("unicast",)
-    spoils = ("broadcast",)
+    spoils = ("broadcast", "group", "lossy", "purges")
+    hides = (Sendable, events.Join)
 
     _table: LinkTable = attrs.field(init=False)
 

@@ -46,6 +46,8 @@ class Secure(Layer):
     )
     gives = ("secure", "unique")
     needs = ("unicast",)
+    spoils = ("group",)
+    hides = (Sendable, events.Join)
 
     secret: str | tuple[str, ...] | None = param(None, "the secret, or a list of them", secret=True)
     secret_file: Path | None = param(None, "a file with a secret on each line")

@@ -119,8 +119,8 @@ class Peers:
             routes = [(each.names[0], each.sealer) for each in receivers]
         data = ctx.encode(event)
         for to, sealer in routes:
-            sealed = kind(to is None, *sealer.seal(data), to=to)
-            sealed.obsolescence = event.obsolescence
+            sealed = event.wrap_in(kind(to is None, *sealer.seal(data)))
+            sealed.to = to
             ctx.down(sealed)
 
     def receive(self, sealed: Sealed) -> None:
@@ -137,9 +137,7 @@ class Peers:
         assert peer is not None
         if not peer.ready and not sealed.to_all:
             self._open(peer)
-        event = ctx.decode(data)
-        event.source = name
-        ctx.up(event)
+        ctx.up(sealed.unwrap(ctx.decode(data)))
 
     def seek(self, name: str) -> _Peer:
         """The peer of this name. A new one is greeted."""

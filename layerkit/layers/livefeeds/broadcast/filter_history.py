@@ -6,8 +6,7 @@ from collections import deque
 
 from layerkit.kernel import Sendable
 from layerkit.layers.common.filters import NOTHING, Filter
-
-from ..publication import topic_and_payload
+from layerkit.layers.common.groups import routing_view
 
 #: Earlier filters that are remembered.
 MAX_FILTERS = 16
@@ -28,4 +27,4 @@ class FilterHistory:
         has been forgotten, it is taken to have matched."""
         forgotten = self.current if len(self._filters) == MAX_FILTERS else NOTHING
         then = next((each for since, each in self._filters if since <= time), forgotten)
-        return then is self.current or then.matches(*topic_and_payload(event))
+        return then is self.current or then.matches(*routing_view(event))

@@ -19,16 +19,18 @@ from layerkit.kernel import (
     param,
     up,
 )
+from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.delivery import DeliveryQueue
+from layerkit.layers.common.groups import encode_routed, group_properties, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.toolkit import BoundedMap, DuplicateFilter
-from layerkit.toolkit.duplicates import key_of, new_incarnation
+from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.history import OVERHEAD
 
 from ..events import FeedControl, Placement, PublicationAccepted, PublicationArrived, SharedView
-from ..publication import Publication, WirePublication, topic_and_payload
+from ..publication import Publication, WirePublication
 from ..view import RING, MemberEntry, MemberView, split
 from .filter_history import FilterHistory
 
@@ -84,14 +86,17 @@ class FilteredBroadcast(Layer):
     The first member of each range gets the message, and does the same with the rest of its range.
     If that member's view is stale, or it cannot be reached, the sender covers the range itself. A
     node without a view publishes through its super node. Nothing is delivered twice, and no older
-    value of a key after a newer one. Order is not kept.
+    value of a key after a newer one. Order is not kept. A message with a `to` goes straight to
+    that node.
     """
 
     provides = (Submit, Delegate, HandBack, PublicationAccepted, events.Blocked, events.Writable)
     requires = (SharedView,)
-    gives = ("pubsub", "unique")
+    gives = ("group", "pubsub", "unique", "latest", "purges")
     needs = ("unicast",)
-    spoils = ("ordered", "reliable", "unicast", "broadcast")
+    excludes = ("pubsub",)
+    spoils = ("ordered", "reliable", "broadcast")
+    hides = (Sendable,)
     shareable = False
 
     fanout: int = param(4, "children of each node in a message's tree", least=1)
@@ -119,6 +124,10 @@ class FilteredBroadcast(Layer):
     #: The first hops of this node's last message, whose back-pressure reaches the application.
     _first_hops: list[str] = attrs.field(factory=list, init=False)
     _gate: SendGate = attrs.field(init=False)
+
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        above = group_properties(self, below - {"repaired"})
+        return above | {"repaired"} if "feed-repaired" in below else above
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)
@@ -241,7 +250,7 @@ class FilteredBroadcast(Layer):
     def _publish(self, event: Sendable) -> None:
         ctx = self._ctx
         identity = ctx.address, self._incarnation, self._sent
-        publication = Publication(*identity, key_of(event), ctx.encode(event), ctx.now)
+        publication = Publication(*identity, key_of(event), encode_routed(event, ctx), ctx.now)
         self._sent += 1
         self._first_hops[:] = self._start_tree(publication, event, detours=0)
         if self._gate.backpressure.blocked:
@@ -268,7 +277,7 @@ class FilteredBroadcast(Layer):
         return first_hops
 
     def _matching(self, inner: Sendable, low: int, high: int) -> list[MemberEntry]:
-        return self._view.matching(*topic_and_payload(inner), low, high)
+        return self._view.matching(*routing_view(inner), low, high)
 
     def _delegate(self, publication: Publication, found: list[MemberEntry], high: int) -> list[str]:
         """Share a range that ends at `high` among the members `found` in it. Returns those that
@@ -303,12 +312,12 @@ class FilteredBroadcast(Layer):
         if not self._seen.add(origin, number):
             ctx.drop(None, "duplicate")
             return
-        matches = self._filters.current.matches(*topic_and_payload(inner))
+        matches = self._filters.current.matches(*routing_view(inner))
         ctx.down(PublicationAccepted(publication, matches, is_root))
         if not matches or publication.publisher == ctx.address:
             return
         if self._filters.matched_at(inner, publication.sent_at):
-            self._delivery.deliver(inner, len(publication.body), origin, number)
+            self._delivery.deliver(strip_route(inner), len(publication.body), origin, number)
         else:
             ctx.drop(inner, "before_subscription")
 

@@ -14,6 +14,7 @@ from layerkit.kernel import (
     Context,
     Duration,
     Layer,
+    Sendable,
     Stop,
     down,
     param,
@@ -21,6 +22,7 @@ from layerkit.kernel import (
 )
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING
+from layerkit.layers.common.groups import fan_out
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
@@ -64,7 +66,11 @@ class FullView(Layer):
         *(wire.ViewSnapshot, wire.ViewRedirect, SharedView, EnteredView, MembersAppeared),
         *(events.ViewChange, events.Joined, events.Subscribed),
     )
+    requires = (events.Join,)
+    gives = ("membership",)
     needs = ("unicast", "flow-control")
+    excludes = ("pubsub",)
+    hides = (events.Join,)
     shareable = False
 
     slices: int = param(4, "slices of the ring of keys, each with a sequencer", least=1, most=256)
@@ -114,6 +120,12 @@ class FullView(Layer):
     def join(self, event: events.Join, ctx: Context) -> Stop:
         self._serial = 0
         return self.enter(EnterView(EntryKind.SUPER, NOTHING, event.contacts, event.contacts), ctx)
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is not None:
+            return None
+        return fan_out(event, [each for each in self._view.members if each != ctx.address], ctx)
 
     @down(events.Subscribe)
     def subscribe(self, event: events.Subscribe, ctx: Context) -> None:

@@ -44,9 +44,11 @@ class Supernode(Layer):
         *(wire.SubNodeRequest, wire.Referral, wire.KeepAlive, wire.StandbyHeartbeat),
         *(wire.SubNodeGone, wire.Resign, wire.Promote, wire.Chain, feed.Placement),
         *(feed.PublicationArrived, events.ViewChange, events.Joined, events.Subscribed),
+        events.Join,  # It takes the application's, and joins the view itself with `EnterView`.
     )
-    requires = (feed.SharedView, feed.PublicationAccepted)
+    requires = (events.Join, events.Subscribe, feed.SharedView, feed.PublicationAccepted)
     needs = ("unicast",)
+    hides = (events.Subscribe, feed.PublicationAccepted)
     shareable = False
 
     k: int = param(2, "nodes of each filter in the view: a super node and its standbys", least=1)

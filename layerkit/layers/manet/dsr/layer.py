@@ -68,7 +68,9 @@ class Dsr(BestEffortLayer):
         *(packets.Beacon, DsrData, packets.JoinHello, packets.JoinWelcome, packets.ReturnedPacket),
     )
     needs = ("unicast",)
-    gives = ("unicast", "broadcast", "unique")
+    gives = ("unicast", "broadcast", "unique", "latest")
+    spoils = ("reliable", "ordered", "group", "purges")
+    hides = (Sendable, events.Join)
     overhead = packets.MAX_ROUTE_TEXT + 768
 
     patience: Duration = param(

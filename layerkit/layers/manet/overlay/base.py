@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Layer, Stop, down, up
+from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down, up
 from layerkit.layers.common.events import Join, Joined, ViewChange
+from layerkit.layers.common.groups import fan_out
 
 from .views import PartialViews
 
@@ -14,7 +15,11 @@ from .views import PartialViews
 class Overlay(Layer):
     """Keeps the contacts, and hides the membership events of the layers below."""
 
+    requires = (Join,)
+    gives = ("membership",)
     needs = ("unicast",)
+    excludes = ("pubsub",)
+    hides = (Joined, ViewChange)
     shareable = False
 
     _ctx: Context = attrs.field(init=False)
@@ -29,6 +34,10 @@ class Overlay(Layer):
         if self._joined:
             ctx.up(Joined())
         ctx.soon(self._request_join)
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        return None if event.is_control else fan_out(event, self._views.active, ctx)
 
     @up(Joined, ViewChange)
     def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:

@@ -13,6 +13,7 @@ from layerkit.kernel import (
     Duration,
     Malformed,
     Message,
+    Sendable,
     Stop,
     down,
     param,
@@ -20,6 +21,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
+from layerkit.layers.common.groups import encode_routed, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate
 
 from ..best_effort import BestEffortLayer
@@ -49,9 +51,10 @@ class WalkPubSub(BestEffortLayer):
     """
 
     provides = (Advertisement, AdvertisementAck, WalkStep, RoutedCopy, Sighted, events.Subscribed)
-    requires = (events.ViewChange,)
+    requires = (events.Join, events.ViewChange)
     needs = ("unicast",)
-    gives = ("pubsub",)
+    excludes = ("pubsub",)
+    gives = ("group", "pubsub", "latest")
     overhead = wire.MAX_PATH_TEXT + wire.MAX_PENDING_TEXT + 5 * wire.MAX_SERVED + 512
 
     delivery: float = param(0.995, "delivery ratio that the model aims at", least=0, most=1)
@@ -164,39 +167,39 @@ class WalkPubSub(BestEffortLayer):
         length = model.walk_length(self.delivery, nodes, messages, self.walks, self.max_length)
         return max(length, min(MIN_LENGTH, self.max_length))
 
-    @down(Message)
-    def publish(self, event: Message, ctx: Context) -> Stop | None:
-        if event.to is None:
+    @down(Sendable)
+    def publish(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is None and not event.is_control:
             self._gate.send(event)
-        elif event.key is None:
+        elif not isinstance(event, Message) or event.key is None:
             return None
         else:  # The values of a key share one numbering, whether they go to one peer or to all.
             ctx.down(RoutedCopy(*self._next_id(), ctx.encode(event), addressed=True, to=event.to))
         return STOP
 
-    def _start(self, message: Any) -> None:
+    def _start(self, message: Sendable) -> None:
         ctx = self._ctx
-        walk = WalkStep(*self._next_id(), ctx.encode(message), self.walk_length(), (), ())
+        walk = WalkStep(*self._next_id(), encode_routed(message, ctx), self.walk_length(), (), ())
         ctx.count("published")
-        self._walker.visit(walk, self._table.matching(message.topic, message.payload), self.walks)
+        self._walker.visit(walk, self._table.matching(*routing_view(message)), self.walks)
 
     @up(WalkStep)
     def walked(self, event: WalkStep, ctx: Context) -> Stop:
         if max(len(event.path), len(event.served), len(event.pending)) > wire.MAX_SERVED:
             raise Malformed("a walk's header is too long")
-        message = self._decode(event)
+        message = ctx.decode(event.body)
         ctx.count("visited")
         ctx.down(Sighted(event.path))
         event.ttl = min(event.ttl, MAX_STEPS)
-        self._walker.visit(event, self._table.matching(message.topic, message.payload), 1)
-        if self._advertiser.filter.matches(message.topic, message.payload):
+        self._walker.visit(event, self._table.matching(*routing_view(message)), 1)
+        if self._advertiser.filter.matches(*routing_view(message)):
             self._deliver_once(event, message)
         return STOP
 
     @up(RoutedCopy)
     def routed(self, event: RoutedCopy, ctx: Context) -> Stop:
-        message = self._decode(event)
-        if event.addressed or self._advertiser.filter.matches(message.topic, message.payload):
+        message = ctx.decode(event.body)
+        if event.addressed or self._advertiser.filter.matches(*routing_view(message)):
             self._deliver_once(event, message)
         else:
             ctx.drop(event, "not_subscribed")
@@ -217,16 +220,10 @@ class WalkPubSub(BestEffortLayer):
         ours = isinstance(lost, WalkStep | RoutedCopy | Advertisement | AdvertisementAck)
         return STOP if ours else None
 
-    def _decode(self, event: WalkStep | RoutedCopy) -> Message:
-        message = self._ctx.decode(event.body)
-        if not isinstance(message, Message):
-            raise Malformed("a publication is not a message")
-        return message
-
-    def _deliver_once(self, event: WalkStep | RoutedCopy, message: Message) -> None:
+    def _deliver_once(self, event: WalkStep | RoutedCopy, message: Sendable) -> None:
         origin = event.origin, event.incarnation
         if event.origin != self._ctx.address and self._seen.add(origin, event.number):
-            self._deliver(message, len(event.body), origin, event.number)
+            self._deliver(strip_route(message), len(event.body), origin, event.number)
         else:
             self._ctx.drop(event, "duplicate")
 

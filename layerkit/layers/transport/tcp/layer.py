@@ -60,6 +60,7 @@ class Tcp(ReliableLink):
 
     provides = (Blocked, Writable, LinkUp, LinkDown, Joined)
     gives = ("transport", "reliable", "ordered", "unique", "unicast", "flow-control")
+    hides = ()
 
     max_frame: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
     minimal_buffers: bool = param(

@@ -1,0 +1,95 @@
+"""What follows from layers' declarations: what each hides, and what holds on top of a stack."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from .events import Event, Message, Sendable
+from .layer import DOWN, UP, Layer, handler_name, handlers
+from .schema import per_class
+
+#: A stack, top first: each session under the name by which the user knows it.
+Stack = Sequence[tuple[str, Layer]]
+
+#: The link property of a layer that reaches the network. Nothing can stand below it.
+TRANSPORT = "transport"
+
+
+def declared_events(layer: type[Layer]) -> list[type[Event]]:
+    """Every event class that `layer` accepts, provides or requires."""
+    return [*(kind for _, kind in handlers(layer)), *layer.provides, *layer.requires]
+
+
+@per_class
+def named_events(layer: type[Layer]) -> frozenset[type[Sendable]]:
+    """The protocol events that `layer` knows by name: not messages, nor any `Sendable`."""
+    kinds = (kind for kind in declared_events(layer) if issubclass(kind, Sendable))
+    return frozenset(kinds) - {Sendable, Message}
+
+
+def provides(layer: type[Layer], kind: type[Event]) -> bool:
+    return any(issubclass(made, kind) for made in layer.provides)
+
+
+def hides(layer: type[Layer], kind: type[Event]) -> bool:
+    return issubclass(kind, _hidden(layer))
+
+
+@per_class
+def _hidden(layer: type[Layer]) -> tuple[type[Event], ...]:
+    """Without a declaration, a layer may change any message that it handles going down. If it
+    takes every `Sendable`, it may hide them all, provided that it can undo that going up."""
+    if layer.hides is not None:
+        return layer.hides
+    undoes = handler_name(layer, Sendable, UP) or _has_wrappers(layer)
+    if handler_name(layer, Sendable, DOWN) and undoes:
+        return (Sendable,)
+    return (Message,) if handler_name(layer, Message, DOWN) else ()
+
+
+def changes_payload(layer: type[Layer]) -> bool:
+    """Whether the layers below may not see the payload that the application sent."""
+    return hides(layer, Message) and not layer.keeps_payload
+
+
+def wraps_messages(layer: type[Layer]) -> bool:
+    """Whether a message may go on down inside an event of the layer's own."""
+    return changes_payload(layer) and _has_wrappers(layer)
+
+
+def _has_wrappers(layer: type[Layer]) -> bool:
+    return any(not kind.is_control for kind in named_events(layer))
+
+
+def properties(stack: Stack) -> frozenset[str]:
+    """The link properties that hold on top of `stack`."""
+    held: frozenset[str] = frozenset()
+    for _, layer in reversed(stack):
+        held = properties_above(layer, held)
+    return held
+
+
+def properties_above(layer: Layer, below: frozenset[str]) -> frozenset[str]:
+    """A layer takes away more than it lists in `spoils`, where that follows from what it lists."""
+    if {"group", "membership"} & {*layer.gives} or "group" in layer.spoils:
+        # It decides for itself where a message for all goes, so the layers below do not.
+        below -= {"loopback", "pubsub"}
+    if "ordered" in layer.spoils or wraps_messages(type(layer)):
+        below -= {"latest"}
+    if "reliable" in layer.spoils and "group" in below:
+        below -= {"repaired"}
+    return layer.link_properties(below)
+
+
+def payload_limit(stack: Stack) -> int:
+    """The size of the largest payload that `stack` carries."""
+    limit = 2**31
+    for _, layer in reversed(stack):
+        limit = layer.payload_limit(limit)
+    return limit
+
+
+def above_routing(stack: Stack) -> list[type[Layer]] | None:
+    """The layers above the lowest one that routes by filter. None if no layer does."""
+    routers = [index for index, (_, layer) in enumerate(stack) if "pubsub" in layer.gives]
+    return [type(layer) for _, layer in stack[: routers[-1]]] if routers else None
