@@ -16,6 +16,7 @@ from layerkit.kernel.errors import nearest
 from layerkit.lab import Run, results
 from layerkit.lab.report.recording import Recording
 from layerkit.lab.scenario import Case, ScenarioFile
+from layerkit.sim.collector import collect_rarely
 
 from . import options, tables
 
@@ -59,6 +60,7 @@ def command(
             raise ConfigError(f"--report: there is no folder {report.parent}")
     if len(follow) > (0 if report is None else MAX_FOLLOWED):
         raise ConfigError(f"--follow goes with --report, for {MAX_FOLLOWED} messages at most")
+    collect_rarely()
     file = ScenarioFile(scenario, settings)
     seeds = file.seeds if seed is None else [seed]
     jobs = [(case, each) for case in cases_of(file, variants) for each in seeds]
@@ -69,7 +71,7 @@ def command(
             recording = None if report is None or done else Recording(run, follow)
             done.append(_execute(run, case, recording, lambda share: progress(len(done) + share)))
             if report is not None and recording is not None:
-                again = _repeating(scenario, case, each, follow, report)
+                again = _repeating(file, case, each, follow, report)
                 run_page.write(report, file, done[0], recording, again)
                 for number in sorted(set(follow) - recording.follower.journeys.keys()):
                     sent = f"{len(run.sent)} were sent"
@@ -92,10 +94,13 @@ def describe(case: Case, seed: int) -> str:
     return ", ".join([f"with seed {seed}", *variant, *(f"{k}={v}" for k, v in case.labels.items())])
 
 
-def as_typed(name: str, scenario: str, *given: tuple[str, object]) -> str:
+def as_typed(name: str, file: ScenarioFile, *given: tuple[str, object]) -> str:
     """A command line, with the `--set` options of the command that is running."""
-    settings = click.get_current_context().params["settings"]
-    pairs = [*(("--set", f"{key}={_typed(item)}") for key, item in settings.items()), *given]
+    scenario = click.get_current_context().params["scenario"]
+    pairs = [
+        *(("--set", f"{key}={typed(file, item)}") for key, item in file.settings.items()),
+        *given,
+    ]
     return shlex.join(["layerkit", name, scenario, *(str(word) for each in pairs for word in each)])
 
 
@@ -114,12 +119,14 @@ def _execute(
         raise
 
 
-def _repeating(scenario: str, case: Case, seed: int, follow: tuple[int, ...], report: Path) -> str:
+def _repeating(
+    file: ScenarioFile, case: Case, seed: int, follow: tuple[int, ...], report: Path
+) -> str:
     """The command for this one run."""
     return as_typed(
         "sim",
-        scenario,
-        *(("--set", f"{key}={_typed(item)}") for key, item in case.point.items()),
+        file,
+        *(("--set", f"{key}={typed(file, item)}") for key, item in case.point.items()),
         *([] if case.variant is None else [("--variant", case.variant)]),
         ("--seed", seed),
         *(("--follow", each) for each in follow),
@@ -127,8 +134,12 @@ def _repeating(scenario: str, case: Case, seed: int, follow: tuple[int, ...], re
     )
 
 
+def typed(file: ScenarioFile, item: Item) -> str:
+    """A value as `--set` takes it, short of its secrets."""
+    return _typed(file.redactor.item(item))
+
+
 def _typed(item: Item, inner: bool = False) -> str:
-    """A value as `--set` takes it."""
     value = item.value
     if isinstance(value, dict):
         return f"{{{', '.join(f'{json.dumps(k)}: {_typed(v, True)}' for k, v in value.items())}}}"

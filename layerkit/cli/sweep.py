@@ -75,12 +75,14 @@ def command(
     if scheduler is not None and workers is not None:
         raise ConfigError("--workers is for this machine: a scheduler has workers of its own")
     known = set(sys.modules)
-    file = ScenarioFile(scenario, settings, {k: grid.read_values(k, v) for k, v in vary.items()})
+    varied = {key: grid.read_values(key, text) for key, text in vary.items()}
+    file = ScenarioFile(scenario, settings, varied)
+    shown = {key: ",".join(sim.typed(file, each) for each in varied[key]) for key in varied}
     cases, first = sim.cases_of(file, variants), file.seeds[0]
     jobs = grid.jobs(cases, range(first, first + (seeds or len(file.seeds))))
     files = bundle.gather(file, include, known)
     click.get_current_context().with_resource(claim(out))
-    store = Store(out)
+    store = Store(out, file.redactor)
     fixed = {k: values.plain(v) for k, v in settings.items() if k not in ("seed", "seeds", "show")}
     store.check(fixed, files.digests())
     waiting = [each for each in jobs if not store.is_done(each.key)]
@@ -102,7 +104,7 @@ def command(
                 for count, (job, outcome) in enumerate(finished, saved + 1):
                     store.add(job.result(outcome.get("metrics", {})), outcome.get("error"))
                     if "error" in outcome:
-                        cause = outcome["error"].partition("\n")[0]
+                        cause = file.redactor.text(outcome["error"]).partition("\n")[0]
                         print(
                             f"failed {sim.describe(job.case, job.seed)}: {cause}", file=sys.stderr
                         )
@@ -114,7 +116,7 @@ def command(
         done = [run for run, error in runs if error is None]
         failed = [(run, error) for run, error in runs if error is not None]
         store.write_table(runs)
-        again = sim.as_typed("sweep", scenario, *_arguments(vary, seeds, variants, include, out))
+        again = sim.as_typed("sweep", file, *_arguments(shown, seeds, variants, include, out))
         sweep_page.write(out / "report.html", file, done, failed, len(jobs), again)
     if done and not interrupted:
         tables.print_summaries(results.summarise(done), file.show)

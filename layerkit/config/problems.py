@@ -35,6 +35,9 @@ class Problems:
     def __init__(self) -> None:
         self.errors: dict[tuple[Where, str], None] = {}
         self.warnings: dict[str, None] = {}
+        #: The names of the secret parameters that were read, and the texts that they were given.
+        self.secret_names: set[str] = set()
+        self.secrets: set[str] = set()
 
     def error(self, where: Where, text: str) -> None:
         self.errors[where, text] = None

@@ -18,9 +18,13 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_XML = re.compile(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
+#: In the first two lines: a comment that declares the encoding, alone or as editors write it; and
+#: any comment that could be taken for that, such as `# Payload encoding: msgpack`.
 _DECLARED = re.compile(
-    rb"""\s*(?:<\?xml[^>]*encoding\s*=\s*["']|(?:#[^\n]*\n)?#[^\n]*coding[:=]\s*)([\w.-]+)"""
+    rb"\s*(?:#.*\n)?#(?:\s*(?:en)?|.*-\*-.*|.*\bvim?:.*)coding[:=][ \t]*([\w.-]+)"
 )
+_MENTIONED = re.compile(rb"\s*(?:#.*\n)?#.*coding[:=]\s*([\w.-]+)")
 
 
 def read_text(path: str | os.PathLike[str], limit: int = MAX_FILE) -> str:
@@ -57,7 +61,24 @@ def _encoding(data: bytes) -> str:
             return encoding
     if len(data) > 1 and (data[0] == 0) != (data[1] == 0):
         return "utf-16-be" if data[0] == 0 else "utf-16-le"
-    declared = _DECLARED.match(data[:1024])
-    name = declared[1].decode() if declared else "utf-8"
+    declared = _XML.match(data[:1024])
+    name = declared[1].decode() if declared else _from_comment(data)
     # A declaration that could be read as ASCII is not in UTF-16, whatever it says.
     return "utf-8" if name.lower().replace("-", "").startswith(("utf16", "utf32")) else name
+
+
+def _from_comment(data: bytes) -> str:
+    """A comment may be mere prose, so it never keeps a file in UTF-8 from loading."""
+    if (declared := _DECLARED.match(data[:1024])) and "coding" in _tried(
+        data, declared[1].decode()
+    ):
+        return declared[1].decode()
+    mentioned = _MENTIONED.match(data[:1024])
+    return mentioned[1].decode() if mentioned and not _tried(data, "utf-8") else "utf-8"
+
+
+def _tried(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except (LookupError, UnicodeError):
+        return ""

@@ -6,8 +6,7 @@ Scalars stay text until a parameter's type says how to read them, so `007` and `
 from __future__ import annotations
 
 import re
-import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import attrs
@@ -60,6 +59,14 @@ class Item:
             return []
         return self.value or []
 
+    def texts(self) -> Iterator[str]:
+        """Every scalar in it."""
+        if isinstance(self.value, dict | list):
+            for each in self.value.values() if isinstance(self.value, dict) else self.value:
+                yield from each.texts()
+        elif self.value is not None:
+            yield str(self.value)
+
     def name(self, what: str, problems: Problems) -> str:
         if not isinstance(self.value, str) or not self.value.strip():
             problems.error(self.where, f"{what} must be a name")
@@ -108,11 +115,10 @@ def _compose(text: str, source: str, problems: Problems, fixed: Where | None) ->
     from ruamel.yaml.error import YAMLError
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            loader = YAML(typ="safe", pure=True)
-            _refuse_deep(loader.scan(text))
-            node = YAML(typ="safe", pure=True).compose(text)
+        _refuse_deep(YAML(typ="safe", pure=True).scan(text))
+        loader = YAML(typ="safe", pure=True)
+        loader.composer.warn_double_anchors = False  # YAML allows them.
+        node = loader.compose(text)
         if node is not None:
             return _Builder(source, problems, fixed).item(node, MAX_DEPTH)
     except _TooMuch as error:

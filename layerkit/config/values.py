@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 #: What stands for a secret.
 HIDDEN = "(hidden)"
+#: A secret this long is also hidden where it is part of a text. Shorter ones occur by chance.
+LONG_SECRET = 6
 
 _TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
 _TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
@@ -119,6 +121,9 @@ def read_arguments(
         if parameter is None:
             problems.error(item.where, f"{what} has no parameter `{name}`{nearest(name, known)}")
             continue
+        if parameter.secret:
+            problems.secret_names.add(name)
+            problems.secrets.update(item.texts())
         try:
             arguments[parameter.name] = parameter.read(item)
         except Unfit as expected:

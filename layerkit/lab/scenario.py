@@ -22,8 +22,9 @@ from layerkit.sim.network import Network
 
 from . import overrides, plugins
 from .plugins import Metric, Workload
+from .redaction import Redactor
 
-MAX_NODES, MAX_CASES = 100_000, 10_000
+MAX_NODES, MAX_CASES, CHECKED_CASES = 100_000, 10_000, 64
 
 _PARTS = ("groups", *overrides.PLUGGED)
 _FILE_KEYS = ("description", "parameters", "variants", "vary", "seed", "seeds", "show")
@@ -79,10 +80,11 @@ class Case:
 
     variant: str | None
     point: dict[str, Item]
+    redactor: Redactor = attrs.field(factory=Redactor, eq=False, repr=False)
 
     @property
     def labels(self) -> dict[str, Any]:
-        return {key: values.plain(item) for key, item in self.point.items()}
+        return {key: self.redactor.data(values.plain(item)) for key, item in self.point.items()}
 
 
 @attrs.define
@@ -130,9 +132,12 @@ class ScenarioFile:
         self.cases = list(itertools.islice(self._cases(), MAX_CASES + 1))
         if not 0 < len(self.cases) <= MAX_CASES:
             problems.error(top.get("vary", root).where, f"`vary` must make 1 to {MAX_CASES} cases")
-        for case in self.cases[:64]:  # Later cases would only repeat these mistakes.
+        for case in self.cases[:CHECKED_CASES]:  # Later cases would only repeat these mistakes.
             self._build(case, problems)
         problems.check()
+        #: Whatever is written about this scenario goes through it.
+        self.redactor = Redactor(self._secrets(problems))
+        self.cases = [attrs.evolve(case, redactor=self.redactor) for case in self.cases]
 
     def scenario(self, case: Case) -> Scenario:
         problems = Problems()
@@ -140,6 +145,20 @@ class ScenarioFile:
         problems.check()
         assert built is not None
         return built
+
+    def _secrets(self, read: Problems) -> set[str]:
+        """What was read as a secret, what later cases would be, and what was overridden."""
+        seen: set[tuple[str | None, int]] = set()
+        for number, case in enumerate(self.cases):
+            parts = {(case.variant, id(item)) for item in (self._root, *case.point.values())}
+            if number >= CHECKED_CASES and not parts <= seen:
+                self._build(case, read)
+            seen |= parts
+        varied = [(key, item) for key, items in self._vary.items() for item in items]
+        for key, item in (*self.settings.items(), *varied):
+            if key.rpartition(".")[2] in read.secret_names:
+                read.secrets.update(item.texts())
+        return read.secrets
 
     def _cases(self) -> Iterator[Case]:
         for point in itertools.product(*self._vary.values()):

@@ -20,8 +20,6 @@ FORMAT = 1
 MAX_ENTRIES, MAX_DEPTH, MAX_TEXT = 256, 6, 1024
 #: Notices that are shown for each channel.
 MAX_NOTICES = 10
-#: A secret this long is also hidden where it is part of a text. Shorter ones occur by chance.
-LONG_SECRET = 6
 
 
 def open_channels(node: NodeCore) -> list[ChannelCore]:
@@ -50,7 +48,7 @@ class Censor:
     def text(self, value: object) -> str:
         text = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
         for secret in self._secrets:
-            if text == secret or len(secret) >= LONG_SECRET:
+            if text == secret or len(secret) >= values.LONG_SECRET:
                 text = text.replace(secret, values.HIDDEN)
         text = text.encode(errors="replace").decode()
         return text if len(text) <= MAX_TEXT else f"{text[:MAX_TEXT]}…"

@@ -23,6 +23,7 @@ import attrs
 from layerkit import __version__
 from layerkit.kernel import ConfigError, LayerkitError
 
+from ..redaction import Redactor
 from ..results import Result
 from .grid import key_of
 
@@ -55,7 +56,9 @@ class Store:
     """The journal of one sweep: what has been run, and with what result. It is appended to after
     each run, so an interrupted sweep loses at most the runs under way."""
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, redactor: Redactor | None = None) -> None:
+        #: Also applied to what is read, since the first release wrote secrets out.
+        self._redactor = redactor or Redactor()
         self.folder, self._journal = folder, folder / "runs.jsonl"
         #: By `key_of`: each run, and what went wrong in it, if anything did.
         self.runs: dict[str, tuple[Result, str | None]] = {}
@@ -85,7 +88,7 @@ class Store:
             changed = [
                 name for name in files if each["files"].get(name, files[name]) != files[name]
             ]
-            changed += ["--set"] * (each["settings"] != settings)
+            changed += ["--set"] * (each["settings"] != self._redactor.data(settings))
             changed += ["the scenario"] * (not each["files"].keys() & files.keys())
             if changed:
                 raise ConfigError(
@@ -98,6 +101,7 @@ class Store:
             logging.getLogger("layerkit").warning(
                 "%s has runs of layerkit %s, whose figures may differ", self.folder, version
             )
+        settings = self._redactor.data(settings)
         self._append(
             {"format": FORMAT, "layerkit": __version__, "settings": settings, "files": files}
         )
@@ -106,7 +110,7 @@ class Store:
         line = attrs.asdict(result)
         if error is not None:
             del line["metrics"]
-            line["error"] = error
+            line["error"] = error = self._redactor.text(error)
         self._append(line)
         self.runs[key_of(result)] = result, error
 
@@ -144,19 +148,20 @@ class Store:
                 self._read_run(line)
             elif version <= FORMAT:
                 sitting = {"files": dict(line["files"]), "layerkit": str(line["layerkit"])}
-                self._sittings.append(sitting | {"settings": line["settings"]})
+                self._sittings.append(sitting | {"settings": self._redactor.data(line["settings"])})
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise ConfigError(f"{where}: this is not a line of a sweep's results") from None
         if version is not None and version > FORMAT:
             raise ConfigError(f"{where}: a later layerkit wrote these results, in format {version}")
 
     def _read_run(self, line: dict[str, Any]) -> None:
-        error = str(line["error"]) if "error" in line else None
+        error = self._redactor.text(str(line["error"])) if "error" in line else None
         metrics = line["metrics"] if error is None else {}
         numbers = all(isinstance(each, int | float | None) for each in metrics.values())
         if not (numbers and self._sittings):
             raise ValueError(line)
-        result = Result(line["variant"], dict(line["settings"]), line["seed"], metrics)
+        settings = self._redactor.data(dict(line["settings"]))
+        result = Result(line["variant"], settings, line["seed"], metrics)
         self.runs[key_of(result)] = result, error
 
 

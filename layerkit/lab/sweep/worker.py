@@ -20,6 +20,7 @@ from typing import Any
 
 import layerkit
 from layerkit.kernel import ConfigError
+from layerkit.sim.collector import collect_rarely
 
 from ..run import Run
 from ..scenario import Case, ScenarioFile
@@ -90,6 +91,7 @@ def _main(root: Path) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     order = json.loads((root / "order").read_text())
     sys.path += ["", *order["roots"]]
+    collect_rarely()
     outcome: dict[str, Any]
     try:
         point, settings = grid.unpacked(order["point"]), grid.unpacked(order["settings"])
