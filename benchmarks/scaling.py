@@ -4,11 +4,13 @@ the simulator, where every node's work is in one process."""
 import time
 
 from layerkit.sim import Simulation, Wired
+from layerkit.sim.collector import collect_rarely
 
 ROUNDS = 3
 
 
 def cost(stack, messages=20_000, peers=2, keys=0):
+    collect_rarely()
     sim = Simulation(1, Wired(latency=0.001, bandwidth=1e10), record=False)
     sender, *others = (
         sim.open(stack, listen=f"n{n}:1", join=["n0:1"] * (n > 0)) for n in range(peers + 1)

@@ -12,6 +12,7 @@ import time
 import psutil
 
 from layerkit.sim import Simulation
+from layerkit.sim.collector import collect_rarely
 
 #: Seconds for 10,000 nodes to be placed by one contact, and for their views to fill.
 JOINING = 50
@@ -25,6 +26,7 @@ def run(count):
     def packets():
         return sum(each["packets_sent"] for each in sim.traffic().values())
 
+    collect_rarely()
     empty, began = memory(), time.perf_counter()
     sim = Simulation(1, record=False)
     nodes = [sim.open("gossip", listen=f"n{n}:1", join=["n0:1"] * (n > 0)) for n in range(count)]

@@ -28,6 +28,7 @@ from .kernel import (
     param,
     up,
 )
+from .kernel.errors import FilterError, ListenError, LoopError, PayloadError
 
 if TYPE_CHECKING:
     from . import aio, codecs, dimi, events, notices, sim, toolkit, tx
@@ -45,11 +46,15 @@ __all__ = [
     "Context",
     "Duration",
     "Event",
+    "FilterError",
     "Layer",
     "LayerkitError",
+    "ListenError",
+    "LoopError",
     "Malformed",
     "Message",
     "Node",
+    "PayloadError",
     "Rate",
     "SendError",
     "Sendable",
@@ -71,10 +76,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     # Twisted and the simulator load on first use, so that writing a layer needs neither.
     if name in ("Channel", "Node", "open"):
         return getattr(importlib.import_module(".frontends.blocking", __name__), name)
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # A type checker that saw this would accept any name.
+    __getattr__ = _load

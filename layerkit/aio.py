@@ -2,29 +2,15 @@
 
 from __future__ import annotations
 
-import asyncio
-from collections.abc import Awaitable, Callable
-from typing import Any, Unpack
+from typing import Unpack
 
-from .api.facade import OnMessage
+from .api.callbacks import OnMessage
 from .api.node import NodeOptions, StackOptions
 from .config.loading import StackSource
 from .frontends import awaiting
-from .net.loops import AsyncioLoop
+from .frontends.asyncio_driver import AsyncioDriver
 
 __all__ = ["Channel", "Node", "open"]
-
-
-class _Futures(awaiting.Futures):
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
-
-    def make(self) -> tuple[Awaitable[Any], Callable[[Any], None]]:
-        future = self._loop.create_future()
-        return future, lambda result: None if future.done() else future.set_result(result)
-
-    def spawn(self, work: Any) -> object:
-        return self._loop.create_task(work)
 
 
 class Channel(awaiting.AwaitingChannel):
@@ -43,8 +29,7 @@ class Node(awaiting.AwaitingNode[Channel]):
     close = awaiting.AwaitingNode._close
 
     def __init__(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> None:
-        loop = asyncio.get_running_loop()
-        super().__init__(AsyncioLoop(loop), _Futures(loop), stack, options)
+        super().__init__(AsyncioDriver(), stack, options)
 
     def open(
         self,

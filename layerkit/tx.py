@@ -2,38 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
 from typing import Any, Unpack
 
 from twisted.internet.defer import Deferred, execute
 
+from .api.callbacks import OnMessage
 from .api.channel import CLOSE_TIMEOUT
-from .api.facade import OnMessage
 from .api.node import NodeOptions, StackOptions
 from .config.loading import StackSource
 from .frontends import awaiting
+from .frontends.twisted_driver import TwistedDriver
 from .kernel import Message
-from .net.loops import ReactorLoop
 
 __all__ = ["Channel", "Node", "open"]
-
-
-class _Futures(awaiting.Futures):
-    def __init__(self, reactor: Any) -> None:
-        self._reactor = reactor
-
-    def make(self) -> tuple[Awaitable[Any], Callable[[Any], None]]:
-        deferred: Deferred[Any] = Deferred()
-
-        def fire(result: Any) -> None:
-            if not deferred.called:
-                deferred.callback(result)
-
-        # Firing at once would run the application inside one of the node's handlers.
-        return deferred, lambda result: self._reactor.callFromThread(fire, result)
-
-    def spawn(self, work: Any) -> object:
-        return Deferred.fromCoroutine(work)
 
 
 class Channel(awaiting.AwaitingChannel):
@@ -68,7 +49,7 @@ class Node(awaiting.AwaitingNode[Channel]):
     def __init__(
         self, reactor: Any, stack: StackSource | None = None, **options: Unpack[NodeOptions]
     ) -> None:
-        super().__init__(ReactorLoop(reactor), _Futures(reactor), stack, options)
+        super().__init__(TwistedDriver(reactor), stack, options)
 
     def open(
         self,

@@ -2,7 +2,10 @@ import os
 
 from hypothesis import HealthCheck, settings
 
+from layerkit.sim.collector import collect_rarely
 from tests.support import SOAK
+
+collect_rarely()
 
 settings.register_profile(
     "layerkit",

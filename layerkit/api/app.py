@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -93,6 +93,8 @@ class App(Layer):
     #: Each blocked destination, and whether to shed for it.
     _blocked: dict[str | None, bool] = attrs.field(factory=dict, init=False)
     _sent: int = attrs.field(default=0, init=False)
+    #: Sends that are held or were withdrawn.
+    _unconfirmed: int = attrs.field(default=0, init=False)
     _delivered: int = attrs.field(default=0, init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -153,25 +155,45 @@ class App(Layer):
         return topics
 
     def submit(
-        self, body: Any, to: str | None, topic: str | None, key: str | None
+        self, body: Any, to: str | None, topic: str | None, key: str | None, queue: bool = False
     ) -> BacklogEntry | None:
-        """Send a message or queue it. If it returns an entry, the sender should wait for that."""
+        """Send a message or queue it. It returns the entry of one that is beyond the backlog's
+        limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
         self._sent += 1
         message = new_message(body, to, topic, key, self._ctx.node.address)
         if key is not None:
             message.obsolescence = (message.source, key), self._sent
             if "ordered" not in self._properties and (to or "latest" not in self._properties):
                 message.message_envelope = self._versioned()
-        if not self._blocked and not self.outgoing.count:
+        if not self._blocked and not self.outgoing.count and not queue:
             self._ctx.down(message)
             return None
         while self._blocked.get(None) and not self.outgoing.has_room(to):
             self._ctx.drop(self.outgoing.shed(to), "no_peer")
             self._ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
         entry = self.outgoing.add(message)
+        if queue or not entry.within:
+            return entry
         if to is not None:
             self._ctx.soon(self._release)
-        return entry
+        return None
+
+    def hold(self, entry: BacklogEntry, admitted: Callable[[], object]) -> None:
+        """Keep an entry from leaving until `confirm` or `withdraw`, and call `admitted` once it is
+        within the limits."""
+        self._unconfirmed += 1
+        entry.admitted = admitted
+        if entry.within:
+            admitted()
+
+    def confirm(self, entry: BacklogEntry) -> None:
+        self._unconfirmed -= 1
+        entry.admitted = None
+        self._release_all()
+
+    def withdraw(self, entry: BacklogEntry) -> None:
+        self.outgoing.cancel(entry)
+        self._release_all()
 
     def _versioned(self) -> Envelope:
         """No layer keeps this message's key from going backwards, so its receiver will."""
@@ -288,7 +310,7 @@ class App(Layer):
 
     def stats(self) -> dict[str, Any]:
         return {
-            "sent": self._sent,
+            "sent": self._sent - self._unconfirmed,
             "delivered": self._delivered,
             "inbox": len(self.incoming.entries),
             "inbox_bytes": self.incoming.size,
@@ -315,12 +337,23 @@ class App(Layer):
             return
         # Channels that share a session block together, and go on in the order of the sends.
         app = self
-        for ctx in (each for session in self._shared for each in session.contexts):
-            other: Any = ctx.bound.contexts[0].session.layer
+        for other in self._sharing():
             if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
                 app, head = other, older
-        app._ctx.down(app.outgoing.remove(head))
-        self._ctx.soon(self._release)
+        if head.admitted is None:
+            app._ctx.down(app.outgoing.remove(head))
+            self._ctx.soon(self._release)
+
+    def _release_all(self) -> None:
+        """An entry that was held may have kept back those of other channels too."""
+        for app in dict.fromkeys([self, *self._sharing()]):
+            app._ctx.soon(app._release)
+
+    def _sharing(self) -> list[App]:
+        """The channels with a backlog that share a session with this one."""
+        contexts = (each for session in self._shared for each in session.contexts)
+        apps: Iterable[Any] = (ctx.bound.contexts[0].session.layer for ctx in contexts)
+        return [app for app in apps if app.outgoing.count]
 
     def _mismatch(self, event: Sendable, ctx: Context, detail: str) -> Stop:
         ctx.drop(event, "mismatch")

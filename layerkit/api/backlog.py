@@ -22,7 +22,9 @@ class BacklogEntry:
     message: Message
     size: int
     serial: int
-    #: Called once the entry is within the limits or has left, if its sender waits for that.
+    #: Whether it is within the limits.
+    within: bool
+    #: Set while its sender may still take it back, and called once it is within the limits.
     admitted: Callable[[], object] | None = None
 
 
@@ -56,18 +58,17 @@ class Backlog:
         queue = self._queues.get(to)
         return queue is None or (len(queue.within) < self._limit and queue.size < self._limit_bytes)
 
-    def add(self, message: Message) -> BacklogEntry | None:
-        """Queue a message. Returns its entry if that is beyond the limits."""
+    def add(self, message: Message) -> BacklogEntry:
         self.count += 1
-        entry = BacklogEntry(message, OVERHEAD + payload.size(message.payload), next(_serials))
-        room = self.has_room(message.to)
+        size = OVERHEAD + payload.size(message.payload)
+        entry = BacklogEntry(message, size, next(_serials), self.has_room(message.to))
         queue = self._queues.get(message.to) or self._queues.setdefault(message.to, _Queue())
-        if not room:
+        if entry.within:
+            queue.within[entry] = None
+            queue.size += entry.size
+        else:
             queue.beyond[entry] = None
-            return entry
-        queue.within[entry] = None
-        queue.size += entry.size
-        return None
+        return entry
 
     def first(self, blocked: Collection[str | None]) -> BacklogEntry | None:
         """The oldest entry that can go without overtaking one for the same peer."""
@@ -85,14 +86,14 @@ class Backlog:
     def shed(self, to: str | None) -> Message:
         return self.remove(self._queues[to].head)
 
-    def cancel(self, entry: BacklogEntry) -> bool:
-        """Take back an entry that is still beyond the limits."""
-        queue = self._queues.get(entry.message.to)
-        if queue is None or entry not in queue.beyond:
-            return False
-        del queue.beyond[entry]
-        self.count -= 1
-        return True
+    def cancel(self, entry: BacklogEntry) -> None:
+        """Take back an entry, if it is still here."""
+        queue = self._queues.get(entry.message.to) or _Queue()
+        if entry in queue.within:
+            self.remove(entry)
+        elif entry in queue.beyond:
+            del queue.beyond[entry]
+            self.count -= 1
 
     def clear(self) -> Iterator[Message]:
         queues, self._queues, self.count = self._queues, {}, 0
@@ -108,7 +109,7 @@ class Backlog:
         self.count -= 1
         while queue.beyond and self.has_room(to):
             following, _ = queue.beyond.popitem(last=False)
-            queue.within[following] = None
+            queue.within[following], following.within = None, True
             queue.size += following.size
             if following.admitted is not None:
                 following.admitted()

@@ -7,9 +7,9 @@ import functools
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from layerkit.kernel import ChannelClosed, ConfigError, Event, Message, SendError, declarations
+from layerkit.kernel import ChannelClosed, ConfigError, Event, SendError, declarations
 from layerkit.kernel.bound_channel import BoundChannel
-from layerkit.kernel.errors import PayloadError
+from layerkit.kernel.errors import LayerkitError, PayloadError
 from layerkit.kernel.layer import DOWN
 from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
@@ -51,6 +51,8 @@ class ChannelCore:
         self.promises = Promises.of(stack)
         self.limit = self.promises.max_payload
         self.closing = False
+        #: Whether this process is a forked child of the one that opened it.
+        self.inherited = False
         #: How many messages were left when it closed.
         self.left: int | None = None
         self._subscriptions: dict[object, filters.Filter] = {}
@@ -122,19 +124,30 @@ class ChannelCore:
             self.closing = True
             self._look(self.node.runtime.now() + timeout, FIRST_LOOK)
 
+    @property
+    def ended(self) -> bool:
+        """Whether `check_alive` raises."""
+        return self.left is not None or self.inherited or self.app.failure is not None
+
     def check_alive(self) -> None:
         """Raise what ends a wait, if anything does."""
-        if self.left is not None:
+        if self.left is not None or self.inherited:
             raise self.closed_error()
         if self.app.failure is not None:
             raise copy.copy(self.app.failure)
 
-    def callback_failed(self, error: Exception, message: Message) -> None:
-        """Account for an error in the application's `on_message`."""
-        self.bound.contexts[0].failed(error, message)
-
-    def closed_error(self) -> ChannelClosed:
+    def closed_error(self) -> LayerkitError:
+        if self.inherited:
+            return self.inherited_error()
         return ChannelClosed(f"the channel `{self.name}` is closed")
+
+    @staticmethod
+    def inherited_error() -> LayerkitError:
+        """Not a `ChannelClosed`, on which iteration would end in silence."""
+        return LayerkitError(
+            "this channel was opened before a fork, and belongs to the parent process: "
+            "open it after the fork"
+        )
 
     def _look(self, deadline: float, pause: float) -> None:
         runtime = self.node.runtime

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from layerkit.kernel import Event, LayerkitError, Message
+from layerkit.kernel import Event, LayerkitError
 from layerkit.kernel.kernel import Kernel
 
+from . import callbacks
+from .callbacks import OnMessage
 from .channel import ChannelCore, Subscription
 from .node import NodeCore
 
 T = TypeVar("T")
-OnMessage = Callable[[Message], object]
 
 
 class ChannelFacade:
@@ -70,6 +71,9 @@ C = TypeVar("C", bound=ChannelFacade)
 
 
 class NodeFacade(Generic[C]):
+    #: Whether a callback may be a coroutine function.
+    _can_await = False
+
     def __init__(self, core: NodeCore) -> None:
         self._core = core
         self._channels: dict[str, C] = {}
@@ -87,6 +91,8 @@ class NodeFacade(Generic[C]):
     def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
         """A channel by its name. One that the file does not initialize is opened now."""
 
+        self._check_callbacks(on_message)
+
         def find() -> C:
             core, known = self._core.channel(name), self._channels.get(name)
             if known is None or known._core is not core:
@@ -97,9 +103,13 @@ class NodeFacade(Generic[C]):
 
         return self._call(find)
 
+    def _check_callbacks(self, on_message: OnMessage | None) -> None:
+        callbacks.check("on_message", on_message, can_await=self._can_await)
+
     def _wrap(self, core: ChannelCore, on_message: OnMessage | None, *, only: bool = False) -> C:
         """With `only`, the node was made for this channel, and closes with it."""
-        self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
+        if len(self._channels) > 2 * len(self._core.kernel.channels):  # Most of them have closed.
+            self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
         self._channels[core.name] = self._make(core, on_message, only)
         return self._channels[core.name]
 

@@ -2,15 +2,38 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections import deque
-from typing import Any
+from typing import Any, Protocol
 
 from layerkit.kernel import Message
 from layerkit.wire import payload
 
 #: What a message is taken to cost besides its payload.
 OVERHEAD = 200
+#: Seconds for which shedding waits for a reader, which a signal handler may have interrupted.
+PATIENCE = 0.25
+
+
+class Lock(Protocol):
+    def acquire(self, *, timeout: float) -> bool: ...
+
+    def release(self) -> None: ...
+
+    def __enter__(self) -> object: ...
+
+    def __exit__(self, kind: Any, error: Any, trace: Any, /) -> None: ...
+
+
+class _NoLock:
+    """For a reader that runs where the node does."""
+
+    def acquire(self, *, timeout: float) -> bool:
+        return True
+
+    def release(self, *error: object) -> None:
+        pass
+
+    __enter__ = __exit__ = release
 
 
 class Inbox:
@@ -22,9 +45,10 @@ class Inbox:
 
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self.limit, self.limit_bytes = limit, limit_bytes
-        self.entries: deque[Message] = deque()
+        #: Messages, and among them any other calls that `Callbacks` keeps in their order.
+        self.entries: deque[Any] = deque()
         self._sizes: deque[int] = deque()
-        self.lock: contextlib.AbstractContextManager[Any] = contextlib.nullcontext()
+        self.lock: Lock = _NoLock()
         # Two totals, so that each thread writes only its own.
         self._put = self._taken = 0
         self._keyed = 0
@@ -33,7 +57,7 @@ class Inbox:
     def size(self) -> int:
         return self._put - self._taken
 
-    def put(self, message: Message, body: Any) -> bool:
+    def put(self, message: Any, body: Any) -> bool:
         """Add a message that came with this payload, and say whether the inbox is now full."""
         size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
         self._put += size
@@ -43,10 +67,11 @@ class Inbox:
             self._keyed += 1
         return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
 
-    def take(self) -> Message:
+    def take(self) -> Any:
         """Raises `IndexError` if there is none."""
         message = self.entries.popleft()
-        self._taken += self._sizes.popleft()
+        size = self._sizes.popleft()
+        self._taken += size
         return message
 
     def below(self, share: float) -> bool:
@@ -54,12 +79,12 @@ class Inbox:
 
     def shed(self) -> list[Message]:
         """Remove and return the messages that a later one here makes obsolete."""
-        if not self._keyed:
+        if not self._keyed or not self.lock.acquire(timeout=PATIENCE):
             return []
         self._keyed = 0
         seen: set[tuple[str | None, str]] = set()
         obsolete, kept = [], []
-        with self.lock:
+        try:
             for message, size in zip(reversed(self.entries), reversed(self._sizes), strict=True):
                 if message.key is not None and (message.source, message.key) in seen:
                     obsolete.append(message)
@@ -71,4 +96,6 @@ class Inbox:
             self.entries.clear()
             self._sizes = deque(size for _, size in reversed(kept))
             self.entries.extend(message for message, _ in reversed(kept))
+        finally:
+            self.lock.release()
         return obsolete

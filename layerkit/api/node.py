@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypedDict
 
@@ -50,6 +51,8 @@ class NodeOptions(StackOptions, total=False):
     advertise: str | None
     #: Where to serve a live page about the node; by default, nowhere.
     monitor: str | None
+    #: More host names by which the monitor may be asked for, such as a service's.
+    monitor_hosts: str | Iterable[str] | None
 
 
 class NodeCore:
@@ -74,7 +77,9 @@ class NodeCore:
         )
         self._document = model.Document()
         if (monitor := options.get("monitor")) is not None:
-            self._serve_monitor(_address("monitor", monitor))
+            self._serve_monitor(_address("monitor", monitor), _hosts(options.get("monitor_hosts")))
+        elif options.get("monitor_hosts"):
+            raise ConfigError("monitor_hosts: there is no monitor: give `monitor` too")
 
     def open_all(self, stack: StackSource | None) -> None:
         """Open every initialized channel of the node's own file."""
@@ -124,7 +129,7 @@ class NodeCore:
         options = self._options | StackOptions(settings=ours)
         return self._open(self._document, [spec], options, Problems())[0]
 
-    def _serve_monitor(self, listen: str) -> None:
+    def _serve_monitor(self, listen: str, hosts: list[str]) -> None:
         raise ConfigError("monitor: a simulated node has none; use `layerkit sim --report`")
 
     def _open(
@@ -170,8 +175,9 @@ class NodeCore:
     def _make_room(self, count: int) -> None:
         if self.closing:
             raise ChannelClosed("the node is closed")
-        self.channels = {name: self.channels[name] for name in self.kernel.channels}
-        if len(self.channels) + count > MAX_CHANNELS:
+        if len(self.channels) > 2 * len(self.kernel.channels):  # Most of them have closed.
+            self.channels = {name: self.channels[name] for name in self.kernel.channels}
+        if len(self.kernel.channels) + count > MAX_CHANNELS:
             raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
 
     def _start(self, plan: ChannelPlan) -> ChannelCore:
@@ -236,6 +242,17 @@ def _address(what: str, text: str) -> str:
         return address.normal(text)
     except ConfigError as error:
         raise ConfigError(f"{what}: {error}") from None
+
+
+def _hosts(given: str | Iterable[str] | None) -> list[str]:
+    hosts = [given] if isinstance(given, str) else list(given or ())
+    for host in hosts:
+        if not isinstance(host, str) or not re.fullmatch(r"(\*\.)?[\w-]+(\.[\w-]+)*\.?", host):
+            raise ConfigError(
+                f"monitor_hosts: {host!r} is not a host name: write it without a scheme or port, "
+                "as in shop.example or *.shop.example"
+            )
+    return hosts
 
 
 def _contacts(join: str | Iterable[str] | None) -> tuple[str, ...]:

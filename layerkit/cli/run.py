@@ -30,6 +30,13 @@ FLUSH, QUICK_FLUSH = 20.0, 2.0
 @click.option("--join", metavar="HOST:PORT", multiple=True, help="A member to join through.")
 @click.option("--name", help="The channel's name; it also picks one of a file's channels.")
 @click.option("--monitor", metavar="HOST:PORT", help="Serve a live page about this node there.")
+@click.option(
+    "--monitor-host",
+    "monitor_hosts",
+    metavar="NAME",
+    multiple=True,
+    help="One more name by which the monitor may be asked for.",
+)
 @options.settings
 @options.layers
 @click.option(

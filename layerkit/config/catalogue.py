@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import importlib
 import importlib.util
+import os
 import pkgutil
 import sys
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -94,19 +97,41 @@ def _load_file(path: Path) -> Any:
         raise NotFound(f"there is no file {path}")
     path, source = path.resolve(), path.read_bytes()
     name = f"layerkit_file_{hashlib.sha256(bytes(path) + source).hexdigest()[:12]}_{path.stem}"
-    if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        assert spec is not None
-        module = sys.modules[name] = importlib.util.module_from_spec(spec)
-        sys.path.append(str(path.parent))  # So that it can import the files beside it.
-        try:
-            exec(compile(source, path, "exec", dont_inherit=True), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.path.remove(str(path.parent))
-    return sys.modules[name]
+    with _loading:
+        if name not in sys.modules:
+            spec = importlib.util.spec_from_file_location(name, path)
+            assert spec is not None
+            module = sys.modules[name] = importlib.util.module_from_spec(spec)
+            try:
+                with _importing_from(str(path.parent)):
+                    exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+            except BaseException:
+                del sys.modules[name]
+                raise
+        return sys.modules[name]
+
+
+@contextlib.contextmanager
+def _importing_from(folder: str) -> Iterator[None]:
+    """Let a file import those beside it while it runs. The program's own entries stay in place."""
+    if added := folder not in sys.path:
+        sys.path.append(folder)
+    try:
+        yield
+    finally:
+        if added:
+            sys.path[:] = [each for each in sys.path if each is not folder]
+
+
+def _unlock() -> None:
+    global _loading
+    _loading = threading.RLock()
+
+
+#: Held while a file runs, so that no other thread sees half of it.
+_loading = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_unlock)
 
 
 def _unknown(name: str, given: Mapping[str, Any]) -> str:

@@ -1,57 +1,58 @@
-"""Nodes and channels for coroutines. The asyncio and Twisted APIs differ only in their futures."""
+"""What the asyncio and Twisted APIs share: the node runs on the application's own loop."""
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Awaitable, Callable, Generator
+import functools
+from collections.abc import Awaitable, Generator
+from time import monotonic
 from typing import Any, Self, TypeVar
 
 from layerkit.api.backlog import BacklogEntry
-from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.api.facade import ChannelFacade, NodeFacade, OnMessage
-from layerkit.api.node import NodeOptions, StackOptions
+from layerkit.api.node import NodeOptions
+from layerkit.api.outcome import Outcome
 from layerkit.config.loading import StackSource
-from layerkit.kernel import ChannelClosed, LayerkitError, Message
-from layerkit.net.loops import Loop
+from layerkit.kernel import ChannelClosed, Message
 
-from .socket_node import NetNode
+from .driver import Driver
+from .waiting import WaitingChannel, WaitingNode
 
-#: Sends or deliveries in a row after which the loop gets a turn, so that the node can breathe.
-BURST = 512
-
-
-class Futures:
-    """How one kind of event loop waits."""
-
-    def make(self) -> tuple[Awaitable[Any], Callable[[Any], None]]:
-        """A future, and the function that completes it. That function resumes nobody before it
-        returns, and does nothing if the future is no longer awaited."""
-        raise NotImplementedError
-
-    def spawn(self, work: Any) -> object:
-        raise NotImplementedError
+#: Seconds for which calls that need not wait may keep the loop from its next turn.
+TIME_SLICE = 0.002
 
 
-class AwaitingChannel(ChannelFacade):
-    """A channel whose node runs on the application's own loop. The coroutines are private, because
-    asyncio offers them as they are and Twisted wraps them in Deferreds."""
+class Turns:
+    """Notices when the loop has had no turn for a time slice, by leaving it a call to make."""
 
-    def __init__(
-        self,
-        node: AwaitingNode[Any],
-        core: ChannelCore,
-        on_message: OnMessage | None,
-        *,
-        owns_node: bool,
-    ) -> None:
-        super().__init__(core)
-        self._node, self._futures, self._owns_node = node._node, node._futures, owns_node
-        self._sleepers: dict[Callable[[Any], None], None] = {}
-        self._burst = 0
-        self._app.on_change = self._wake
-        self._has_callback = on_message is not None
-        if on_message is not None:
-            self._pump = self._futures.spawn(self._call_back(on_message))
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        #: Before this time there is no need to ask `is_starving`.
+        self.due = 0.0
+        self._probing = False
+
+    def is_starving(self) -> bool:
+        if self._probing:
+            return monotonic() >= self.due
+        self._probing, self.due = True, monotonic() + TIME_SLICE
+        self._driver.loop.call_later(0, self._turned)
+        return False
+
+    async def give_way(self) -> None:
+        sleeper = self._driver.sleeper()
+        self._driver.loop.call_later(0, sleeper.wake)
+        await sleeper.sleep(None)
+        self.is_starving()  # A new slice begins.
+
+    def _turned(self) -> None:
+        self._probing = False
+
+
+class AwaitingChannel(WaitingChannel):
+    """A call takes effect after its last sleep, so one that is cancelled has had none."""
+
+    _node: AwaitingNode[Any]
+
+    def _prepare(self) -> None:
+        self._turns = self._node._turns
 
     async def _send(
         self,
@@ -64,57 +65,48 @@ class AwaitingChannel(ChannelFacade):
     ) -> None:
         """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
 
-        A send that times out or is cancelled while it waits is not sent.
+        A send that times out or is cancelled is not sent.
         """
         payload, to, topic, key = self._core.prepare(payload, to, topic, key)
-        entry = self._app.submit(payload, to, topic, key)
-        if entry is not None:
-            await self._admission(entry, timeout)
-        self._burst += 1
-        if self._burst >= BURST:
-            self._burst = 0
-            await self._breathe()
+        starving = monotonic() >= self._turns.due and self._turns.is_starving()
+        if (entry := self._app.submit(payload, to, topic, key, starving)) is not None:
+            await self._hold(entry, starving, timeout)
 
-    async def _admission(self, entry: BacklogEntry, timeout: float | None) -> None:
-        future, complete = self._futures.make()
-        admitted: list[bool] = []
-
-        def admit() -> None:
-            admitted.append(True)
-            complete(None)
-
-        entry.admitted = admit
+    async def _hold(self, entry: BacklogEntry, starving: bool, timeout: float | None) -> None:
+        """The message keeps its place in the backlog while its sender sleeps, but cannot leave."""
+        admitted = Outcome[None]()
+        self._app.hold(entry, functools.partial(admitted.succeed, None))
         try:
-            await self._until(lambda: bool(admitted), timeout, "send", (future, complete))
+            if starving:
+                await self._turns.give_way()
+            if not admitted.done:
+                await self._result(admitted, timeout, "send")
+            if self._core.left is not None:
+                raise self._core.closed_error()
         except BaseException:
-            self._app.outgoing.cancel(entry)
+            self._app.withdraw(entry)
             raise
+        self._app.confirm(entry)
 
     async def _receive(self, timeout: float | None = None) -> Message:
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
-        if self._has_callback:
-            raise LayerkitError("this channel's messages go to its `on_message`")
-        inbox = self._app.incoming
-        if not inbox.entries:
+        if self._callbacks.on_message is not None:
+            raise self._cannot_receive()
+        if monotonic() >= self._turns.due and self._is_starving():
+            await self._turns.give_way()
+        app = self._app
+        if not app.incoming.entries:
             await self._until(self._has_message, timeout, "receive")
-        message = inbox.take()
-        if self._app.paused:
-            self._app.resume()
+        message: Message = app.incoming.take()
+        if app.paused:
+            app.resume()
         return message
 
     async def _ready(self, timeout: float | None = None) -> None:
         """Wait until the channel has joined and its subscriptions are in effect."""
-        self._core.check_alive()
-        await self._until(lambda: self._app.ready, timeout, "ready")
-
-    async def _close(self, timeout: float = CLOSE_TIMEOUT) -> int:
-        """Flush for up to `timeout` seconds, close, and return how many messages were left."""
-        future, complete = self._futures.make()
-        if self._owns_node:
-            self._node.close(timeout, complete)
-        else:
-            self._node.close_channel(self._core, timeout, complete)
-        return await future  # type: ignore[no-any-return]
+        if self._is_starving():
+            await self._turns.give_way()
+        await super()._ready(timeout)
 
     async def _next(self) -> Message:
         try:
@@ -140,109 +132,26 @@ class AwaitingChannel(ChannelFacade):
         return self
 
     def _has_message(self) -> bool:
-        if self._app.incoming.entries:
-            return True
         self._app.on_arrival = self._wake
-        return False
+        return bool(self._app.incoming.entries)
 
-    def _wake(self) -> None:
-        sleepers, self._sleepers = self._sleepers, {}
-        for complete in sleepers:
-            complete(None)
+    def _is_starving(self) -> bool:
+        turns = self._turns
+        return monotonic() >= turns.due and not self._core.inherited and turns.is_starving()
 
-    async def _until(
-        self,
-        condition: Callable[[], bool],
-        timeout: float | None,
-        what: str,
-        first: tuple[Awaitable[Any], Callable[[Any], None]] | None = None,
-    ) -> None:
-        runtime = self._node.runtime
-        deadline = None if timeout is None else runtime.now() + timeout
-        while not condition():
-            self._core.check_alive()
-            future, complete = first or self._futures.make()
-            first, timer = None, None
-            if deadline is not None:
-                if (left := deadline - runtime.now()) <= 0:
-                    raise TimeoutError(f"`{what}` timed out after {timeout:g} s")
-                timer = runtime.call_later(left, self._wake)
-            self._sleepers[complete] = None
-            try:
-                await future
-            finally:
-                self._sleepers.pop(complete, None)
-                if timer is not None:
-                    timer.cancel()
-
-    async def _breathe(self) -> None:
-        future, complete = self._futures.make()
-        self._node.runtime.call_later(0, lambda: complete(None))
-        await future
-
-    async def _call_back(self, on_message: OnMessage) -> None:
-        handled = 0
-        while True:
-            try:
-                await self._until(self._has_message, None, "receive")
-            except LayerkitError:
-                return
-            message = self._app.incoming.take()
-            self._app.resume()
-            try:
-                if inspect.isawaitable(result := on_message(message)):
-                    await result
-            except Exception as error:
-                self._core.callback_failed(error, message)
-            handled += 1
-            if handled % BURST == 0:
-                await self._breathe()
+    async def _give_way(self) -> None:
+        await self._turns.give_way()
 
 
 C = TypeVar("C", bound=AwaitingChannel)
 
 
-class AwaitingNode(NodeFacade[C]):
-    _channel_class: type[C]
+class AwaitingNode(WaitingNode[C]):
+    _can_await = True
 
-    def __init__(
-        self, loop: Loop, futures: Futures, stack: StackSource | None, options: NodeOptions
-    ) -> None:
-        self._futures = futures
-        try:
-            self._node = NetNode(loop, options)
-        except BaseException:
-            loop.close()
-            raise
-        super().__init__(self._node)
-        try:
-            self._node.open_all(stack)
-        except BaseException:
-            self._node.close(0, lambda left: None)
-            raise
-
-    def _open(
-        self,
-        stack: StackSource,
-        name: str | None,
-        on_message: OnMessage | None,
-        options: StackOptions,
-    ) -> C:
-        return self._wrap(self._node.open(stack, name, options), on_message)
-
-    def _open_only(self, stack: StackSource, name: str | None, on_message: OnMessage | None) -> C:
-        try:
-            core = self._node.open_first(stack, name)
-        except BaseException:
-            self._node.close(0, lambda left: None)
-            raise
-        return self._wrap(core, on_message, only=True)
-
-    async def _close(self, timeout: float = CLOSE_TIMEOUT) -> int:
-        """Close every channel, and return how many messages were left in all."""
-        future, complete = self._futures.make()
-        self._node.close(timeout, complete)
-        return await future  # type: ignore[no-any-return]
+    def __init__(self, driver: Driver, stack: StackSource | None, options: NodeOptions) -> None:
+        self._turns = Turns(driver)
+        super().__init__(driver, stack, options)
 
     async def __aenter__(self) -> Self:
         return self
@@ -253,6 +162,3 @@ class AwaitingNode(NodeFacade[C]):
     def __await__(self) -> Generator[Any, None, Self]:
         yield from ()
         return self
-
-    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
-        return self._channel_class(self, core, on_message, owns_node=only)

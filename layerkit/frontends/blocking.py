@@ -2,49 +2,33 @@
 
 from __future__ import annotations
 
-import atexit
-import concurrent.futures
 import contextlib
 import functools
 import threading
-import time
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeVar, Unpack
+from collections.abc import Iterator
+from typing import Any, Self, Unpack
 
-from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.api.facade import ChannelFacade, NodeFacade, OnMessage
+from layerkit.api.callbacks import OnMessage
+from layerkit.api.channel import CLOSE_TIMEOUT
 from layerkit.api.node import NodeOptions, StackOptions
 from layerkit.config.loading import StackSource
 from layerkit.kernel import ChannelClosed, LayerkitError, Message
-from layerkit.net.loops import AsyncioLoop, LoopThread
 from layerkit.wire import payload as payloads
 
 from .handoff import Handoff
-from .socket_node import NetNode
+from .node_thread import NodeThread, run
+from .waiting import WaitingChannel, WaitingNode
 
-T = TypeVar("T")
 
-
-class Channel(ChannelFacade):
+class Channel(WaitingChannel):
     """What `layerkit.open` returns."""
 
-    def __init__(
-        self, node: Node, core: ChannelCore, on_message: OnMessage | None, *, owns_node: bool
-    ) -> None:
-        super().__init__(core)
-        self._node, self._owns_node = node, owns_node
-        self._handoff = node._handoff
-        self._lock = self._handoff.lock
-        self._changed = threading.Condition(self._lock)
+    _node: Node
+
+    def _prepare(self) -> None:
+        self._handoff = self._node._handoff
         self._resuming = False
-        self._app.incoming.lock = self._lock
-        self._app.on_change = self._wake
-        self._caller: threading.Thread | None = None
-        if on_message is not None:
-            self._caller = threading.Thread(
-                target=self._call_back, args=[on_message], name="layerkit-on-message", daemon=True
-            )
-            self._caller.start()
+        self._app.incoming.lock = self._callbacks.queue.lock = threading.RLock()
 
     def send(
         self,
@@ -60,41 +44,37 @@ class Channel(ChannelFacade):
         A later message with the same `key` makes this one obsolete. A send that times out is
         not sent.
         """
-        payload, to, topic, key = self._core.prepare(payload, to, topic, key)
+        core, handoff = self._core, self._handoff
+        payload, to, topic, key = core.prepare(payload, to, topic, key)
         size = len(payload) if type(payload) is bytes else payloads.size(payload)
-        handoff = self._handoff
-        with self._lock:
-            if handoff.room <= 0 or self._app.outgoing.count:
-                self._until(functools.partial(self._has_room, to), timeout, "send")
-            if self._core.closing:
-                raise self._core.closed_error()
-            first = not handoff.entries
-            handoff.entries += self._app, payload, to, topic, key
+        if handoff.room <= 0 or self._app.outgoing.count:
+            self._wait_for_room(to, timeout)
+        try:
             handoff.room -= size + Handoff.OVERHEAD
-        if first:
-            self._node._post(handoff.deliver)
+            handoff.entries += core, payload, to, topic, key
+            if not handoff.due:
+                handoff.due = True
+                self._driver.post(handoff.deliver)
+        except BaseException:  # From a signal handler. Other senders rely on the call.
+            self._driver.post(handoff.deliver)
+            raise
+        if core.closing:
+            self._check_in_time(payload, to, topic, key)
 
     def receive(self, timeout: float | None = None) -> Message:
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
-        if self._caller is not None:
-            raise LayerkitError("this channel's messages go to its `on_message`")
-        return self._take(timeout)
+        if self._callbacks.on_message is not None:
+            raise self._cannot_receive()
+        return self._take() or run(self._until(self._take_or_listen, timeout, "receive"))
 
     def ready(self, timeout: float | None = None) -> None:
         """Wait until the channel has joined and its subscriptions are in effect."""
-        self._core.check_alive()
-        with self._lock:
-            self._until(lambda: self._app.ready, timeout, "ready")
+        run(self._ready(timeout))
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
-        """Flush for up to `timeout` seconds, close, and return how many messages were left."""
-        if self._owns_node:
-            return self._node.close(timeout)
-        self._stop_sending()
-        node = self._node
-        left = node._finish(lambda done: node._node.close_channel(self._core, timeout, done))
-        self._await_callbacks(timeout)
-        return left
+        """Flush for up to `timeout` seconds, close, give queued callbacks as long again, and
+        return how many messages were left."""
+        return self._node._close_now(None if self._owns_node else self, timeout)
 
     def __iter__(self) -> Iterator[Message]:
         with contextlib.suppress(ChannelClosed):
@@ -107,86 +87,62 @@ class Channel(ChannelFacade):
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _call(self, function: Callable[[], T]) -> T:
-        return self._node._call(function)
+    def _wait_for_room(self, to: str | None, timeout: float | None) -> None:
+        def has_room() -> bool:
+            if self._handoff.room <= 0:
+                self._handoff.waiting.add(self._wake)
+                if self._handoff.room <= 0:  # Or else the room came before the line above.
+                    return False
+            return self._app.has_room(to)
 
-    def _stop_sending(self) -> None:
-        with self._lock:
-            self._core.closing = True
-        self._call(self._handoff.deliver)
+        if not has_room():
+            run(self._until(has_room, timeout, "send"))
+        if self._core.closing:
+            raise self._core.closed_error()
 
-    def _await_callbacks(self, timeout: float) -> None:
-        if self._caller is not None and self._caller is not threading.current_thread():
-            self._caller.join(timeout)
+    def _check_in_time(self, *draft: Any) -> None:
+        if self._call(functools.partial(self._handoff.was_late, self._core, *draft)):
+            raise self._core.closed_error()
 
-    def _has_room(self, to: str | None) -> bool:
-        return self._handoff.room > 0 and self._app.has_room(to)
-
-    def _take(self, timeout: float | None) -> Message:
+    def _take(self) -> Message | None:
         app = self._app
-        with self._lock:
-            if not app.incoming.entries:
-                self._until(self._has_message, timeout, "receive")
-            message = app.incoming.take()
-        if app.paused and not self._resuming and app.incoming.below(0.5):
-            self._resuming = True
-            self._node._post(self._resume)
+        with app.incoming.lock:
+            try:
+                message: Message = app.incoming.take()
+            except IndexError:
+                return None
+        if app.paused:
+            self._resume()
         return message
 
+    def _take_or_listen(self) -> Message | None:
+        self._app.on_arrival = self._wake  # Before looking, or an arrival could slip between.
+        return self._take()
+
     def _resume(self) -> None:
+        if not self._resuming and self._app.incoming.below(0.5):
+            self._resuming = True
+            self._driver.post(self._resume_now)
+
+    def _resume_now(self) -> None:
         self._resuming = False
         self._app.resume()
 
-    def _has_message(self) -> bool:
-        self._app.on_arrival = self._wake  # Before looking, or an arrival could slip between.
-        return bool(self._app.incoming.entries)
-
-    def _wake(self) -> None:
-        with self._lock:
-            self._changed.notify_all()
-
-    def _until(self, condition: Callable[[], bool], timeout: float | None, what: str) -> None:
-        deadline = None if timeout is None else time.monotonic() + timeout
-        while not condition():
-            self._core.check_alive()
-            left = None if deadline is None else deadline - time.monotonic()
-            if left is not None and left <= 0:
-                raise TimeoutError(f"`{what}` timed out after {timeout:g} s")
-            self._changed.wait(None if left is None else min(left, threading.TIMEOUT_MAX))
-
-    def _call_back(self, on_message: OnMessage) -> None:
-        while True:
-            try:
-                message = self._take(None)
-            except LayerkitError:
-                return
-            try:
-                on_message(message)
-            except Exception as error:
-                self._report(error, message)
-
-    def _report(self, error: Exception, message: Message) -> None:
-        self._call(lambda: self._core.callback_failed(error, message))
+    def _disown(self) -> None:
+        super()._disown()
+        self._prepare()  # A thread that the child lacks may hold the old lock.
 
 
-class Node(NodeFacade[Channel]):
+class Node(WaitingNode[Channel]):
     """One address with several channels: those that `stack` declares, and any opened later."""
 
+    _channel_class = Channel
+    _driver: NodeThread
+
     def __init__(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> None:
-        self._thread = LoopThread()
-        self._loop = AsyncioLoop(self._thread.loop)
-        self._handoff = Handoff(self._wake_senders)
-        #: Held to post a call or to stop, so that no call is left on a loop that has stopped.
-        self._gate = threading.Lock()
-        self._stopped = False
-        try:
-            self._node = self._call(lambda: NetNode(self._loop, options))
-        except BaseException:
-            self._thread.stop()
-            raise
-        super().__init__(self._node)
-        atexit.register(self.close)
-        self._or_close(lambda: self._node.open_all(stack))
+        self._handoff = Handoff()
+        super().__init__(NodeThread(), stack, options)
+        self._net.before_close = self._handoff.deliver
 
     def open(
         self,
@@ -197,21 +153,11 @@ class Node(NodeFacade[Channel]):
         **options: Unpack[StackOptions],
     ) -> Channel:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
-        return self._call(lambda: self._wrap(self._node.open(stack, name, options), on_message))
+        return self._open(stack, name, on_message, options)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Close every channel, and return how many messages were left in all."""
-        channels = self._call(lambda: list(self._channels.values()))
-        for channel in channels:
-            channel._stop_sending()
-        left = self._finish(lambda done: self._node.close(timeout, done))
-        with self._gate:
-            self._stopped = True
-        self._thread.stop()
-        atexit.unregister(self.close)
-        for channel in channels:
-            channel._await_callbacks(timeout)
-        return left
+        return self._close_now(None, timeout)
 
     def __enter__(self) -> Self:
         return self
@@ -219,45 +165,16 @@ class Node(NodeFacade[Channel]):
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> Channel:
-        return Channel(self, core, on_message, owns_node=only)
-
-    def _wake_senders(self) -> None:
-        for channel in self._channels.values():
-            channel._wake()
-
-    def _or_close(self, function: Callable[[], T]) -> T:
-        try:
-            return self._call(function)
-        except BaseException:
-            self.close(0)
-            raise
-
-    def _post(self, function: Callable[[], object]) -> None:
-        self._loop.call_from_thread(function)
-
-    def _call(self, function: Callable[[], T]) -> T:
-        if threading.current_thread() is self._thread.thread:
-            return function()
-        outcome: concurrent.futures.Future[T] = concurrent.futures.Future()
-
-        def run() -> None:
-            try:
-                outcome.set_result(function())
-            except BaseException as error:
-                outcome.set_exception(error)
-
-        with self._gate:
-            if not (stopped := self._stopped):
-                self._post(run)
-        return function() if stopped else outcome.result()
-
-    def _finish(self, start: Callable[[Callable[[int], object]], object]) -> int:
-        if threading.current_thread() is self._thread.thread:
+    def _close_now(self, only: Channel | None, timeout: float) -> int:
+        if self._driver.is_current:
             raise LayerkitError("a layer cannot close its own node or channel")
-        outcome: concurrent.futures.Future[int] = concurrent.futures.Future()
-        self._call(lambda: start(outcome.set_result))
-        return outcome.result()
+        left = run(self._close_part(only, timeout))
+        if self._left is not None:
+            self._driver.join()
+        return left
+
+    def _give_up(self) -> None:
+        self.close(0)
 
 
 def open(
@@ -271,10 +188,7 @@ def open(
 
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
-    The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec` and
-    `monitor`.
+    The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec`,
+    `monitor` and `monitor_hosts`.
     """
-    node = Node(None, **options)
-    return node._or_close(
-        lambda: node._wrap(node._node.open_first(stack, name), on_message, only=True)
-    )
+    return Node(None, **options)._open_only(stack, name, on_message)

@@ -2,31 +2,51 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
+#: The items of one send: its `ChannelCore`, and then its draft.
+_ITEMS = 5
+
 
 class Handoff:
-    """There is one for each node, so that its channels' messages keep the order of the calls."""
+    """There is one for each node, so that its channels' messages keep the order of the calls.
+
+    It has no lock. A sender takes room, extends `entries` in one step, and then has `deliver`
+    run unless that is `due` already. The node removes only what it has seen.
+    """
 
     #: Bytes that may be on their way, and what a message is taken to cost besides its payload.
     CAPACITY, OVERHEAD = 2**20, 512
 
-    def __init__(self, emptied: Callable[[], object]) -> None:
-        self.lock = threading.RLock()
-        #: Each send's `App` and then its draft, all in a row. An object for each send would keep
-        #: the garbage collector busy, which took a third of a sender's time.
+    def __init__(self) -> None:
+        #: All in a row. An object for each send would keep the garbage collector busy, which took
+        #: a third of a sender's time.
         self.entries: list[Any] = []
         self.room = self.CAPACITY
-        self._emptied = emptied
+        self.due = False
+        #: To be called when there is room again.
+        self.waiting: set[Callable[[], object]] = set()
+        #: Sends that came after their channel's end. Each is fetched by its sender.
+        self._late: list[tuple[Any, ...]] = []
 
     def deliver(self) -> None:
-        """Runs on the node's thread."""
-        with self.lock:
-            entries, self.entries = self.entries, []
-            was_full, self.room = self.room <= 0, self.CAPACITY
-        for app, body, to, topic, key in zip(*[iter(entries)] * 5, strict=True):
-            app.submit(body, to, topic, key)
-        if was_full:
-            self._emptied()
+        """Runs where the node does."""
+        self.due = False
+        entries = self.entries[:]
+        del self.entries[: len(entries)]
+        self.room = self.CAPACITY
+        for core, body, to, topic, key in zip(*[iter(entries)] * _ITEMS, strict=True):
+            if core.left is None:
+                core.app.submit(body, to, topic, key)
+            else:
+                self._late.append((core, body, to, topic, key))
+        while self.waiting:
+            self.waiting.pop()()
+
+    def was_late(self, *send: Any) -> bool:
+        """Whether a send that raced with `close` lost. Runs where the node does."""
+        self.deliver()
+        if late := send in self._late:
+            self._late.remove(send)
+        return late

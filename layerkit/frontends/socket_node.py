@@ -18,6 +18,8 @@ class NetNode(NodeCore):
         #: How many messages were left when it closed.
         self.left: int | None = None
         self._when_closed: list[Callable[[int], object]] = []
+        #: Fetches the sends that are still on their way from other threads.
+        self.before_close: Callable[[], object] = lambda: None
 
     def close_channel(
         self, channel: ChannelCore, timeout: float, done: Callable[[int], object]
@@ -26,6 +28,8 @@ class NetNode(NodeCore):
         if self.left is not None:
             done(channel.left or 0)
         else:
+            channel.closing = True
+            self.before_close()
             channel.close(timeout, lambda: self.runtime.when_quiet(lambda: done(channel.left or 0)))
 
     def close(self, timeout: float, done: Callable[[int], object]) -> None:
@@ -37,11 +41,13 @@ class NetNode(NodeCore):
             return
         self.closing = True
         channels = [each for each in self.channels.values() if each.left is None]
+        for channel in channels:
+            channel.closing = True
+        self.before_close()
         remaining = len(channels) + 1
 
         def finish() -> None:
             self.left = sum(each.left or 0 for each in channels)
-            self.runtime.loop.close()
             for waiter in self._when_closed:
                 waiter(self.left)
 
@@ -58,9 +64,9 @@ class NetNode(NodeCore):
             channel.close(timeout, one_closed)
         one_closed()
 
-    def _serve_monitor(self, listen: str) -> None:
+    def _serve_monitor(self, listen: str, hosts: list[str]) -> None:
         try:
             from .monitor.server import Monitor
         except ImportError:
             raise missing_extra("the monitor", "prometheus-client", "monitor") from None
-        self.kernel.services["monitor"] = Monitor(self, listen)
+        self.kernel.services["monitor"] = Monitor(self, listen, hosts)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -51,6 +51,8 @@ class Session:
     counters: SessionCounters = attrs.field(factory=SessionCounters, init=False)
     contexts: list[Context] = attrs.field(factory=list, init=False)
     own: SessionContext | None = attrs.field(default=None, init=False)
+    #: Above that of every session below it, in all of its channels.
+    height: int = attrs.field(default=0, init=False)
 
     def stats(self) -> dict[str, Any]:
         state = {**self.counters.counts, "dropped": dict(self.counters.dropped)}
@@ -70,6 +72,8 @@ class BoundChannel:
         #: Top first.
         self.contexts = [Context(self, each, position) for position, each in enumerate(sessions)]
         self.notices: deque[object] = deque(maxlen=MAX_NOTICES)
+        #: How many notices there have been, by the name of their class.
+        self.noticed: Counter[str] = Counter()
         self.closed = False
         self._logged: dict[type, tuple[float, int]] = {}
 
@@ -109,6 +113,7 @@ class BoundChannel:
         if len(self.notices) == MAX_NOTICES:
             self.contexts[0].drop(None, "notice_overflow")
         self.notices.append(notice)
+        self.noticed[type(notice).__name__] += 1
         now = self.node.runtime.now()
         since, count = self._logged.get(type(notice), (now, 0))
         if now - since > LOG_PERIOD:

@@ -133,7 +133,7 @@ class Scope:
         for channel in self._audience():
             channel.notify(notice)
 
-    def failed(self, error: Exception, event: Event | None) -> None:
+    def failed(self, error: BaseException, event: Event | None) -> None:
         """Account for an error that escaped from a handler or timer."""
         if isinstance(error, Malformed):
             self.drop(event, "malformed")

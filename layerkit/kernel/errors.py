@@ -21,6 +21,10 @@ class ConfigError(LayerkitError, ValueError):
         return "\n".join(self.problems)
 
 
+class LoopError(ConfigError, RuntimeError):
+    """`layerkit.aio` has no running loop, or one of a kind that it cannot use."""
+
+
 class ListenError(LayerkitError, OSError):
     """The node cannot listen on the address that it was given."""
 
@@ -31,6 +35,19 @@ class SendError(LayerkitError, ValueError):
 
 class PayloadError(SendError, TypeError):
     """A payload, topic or key is of a kind that cannot cross the network, or is too large."""
+
+
+class FilterError(LayerkitError, ValueError):
+    """A filter is malformed, too long or too deep. `position` counts characters from zero."""
+
+    def __init__(self, problem: str, text: str = "", position: int = 0) -> None:
+        super().__init__(problem, text, position)
+        self.problem, self.text, self.position = problem, text, position
+
+    def __str__(self) -> str:
+        rest = self.text[self.position : self.position + 24]
+        place = f"at {rest!r}" if rest else "at the end"
+        return f"bad filter, column {self.position + 1} ({place}): {self.problem}"
 
 
 class ChannelClosed(LayerkitError):

@@ -52,6 +52,8 @@ class Kernel:
         #: given name, for a layer that serves others. Not to be called from a handler.
         self.open_like = open_like
         self._refusals: list[LayerkitError] | None = None
+        #: The greatest height of a session.
+        self._top = -1
 
     def scope(self, name: str) -> Scope:
         """Timers and counters for a service. Its maker closes it."""
@@ -68,7 +70,8 @@ class Kernel:
         if name in self.channels:
             raise ConfigError(f"this node already has a channel named `{name}`")
         channel = BoundChannel(self, name, sessions, codec)
-        self._rank([*self.channels.values(), channel])
+        if not self._rank_beside(channel):
+            self._rank([*self.channels.values(), channel])
         self.channels[name] = channel
         started: list[Context] = []
         try:
@@ -150,6 +153,20 @@ class Kernel:
                 if ctx.session.own is not None and not ctx.session.contexts:
                     ctx.session.own.close()
 
+    def _rank_beside(self, channel: BoundChannel) -> bool:
+        """Rank a new channel alone, if that moves no session of the others. It mostly does not."""
+        heights, height = {}, -1
+        for ctx in reversed(channel.contexts):
+            if ctx.session.contexts and ctx.session.height <= height:
+                return False
+            height = heights[ctx] = ctx.session.height if ctx.session.contexts else height + 1
+        if height > self._top:
+            return False
+        for ctx, height in heights.items():
+            ctx.session.height = height
+            ctx.rank(height, self._top - height)
+        return True
+
     def _rank(self, channels: Iterable[BoundChannel]) -> None:
         """Give every session a height that is above those below it in all of its channels."""
         contexts = [channel.contexts for channel in channels]
@@ -167,9 +184,10 @@ class Kernel:
                 f"the shared sessions {names} stand in different orders in different channels: "
                 "use one order"
             ) from None
-        top = max(heights.values())
+        top = self._top = max(heights.values())
         self.scheduler.make_room(top + 1)
         for ctx in itertools.chain.from_iterable(contexts):
+            ctx.session.height = heights[ctx.session]
             ctx.rank(heights[ctx.session], top - heights[ctx.session])
 
 

@@ -61,6 +61,10 @@ class Scheduler:
             for queue in direction.queues:
                 queue.clear()
 
+    def halt(self) -> None:
+        """Run no handler or timer ever again."""
+        self.busy, self.later = True, deque(maxlen=0)
+
     def call(self, scope: Scope, function: Callable[..., object], *arguments: Any) -> None:
         """Run `function` as a handler is run, once no event is waiting."""
         if self.busy:

@@ -13,7 +13,7 @@ from layerkit.kernel.errors import ListenError
 from layerkit.kernel.runtime import DatagramHandler, DatagramOptions
 from layerkit.wire import address
 
-from . import names
+from . import forking, names
 
 if TYPE_CHECKING:
     from .runtime import NetRuntime
@@ -83,7 +83,7 @@ class UdpSocket:
             made.bind((host, port))
             adopt = self._runtime.reactor.adoptDatagramPort
             self._ports.append(adopt(made.fileno(), family, _Reader(self._handler), 65536))
-        return self._ports[-1].getHandle()  # type: ignore[no-any-return]
+        return forking.close_in_child(self._ports[-1].getHandle())  # type: ignore[no-any-return]
 
     def _join(self, host: str, group: str) -> None:
         group_host, group_port = address.split(group)

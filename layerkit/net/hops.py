@@ -6,7 +6,7 @@ import socket
 
 from layerkit.wire import address
 
-from . import names
+from . import forking, names
 
 MAX_HOPS = 32
 #: Seconds for which one attempt waits: some routers drop an expired packet without a word.
@@ -29,6 +29,7 @@ def _reaches(place: str, limit: int) -> bool:
     ipv6 = place.startswith("[")
     try:
         with socket.socket(socket.AF_INET6 if ipv6 else socket.AF_INET) as probe:
+            forking.close_in_child(probe)
             if ipv6:
                 probe.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_UNICAST_HOPS, limit)
             else:

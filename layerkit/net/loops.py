@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import selectors
+import socket
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -11,7 +14,13 @@ from typing import Any, Protocol
 
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
 
+from layerkit.kernel.errors import LoopError
 from layerkit.kernel.runtime import Cancellable
+
+from . import forking
+
+#: Seconds for which a thread that was told to stop is waited for.
+JOIN_TIMEOUT = 2.0
 
 
 class Loop(Protocol):
@@ -42,13 +51,21 @@ class _PrivateReactor(AsyncioSelectorReactor):
 
 class AsyncioLoop:
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
+        if sys.platform == "win32" and isinstance(loop, asyncio.ProactorEventLoop):
+            raise LoopError(
+                "`layerkit.aio` cannot run on Windows' default loop: start yours with "
+                "`asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)`, or use `layerkit.open`"
+            )
         self._loop = loop
         self.reactor: Any = _PrivateReactor(loop)
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
-        if delay <= 0:
-            return self._loop.call_soon(function)
-        return self._loop.call_later(delay, function)
+        try:
+            if delay <= 0:
+                return self._loop.call_soon(function)
+            return self._loop.call_later(delay, function)
+        except RuntimeError:  # The loop has closed. What the node holds can still be counted.
+            return _Alarm(function)
 
     def call_from_thread(self, function: Callable[[], object]) -> None:
         _post(self._loop, function)
@@ -57,24 +74,48 @@ class AsyncioLoop:
         """The loop is the caller's."""
 
 
-class LoopThread:
-    """An asyncio loop on a thread of its own."""
+class _OwnLoop(asyncio.SelectorEventLoop):
+    """A loop whose descriptors a forked child closes, and then leaves alone."""
 
     def __init__(self) -> None:
-        self.loop = asyncio.SelectorEventLoop()
-        self.thread = threading.Thread(target=self._run, name="layerkit", daemon=True)
+        super().__init__(forking.close_in_child(selectors.DefaultSelector()))
+        for each in vars(self).values():
+            if isinstance(each, socket.socket):  # The pair by which other threads wake it.
+                forking.close_in_child(each)
+
+    def __del__(self) -> None:
+        """Its thread closes it."""
+
+
+class LoopThread:
+    """An asyncio loop on a thread of its own, whose last act is to call `stopped`."""
+
+    def __init__(self, stopped: Callable[[], object] = lambda: None) -> None:
+        self.loop = _OwnLoop()
+        self.thread = threading.Thread(
+            target=self._run, args=[stopped], name="layerkit", daemon=True
+        )
+        forking.workers[self] = None
         self.thread.start()
 
-    def stop(self) -> None:
-        _post(self.loop, self.loop.stop)
-        if threading.current_thread() is not self.thread:
-            self.thread.join()
+    def post(self, function: Callable[[], object]) -> None:
+        _post(self.loop, function)
 
-    def _run(self) -> None:
+    def stop(self) -> None:
+        forking.workers.pop(self, None)
+        self.post(self.loop.stop)
+        self.join()
+
+    def join(self) -> None:
+        if threading.current_thread() is not self.thread:
+            self.thread.join(JOIN_TIMEOUT)
+
+    def _run(self, stopped: Callable[[], object]) -> None:
         try:
             self.loop.run_forever()
         finally:
             self.loop.close()
+            stopped()
 
 
 class _Alarm:

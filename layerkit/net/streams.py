@@ -14,7 +14,7 @@ from zope.interface import implementer
 from layerkit.kernel.runtime import Cancellable, StreamHandler, StreamOptions
 from layerkit.wire import address
 
-from . import names
+from . import forking, names
 
 if TYPE_CHECKING:
     from .runtime import NetRuntime
@@ -57,6 +57,8 @@ class TcpStream(protocol.Protocol):
         host, port = address.split(candidates[0])
         factory = self._runtime.secured(_Dialler(self, failed), self._options, client=True)
         self._connector = self._runtime.reactor.connectTCP(host, port, factory, timeout=None)
+        if (handle := getattr(self._connector.transport, "socket", None)) is not None:
+            forking.close_in_child(handle)
         if len(candidates) > 1:
             self._timer = self._runtime.call_later(ATTEMPT_TIMEOUT, self._connector.disconnect)
 
@@ -68,6 +70,7 @@ class TcpStream(protocol.Protocol):
         wire: Any = self.transport
         self._wire, tcp = wire, wire.transport if self._options.tls else wire
         self._runtime.opened(self)
+        forking.close_in_child(tcp.getHandle())
         if self._handler is None:
             self.abort()
             return
@@ -183,7 +186,7 @@ class TcpListener(protocol.ServerFactory):
             self._port = runtime.reactor.listenTCP(port, factory, backlog=1024, interface=host)
         except error.CannotListenError as failure:
             raise names.listen_error(name, failure.socketError) from None
-        limit_buffers(self._port.socket, options)
+        limit_buffers(forking.close_in_child(self._port.socket), options)
         self.address = address.join(host, self._port.getHost().port)
 
     def buildProtocol(self, addr: Any) -> TcpStream:

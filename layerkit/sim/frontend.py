@@ -6,8 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Any, Unpack
 
+from layerkit.api import callbacks
+from layerkit.api.callbacks import Call, Callbacks, OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
-from layerkit.api.facade import ChannelFacade, NodeFacade, OnMessage
+from layerkit.api.facade import ChannelFacade, NodeFacade
 from layerkit.api.node import NodeCore, StackOptions
 from layerkit.config.loading import StackSource
 from layerkit.kernel import Message, SendError
@@ -25,7 +27,9 @@ class SimChannel(ChannelFacade):
         super().__init__(core)
         self.received: list[Message] = []
         self._node, self._host = node, node._host
-        self._on_message = on_message or (self.received.append if node._record else None)
+        if on_message is None:
+            on_message = self.received.append if node._record else _discard
+        self._callbacks = Callbacks(core, on_message, self._read_soon)
         self._delay = 0.0
         self._reading = False
         self._app.on_arrival = self._read_soon
@@ -91,7 +95,7 @@ class SimChannel(ChannelFacade):
         app = self._app
         try:
             while app.incoming.entries and self._host.alive and self._delay < math.inf:
-                self._hand_over(app.incoming.take())
+                self._run(self._callbacks.take())
                 if app.paused:
                     app.resume()
                 if self._delay:
@@ -102,12 +106,23 @@ class SimChannel(ChannelFacade):
             if app.incoming.entries:
                 self._read_soon()
 
-    def _hand_over(self, message: Message) -> None:
-        if self._on_message is not None:
-            try:
-                self._on_message(message)
-            except Exception as error:
-                self._core.callback_failed(error, message)
+    def _run(self, call: Call | None) -> None:
+        assert call is not None
+        try:
+            if (result := call.function(call.argument)) is not None:
+                callbacks.check_result(result)
+            if call.answer is not None:
+                call.answer.succeed(result)
+        except (
+            Exception
+        ) as error:  # Anything else ends the run, as it would a loop of the caller's.
+            self._callbacks.failed(call, error)
+        finally:
+            self._callbacks.running = None
+
+
+def _discard(message: Message) -> None:
+    """The reader of a node that records nothing."""
 
 
 class SimNode(NodeFacade[SimChannel]):
@@ -127,6 +142,7 @@ class SimNode(NodeFacade[SimChannel]):
         on_message: OnMessage | None = None,
         **options: Unpack[StackOptions],
     ) -> SimChannel:
+        self._check_callbacks(on_message)
         return self._wrap(self._core.open(stack, name, options), on_message)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
@@ -138,4 +154,4 @@ class SimNode(NodeFacade[SimChannel]):
 
     def _redirect(self, channel: SimChannel, on_message: OnMessage) -> None:
         """A simulated node reads its channels from the start, so each is known already."""
-        channel._on_message = on_message
+        channel._callbacks.on_message = on_message

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import gc
 from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 import attrs
 
-from layerkit.api.facade import OnMessage
+from layerkit.api import callbacks
+from layerkit.api.callbacks import OnMessage
 from layerkit.api.node import NodeCore, NodeOptions
 from layerkit.config.loading import StackSource
 from layerkit.kernel import ConfigError, LayerkitError
@@ -68,15 +68,11 @@ class Simulation:
             raise LayerkitError("the simulation is already running: use `at` to act later")
         if not 0 <= seconds < float("inf"):
             raise ConfigError(f"cannot run for {seconds} seconds")
-        # Nodes are many small long-lived objects, which the collector would walk over and over.
-        thresholds = gc.get_threshold()
-        gc.set_threshold(max(thresholds[0], 100_000), *thresholds[1:])
         self._running = True
         try:
             self._world.clock.run_until(self.now + seconds)
         finally:
             self._running = False
-            gc.set_threshold(*thresholds)
 
     def at(self, time: float, function: Callable[[], object]) -> Cancellable:
         """Call `function()` at that simulated time, or at once if it has passed."""
@@ -93,6 +89,7 @@ class Simulation:
         **options: Unpack[NodeOptions],
     ) -> SimChannel:
         """Start a node with one channel, as `layerkit.open` does. Any host name will do."""
+        callbacks.check("on_message", on_message, can_await=False)
         node = self._start(options)
         channel = node._wrap(node._core.open_first(stack, name), on_message)
         self._nodes[node._host.index] = node

@@ -55,7 +55,7 @@ class Pages(Resource):
         #: Requests and connections that were turned away, by reason.
         self.refused: dict[str, int] = {}
         self._node, self._recent, self._leave = node, recent, leave
-        self._hosts = {each.lower() for each in hosts}
+        self._hosts = {each.lower().rstrip(".") for each in hosts}
         self._metrics = Metrics(node)
 
     def count_refusal(self, reason: str) -> None:
@@ -81,7 +81,8 @@ class Pages(Resource):
         host = _header(request, "Host")
         # A site can point a name of its own at this address, and so become the page's origin.
         if not self._is_ours(host) and not self._has_token(request):
-            raise _Refusal(403, "host", "Ask for the monitor by its address, or send its token.")
+            cure = "Ask by address, send the token, or list this name in `monitor_hosts`."
+            raise _Refusal(403, "host", cure)
         origin, site = _header(request, "Origin"), _header(request, "Sec-Fetch-Site")
         foreign = origin and origin.partition("://")[2] != host
         linked = request.path == b"/"  # The page itself holds nothing about the node.
@@ -118,7 +119,10 @@ class Pages(Resource):
             name = address.split(host if ":" in host.rpartition("]")[2] else f"{host}:80")[0]
         except ConfigError:
             return False
-        return name.lower() in self._hosts or address.is_numeric(address.join(name, 80))
+        labels = name.lower().rstrip(".").split(".")
+        wildcards = (".".join(["*", *labels[start:]]) for start in range(1, len(labels)))
+        named = not self._hosts.isdisjoint([".".join(labels), *wildcards])
+        return named or address.is_numeric(address.join(name, 80))
 
     def _has_token(self, request: Any) -> bool:
         given = request.getHeader(b"Authorization") or b""

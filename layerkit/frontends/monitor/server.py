@@ -11,7 +11,7 @@ from twisted.protocols import policies
 from twisted.web import server
 
 from layerkit.api.channel import CLOSE_TIMEOUT
-from layerkit.net import names
+from layerkit.net import forking, names
 from layerkit.wire import address
 
 from .pages import Pages
@@ -27,12 +27,12 @@ MAX_CONNECTIONS, IDLE = 64, 30
 class Monitor(policies.WrappingFactory):
     noisy = False
 
-    def __init__(self, node: NetNode, listen: str) -> None:
+    def __init__(self, node: NetNode, listen: str, allowed: list[str]) -> None:
         self._node, self._runtime = node, node.runtime
         own = (each for each in (listen, node.kernel.listen, node.kernel.advertise) if each)
         hosts = ["localhost", socket.gethostname(), *(address.split(each)[0] for each in own)]
         recent = Recent()
-        self._pages = Pages(node, recent, hosts, self._leave)
+        self._pages = Pages(node, recent, [*hosts, *allowed], self._leave)
         reactor = self._runtime.reactor
         super().__init__(_Site(self._pages, _Request, timeout=IDLE, reactor=reactor))  # type: ignore[no-untyped-call]
         host, port = names.bind_address(listen)
@@ -40,6 +40,7 @@ class Monitor(policies.WrappingFactory):
             self._port = reactor.listenTCP(port, self, interface=host)
         except error.CannotListenError as failure:
             raise names.listen_error(listen, failure.socketError) from None
+        forking.close_in_child(self._port.socket)
         bound = address.join(host, port := self._port.getHost().port)
         if self._runtime.exposed(bound):
             self._runtime.log.warning(
@@ -57,6 +58,10 @@ class Monitor(policies.WrappingFactory):
             return None
         return super().buildProtocol(addr)
 
+    def registerProtocol(self, p: Any) -> None:
+        self.protocols[p] = 1
+        forking.close_in_child(p.transport.getHandle())
+
     def unregisterProtocol(self, p: Any) -> None:
         del self.protocols[p]
         self._runtime.gone(p)
@@ -72,10 +77,8 @@ class Monitor(policies.WrappingFactory):
             return False
         channel = self._node.channels[name]
         if not channel.closing:
-            channel.closing = True
             self._runtime.log.warning("leaving the channel %s, as asked on the monitor", name)
-            # A turn later, so that sends on their way from other threads are flushed too.
-            self._runtime.call_later(0, lambda: channel.close(CLOSE_TIMEOUT, lambda: None))
+            self._node.close_channel(channel, CLOSE_TIMEOUT, lambda left: None)
         return True
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import functools
 import hashlib
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ import attrs
 
 from layerkit.kernel import Context, Malformed
 from layerkit.layers.common.filters import Filter, read_filter
+from layerkit.layers.common.filters.caching import cached
 from layerkit.layers.common.filters.index import FilterIndex
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.ranges import MAX_NUMBER
@@ -41,7 +41,7 @@ def _hash(data: bytes) -> int:
     return int.from_bytes(hashlib.blake2b(data, digest_size=6).digest())
 
 
-@functools.lru_cache(maxsize=4096)
+@cached(lambda wanted: len(wanted.text))
 def filter_digest(wanted: Filter) -> bytes:
     """A hash that stands for a filter where its text would be too long."""
     return hashlib.blake2b(wanted.text.encode(), digest_size=12).digest()
@@ -69,7 +69,7 @@ class MemberEntry:
         return mine > (other.version, other.kind is EntryKind.GONE, other.checksum)
 
 
-@functools.lru_cache(maxsize=8192)
+@cached(len)
 def read_entry(data: bytes) -> MemberEntry:
     """Reads `[address, version, kind, filter]`. A standby gives only its filter's digest."""
     name, version, kind, what = unpack_as(tuple[str, int, int, str | bytes], data)

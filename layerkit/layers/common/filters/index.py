@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import functools
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from .caching import cached
 from .tree import (
     MISSING,
     TOPIC,
@@ -48,9 +48,10 @@ class _FieldIndex:
         if kind is not None or value is None:
             yield from exact.get((EQUAL, kind, value), ())
         if above := self.bounds.get((ABOVE, kind)):
-            yield from (text for _, text in above[: bisect_right(above, value, key=_bound)])
+            yield from (above[n][1] for n in range(bisect_right(above, value, key=_bound)))
         if below := self.bounds.get((BELOW, kind)):
-            yield from (text for _, text in below[bisect_left(below, value, key=_bound) :])
+            first = bisect_left(below, value, key=_bound)
+            yield from (below[n][1] for n in range(first, len(below)))
         if type(value) is list:
             for each in value:
                 if (kind := family(each)) is not None:
@@ -112,11 +113,23 @@ class FilterIndex:
                 found.update(dict.fromkeys(field_index.candidates(value)))
         return [self._filters[text] for text in found]
 
+    def matches(self, topic: str | None, payload: Any) -> bool:
+        """Whether any filter does. It stops at the first."""
+        for text in self._unanchored:
+            if self._filters[text].matches(topic, payload):
+                return True
+        for field, field_index in self._by_field.items():
+            if (value := field.read(topic, payload)) is not MISSING:
+                for text in field_index.candidates(value):
+                    if self._filters[text].matches(topic, payload):
+                        return True
+        return False
+
     def matching(self, topic: str | None, payload: Any) -> list[Filter]:
         return [each for each in self.candidates(topic, payload) if each.matches(topic, payload)]
 
 
-@functools.lru_cache(maxsize=4096)
+@cached(lambda wanted: len(wanted.text))
 def _anchors(wanted: Filter) -> tuple[_Anchor, ...] | None:
     """None if the filter can hold whatever the message has."""
     if isinstance(wanted, AllOf):

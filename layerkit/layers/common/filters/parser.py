@@ -10,14 +10,14 @@ field      = name ("." name)* | "$topic"
 
 from __future__ import annotations
 
-import functools
 import json
 import math
 import re
 from typing import NamedTuple
 
-from layerkit.kernel import LayerkitError, Malformed
+from layerkit.kernel.errors import FilterError, Malformed
 
+from .caching import cached
 from .tree import (
     EVERYTHING,
     KEYWORDS,
@@ -52,20 +52,7 @@ _SPACE = re.compile(r"\s*")
 _WORDS: dict[str, Constant] = {"true": True, "false": False, "null": None, "none": None}
 
 
-class FilterError(LayerkitError, ValueError):
-    """A filter is malformed, too long or too deep. `position` counts characters from zero."""
-
-    def __init__(self, problem: str, text: str = "", position: int = 0) -> None:
-        super().__init__(problem, text, position)
-        self.problem, self.text, self.position = problem, text, position
-
-    def __str__(self) -> str:
-        rest = self.text[self.position : self.position + 24]
-        place = f"at {rest!r}" if rest else "at the end"
-        return f"bad filter, column {self.position + 1} ({place}): {self.problem}"
-
-
-@functools.lru_cache(maxsize=4096)
+@cached(len)
 def parse(text: str) -> Filter:
     """The filter that `text` describes. Raises `FilterError`."""
     if len(text) > MAX_LENGTH:
