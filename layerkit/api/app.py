@@ -28,11 +28,13 @@ from layerkit.kernel.layer import DOWN
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
 from layerkit.layers.common import events, filters
 from layerkit.layers.common.filters import Filter
+from layerkit.layers.common.filters.summary import Interest
 from layerkit.toolkit.duplicates import Versions, new_incarnation
 
 from .backlog import Backlog, BacklogEntry
 from .codec import Codec
 from .inbox import Inbox
+from .subscriptions import Announcer, Subscriptions
 
 #: Bytes by which the inbox may exceed its limit, for what is under way when reading stops.
 OVERRUN = 64 * 2**20
@@ -79,7 +81,10 @@ class App(Layer):
 
     _ctx: Context = attrs.field(init=False)
     _shared: list[Session] = attrs.field(factory=list, init=False)
-    _filter: Filter | None = attrs.field(default=None, init=False)
+    _subscriptions: Subscriptions = attrs.field(factory=Subscriptions, init=False)
+    _announcer: Announcer = attrs.field(init=False)
+    #: Whether only what is subscribed is delivered.
+    _filtering: bool = attrs.field(default=False, init=False)
     _properties: frozenset[str] = attrs.field(default=frozenset(), init=False)
     #: The layers above the one that routes by filter, if there is one.
     _above_routing: list[type[Layer]] | None = attrs.field(default=None, init=False)
@@ -88,7 +93,7 @@ class App(Layer):
     _peers_from: tuple[type[Event], ...] = attrs.field(default=(), init=False)
     _joined: bool = attrs.field(default=False, init=False)
     _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
-    _serial: int = attrs.field(default=0, init=False)
+    #: The serial of the last announcement that the stack has put into effect.
     _in_effect: int = attrs.field(default=0, init=False)
     #: Each blocked destination, and whether to shed for it.
     _blocked: dict[str | None, bool] = attrs.field(factory=dict, init=False)
@@ -113,7 +118,8 @@ class App(Layer):
         self._properties = ctx.below
         stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
         if (above := declarations.above_routing(stack)) is not None:
-            self._above_routing, self._filter = above, filters.NOTHING
+            self._above_routing, self._filtering = above, True
+        self._announcer = Announcer(ctx, self._subscriptions, self._routable, self._announce)
 
     def join(self, contacts: tuple[str, ...]) -> None:
         ctx = self._ctx
@@ -133,15 +139,22 @@ class App(Layer):
 
     @property
     def ready(self) -> bool:
-        return self._joined and self._in_effect >= self._serial
+        routed = self._above_routing is None or self._in_effect >= self._announcer.serial
+        return self._joined and routed
 
-    def subscribe(self, whole: Filter) -> None:
-        self._filter = whole
-        self._serial += 1
-        if self._above_routing is None:
-            self._in_effect = self._serial
-        self.on_change()
-        self._ctx.down(events.Subscribe(self._routable(whole), self._serial))
+    def subscribe(self, interest: Interest) -> None:
+        self._filtering = True
+        if self._subscriptions.add(interest):
+            self._announcer.added(interest)
+            self.on_change()
+
+    def unsubscribe(self, interest: Interest) -> None:
+        if self._subscriptions.remove(interest):
+            self._announcer.removed()
+            self.on_change()
+
+    def _announce(self, whole: Filter, serial: int) -> None:
+        self._ctx.down(events.Subscribe(whole, serial))
 
     def _routable(self, whole: Filter) -> Filter:
         """The filter to route by. Below a layer that may change the payload, only the topic
@@ -222,7 +235,7 @@ class App(Layer):
     def deliver(self, event: Message, ctx: Context) -> Stop:
         if event.header_stack:
             return self._mismatch(event, ctx, "its messages have a header that no layer here takes")
-        if self._filter is not None and not self._filter.matches(event.topic, event.payload):
+        if self._filtering and not self._subscriptions.matches(event.topic, event.payload):
             ctx.drop(event, "filtered")
             return STOP
         if event.message_envelope is not None and self._is_stale(event, event.message_envelope):

@@ -13,6 +13,7 @@ from layerkit.kernel.errors import LayerkitError, PayloadError
 from layerkit.kernel.layer import DOWN
 from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
+from layerkit.layers.common.filters.summary import Interest
 from layerkit.wire import address, payload
 
 from .app import App, Draft
@@ -55,7 +56,6 @@ class ChannelCore:
         self.inherited = False
         #: How many messages were left when it closed.
         self.left: int | None = None
-        self._subscriptions: dict[object, filters.Filter] = {}
         self._when_closed: list[Callable[[], object]] = []
 
     def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Draft:
@@ -89,15 +89,13 @@ class ChannelCore:
             raise self.closed_error()
         if topic is not None:
             payload.check_label("topic", topic)
-        wanted, token = filters.subscription(topic, where), object()
-        # Peers must be able to read the whole filter back.
-        whole = filters.parse(filters.any_of([*self._subscriptions.values(), wanted]).text)
-        self._subscriptions[token] = wanted
-        self.app.subscribe(whole)
+            topic = payload.snapshot(topic)
+        in_force = [Interest(topic, filters.subscription(None, where))]
+        self.app.subscribe(in_force[0])
 
         def cancel() -> None:
-            if self._subscriptions.pop(token, None) is not None and not self.closing:
-                self.app.subscribe(filters.any_of(self._subscriptions.values()))
+            if in_force and not self.closing:
+                self.app.unsubscribe(in_force.pop())
 
         return cancel
 

@@ -49,6 +49,8 @@ class ViewChange(Event):
 class Subscribe(Event):
     """Down: the node's whole filter is now `filter`.
 
+    It passes all that is subscribed, and may pass more. One event may stand for many changes.
+
     A layer that gives `pubsub` answers with `Subscribed`.
     """
 

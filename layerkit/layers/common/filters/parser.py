@@ -35,7 +35,7 @@ from .tree import (
     any_of,
 )
 
-#: Characters in a filter, also in the `or` of all of a node's subscriptions.
+#: Characters in a filter, also in the one that a node announces for all its subscriptions.
 MAX_LENGTH = 16384
 #: Brackets and `not`s within one another.
 MAX_DEPTH = 32

@@ -1,0 +1,118 @@
+"""A channel's subscriptions: what it delivers, and what it asks the network for.
+
+The two differ. Delivery is exact and changes at once, at a cost that does not grow with the number
+of subscriptions. The network is told one filter for them all, whose text peers must be able to
+read, so a burst of changes is announced together, and too many are announced as a wider filter.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+from layerkit.kernel import Scope
+from layerkit.layers.common import filters
+from layerkit.layers.common.filters import EVERYTHING, Filter
+from layerkit.layers.common.filters.index import FilterIndex
+from layerkit.layers.common.filters.summary import Interest, Summary, summarise
+
+#: Changes that are announced at once, and the seconds between announcements in a longer burst.
+BURST, PERIOD = 4, 0.05
+
+
+class Subscriptions:
+    """The set itself. One that was added twice stays until it is removed twice."""
+
+    def __init__(self) -> None:
+        self.interests: Counter[Interest] = Counter()
+        #: The topics that are wanted whole, and the conditions on others. None is any topic.
+        self._whole: set[str | None] = set()
+        self._conditions: dict[str | None, FilterIndex] = {}
+
+    def add(self, interest: Interest) -> bool:
+        """Returns whether the set has changed."""
+        self.interests[interest] += 1
+        if self.interests[interest] > 1:
+            return False
+        if interest.where == EVERYTHING:
+            self._whole.add(interest.topic)
+        else:
+            self._conditions.setdefault(interest.topic, FilterIndex()).add(interest.where)
+        return True
+
+    def remove(self, interest: Interest) -> bool:
+        """Returns whether the set has changed."""
+        self.interests[interest] -= 1
+        if self.interests[interest]:
+            return False
+        del self.interests[interest]
+        if interest.where == EVERYTHING:
+            self._whole.remove(interest.topic)
+        else:
+            self._conditions[interest.topic].remove(interest.where)
+            if not self._conditions[interest.topic]:
+                del self._conditions[interest.topic]
+        return True
+
+    def matches(self, topic: str | None, payload: Any) -> bool:
+        if topic in self._whole or None in self._whole:
+            return True
+        for key in (None,) if topic is None else (topic, None):
+            index = self._conditions.get(key)
+            if index is not None and index.matches(topic, payload):
+                return True
+        return False
+
+
+class Announcer:
+    """Decides when the stack is told of the subscriptions, and what it is told."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        subscriptions: Subscriptions,
+        routable: Callable[[Filter], Filter],
+        announce: Callable[[Filter, int], object],
+    ) -> None:
+        self._scope, self._interests = scope, subscriptions.interests
+        self._routable, self._announce = routable, announce
+        #: The serial of the announcement that has every change so far. It may be yet to be made.
+        self.serial = 0
+        self._announced = 0
+        self._summary = Summary(filters.NOTHING)
+        #: How many subscriptions that summary was made from.
+        self._summarised = 0
+        #: Announcements in the present burst.
+        self._recent = 0
+
+    def added(self, interest: Interest) -> None:
+        if not self._summary.has_room_for(interest):
+            self._changed()
+        else:
+            self._summarised = max(self._summarised, len(self._interests))
+
+    def removed(self) -> None:
+        # A wide filter is narrowed only once half have gone, which spreads the cost among them.
+        if self._summary.open_to is None or 2 * len(self._interests) <= self._summarised:
+            self._changed()
+
+    def _changed(self) -> None:
+        self.serial = self._announced + 1
+        if not self._recent:
+            self._scope.after(PERIOD, self._catch_up)
+        if self._recent < BURST:
+            self._recent += 1
+            self._tell()
+
+    def _catch_up(self) -> None:
+        if self.serial == self._announced:
+            self._recent = 0
+        else:
+            self._scope.after(PERIOD, self._catch_up)
+            self._tell()
+
+    def _tell(self) -> None:
+        self._summary = summarise(self._interests.keys(), self._routable)
+        self._summarised, self._announced = len(self._interests), self.serial
+        self._announce(self._summary.filter, self.serial)
