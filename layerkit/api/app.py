@@ -31,6 +31,7 @@ from layerkit.layers.common.filters import Filter
 from layerkit.layers.common.filters.summary import Interest
 from layerkit.toolkit.duplicates import Versions, new_incarnation
 
+from .accounts import Accounts
 from .backlog import Backlog, BacklogEntry
 from .codec import Codec
 from .inbox import Inbox
@@ -69,6 +70,7 @@ class App(Layer):
     incoming: Inbox = attrs.field(init=False)
     outgoing: Backlog = attrs.field(init=False)
     peers: dict[str, None] = attrs.field(factory=dict, init=False)
+    accounts: Accounts = attrs.field(init=False)
     codec: Codec | None = attrs.field(default=None, init=False)
     paused: bool = attrs.field(default=False, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
@@ -116,6 +118,7 @@ class App(Layer):
         naming = (each for each in below if {events.ViewChange, events.LinkUp} & {*each.provides})
         self._peers_from = next(naming, Layer).provides
         self._properties = ctx.below
+        self.accounts = Accounts(ctx, self.outgoing, self.peers)
         stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
         if (above := declarations.above_routing(stack)) is not None:
             self._above_routing, self._filtering = above, True
@@ -173,6 +176,8 @@ class App(Layer):
         """Send a message or queue it. It returns the entry of one that is beyond the backlog's
         limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
         self._sent += 1
+        if self.accounts.unreported_outage is not None:
+            self.accounts.sending_alone()
         message = new_message(body, to, topic, key, self._ctx.node.address)
         if key is not None:
             message.obsolescence = (message.source, key), self._sent
@@ -222,12 +227,6 @@ class App(Layer):
         if self.paused and self.incoming.below(0.5):
             self.paused = False
             self._ctx.down(events.ResumeReading())
-
-    def unsent(self) -> int:
-        """Hurry the stack, and count the messages that are not yet safe."""
-        flush = events.Flush()
-        self._ctx.down(flush)
-        return self.outgoing.count + flush.held_above + flush.left
 
     # What the stack sends up
 
@@ -318,6 +317,7 @@ class App(Layer):
 
     @down(ChannelClose)
     def discard(self, event: ChannelClose, ctx: Context) -> None:
+        self.accounts.closed = True
         for message in self.outgoing.clear():
             ctx.drop(message, "channel_closed")
 
@@ -332,9 +332,11 @@ class App(Layer):
         }
 
     def _change_peers(self, added: tuple[str, ...], removed: tuple[str, ...]) -> None:
+        gone = [peer for peer in removed if peer in self.peers and peer not in added]
         for peer in removed:
             self.peers.pop(peer, None)
         self.peers.update(dict.fromkeys(added))
+        self.accounts.peers_changed(gone, has_sent=self._sent > 0)
         self.on_change()
 
     def _is_stale(self, message: Message, envelope: Envelope) -> bool:

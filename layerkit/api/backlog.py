@@ -54,6 +54,10 @@ class Backlog:
     def size(self) -> int:
         return sum(queue.size for queue in self._queues.values())
 
+    def count_for(self, to: str | None) -> int:
+        queue = self._queues.get(to)
+        return 0 if queue is None else len(queue.within) + len(queue.beyond)
+
     def has_room(self, to: str | None) -> bool:
         queue = self._queues.get(to)
         return queue is None or (len(queue.within) < self._limit and queue.size < self._limit_bytes)

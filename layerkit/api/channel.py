@@ -108,9 +108,7 @@ class ChannelCore:
         self.node.attempt(lambda: top.down(event))
 
     def notices(self) -> list[Any]:
-        drained = list(self.bound.notices)
-        self.bound.notices.clear()
-        return drained
+        return self.bound.board.take()
 
     def close(self, timeout: float, done: Callable[[], object]) -> None:
         """Flush for up to `timeout` seconds, close, set `left` and call `done`."""
@@ -120,6 +118,7 @@ class ChannelCore:
         self._when_closed.append(done)
         if len(self._when_closed) == 1:
             self.closing = True
+            self.app.accounts.begin_closing()
             self._look(self.node.runtime.now() + timeout, FIRST_LOOK)
 
     @property
@@ -149,11 +148,12 @@ class ChannelCore:
 
     def _look(self, deadline: float, pause: float) -> None:
         runtime = self.node.runtime
-        left = self.app.unsent()
+        left = self.app.accounts.unsent()
         if left and runtime.now() < deadline:
             again = functools.partial(self._look, deadline, min(2 * pause, LATER_LOOKS))
             runtime.call_later(pause, again)
             return
+        left = self.app.accounts.left_at_close(left)
         self.node.close(self.bound)
         self.left = left
         self.app.on_change()

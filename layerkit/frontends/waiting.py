@@ -380,7 +380,7 @@ class WaitingNode(NodeFacade[C]):
 
     def _unsent(self) -> int:
         cores = [each for each in self._net.channels.values() if each.left is None]
-        return sum(core.app.unsent() for core in cores)
+        return sum(core.app.accounts.unsent() for core in cores)
 
     def _warn_of(self, left: int) -> None:
         if left:

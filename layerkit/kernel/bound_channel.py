@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -12,14 +12,13 @@ import attrs
 from .context import Context, SessionContext, SessionCounters
 from .events import Event, Sendable
 from .layer import DOWN, STOP, Layer, Stop, handler_name
+from .notice_board import NoticeBoard
 from .schema import undecorated
 
 if TYPE_CHECKING:
     from .kernel import Kernel
     from .scheduler import Route
 
-#: Notices kept for an application that does not ask for them; older ones are counted and lost.
-MAX_NOTICES = 256
 #: Notices of one type that are logged in each `LOG_PERIOD`, so that a flood cannot fill a disk.
 LOG_BURST, LOG_PERIOD = 10, 10.0
 
@@ -71,7 +70,7 @@ class BoundChannel:
         self.codec = codec
         #: Top first.
         self.contexts = [Context(self, each, position) for position, each in enumerate(sessions)]
-        self.notices: deque[object] = deque(maxlen=MAX_NOTICES)
+        self.board = NoticeBoard()
         #: How many notices there have been, by the name of their class.
         self.noticed: Counter[str] = Counter()
         self.closed = False
@@ -110,9 +109,8 @@ class BoundChannel:
         return observed
 
     def notify(self, notice: object) -> None:
-        if len(self.notices) == MAX_NOTICES:
+        if self.board.post(notice):
             self.contexts[0].drop(None, "notice_overflow")
-        self.notices.append(notice)
         self.noticed[type(notice).__name__] += 1
         now = self.node.runtime.now()
         since, count = self._logged.get(type(notice), (now, 0))

@@ -73,7 +73,7 @@ class SimChannel(ChannelFacade):
         if self._host.alive:
             self._core.close(timeout, lambda: None)
         if self._core.left is None and self._host.alive:
-            return self._app.unsent()
+            return self._app.accounts.unsent()
         return self._core.left or 0
 
     def _changed(self) -> None:

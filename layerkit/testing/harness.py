@@ -93,7 +93,7 @@ class Harness:
 
     @property
     def notices(self) -> list[Any]:
-        return list(self._channel.notices)
+        return list(self._channel.board.recent)
 
     def stats(self) -> dict[str, Any]:
         return self._channel.stats()["layer"]

@@ -30,6 +30,8 @@ class _Sent:
     audience: tuple[SimChannel, ...]
     #: How many messages its sender had received by then.
     after: int
+    #: Those of the audience that were owed it, by the stack's reach.
+    owed: tuple[SimChannel, ...]
 
 
 class Trial:
@@ -60,6 +62,7 @@ class Trial:
         self._stack, self._settings, self._traced = stack, settings, trace
         self._network = network or Wired()
         self._sent: list[_Sent] = []
+        self._contacts: dict[SimChannel, list[str]] = {}
         for number in range(nodes):
             self._start(number)
         for channel in self.lives:
@@ -117,6 +120,25 @@ class Trial:
                 got = [each for each in receiver.received if each.payload in owed]
                 with _naming(f"from {sent[0].sender.address} at {receiver.address}"):
                     checks.assert_exactly_once(got, owed)
+
+    def check_accounted(self) -> None:
+        """Nothing was lost in silence. Between nodes that still run, each message that was owed
+        and did not become obsolete has arrived, or has been reported by a notice or by `close`."""
+        alive = list(self.running.values())
+        for sent, receiver in self._pairs():
+            if (sender := sent[0].sender) not in alive or receiver not in alive:
+                continue
+            last = {each.key or each.payload: each for each in sent}.values()
+            got = {message.payload for message in receiver.received}
+            missing = [e.payload for e in last if receiver in e.owed and e.payload not in got]
+            told, heard = sender._core.bound.board, receiver._core.bound.board
+            reported = told.undelivered[receiver.address] + told.undelivered[None]
+            reported += heard.missed[sender.address] + heard.undelivered[receiver.address]
+            if len(missing) > reported + (sender.left or 0):
+                raise AssertionError(
+                    f"from {sender.address} at {receiver.address}: {len(missing)} never arrived, "
+                    f"such as {missing[0]:.20}, and only {reported} were reported"
+                )
 
     def check_in_order(self) -> None:
         for sent, receiver in self._pairs():
@@ -178,14 +200,17 @@ class Trial:
         listen, join = f"node{number}:1", contacts[:2] if self.sim.now else contacts[:1]
         channel = self.sim.open(self._stack, listen=listen, join=join, settings=self._settings)
         channel.subscribe()
-        self.running[number] = channel
+        self.running[number], self._contacts[channel] = channel, join
         self.lives.append(channel)
 
     def _send(self, number: int, key: str | None, size: int) -> None:
         if (sender := self.running.get(number)) is not None:
             payload = f"m{len(self._sent)}".ljust(size, ".")
             audience = tuple(each for each in self.running.values() if each.is_ready)
-            self._sent.append(_Sent(sender, payload, key, audience, len(sender.received)))
+            everyone = sender._core.promises.reach == "group"
+            linked = {*sender.peers, *self._contacts[sender]}
+            owed = tuple(each for each in audience if everyone or each.address in linked)
+            self._sent.append(_Sent(sender, payload, key, audience, len(sender.received), owed))
             sender.send(payload, key=key)
 
     def _strike(self, fault: Fault, begins: bool) -> None:

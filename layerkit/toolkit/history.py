@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections import OrderedDict, deque
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
+from .bounded import BoundedMap
 from .duplicates import Origin
 from .ranges import Ranges
 
@@ -13,6 +15,8 @@ T = TypeVar("T")
 
 #: What an entry is taken to cost besides its message.
 OVERHEAD = 400
+#: With `keep_last_values`: senders that are remembered after all their messages have gone.
+MAX_EMPTIED = 4096
 
 
 class _Stream(Generic[T]):
@@ -24,6 +28,10 @@ class _Stream(Generic[T]):
         self.latest: dict[str, int] = {}
         self.known = Ranges()
         self.changed = 0
+        #: Messages below this number may have been forgotten, and when the last of them came.
+        self.floor, self.floor_time = 0, -math.inf
+        #: The numbers of last values that have outlasted the messages around them.
+        self.lasting = Ranges()
 
 
 class History(Generic[T]):
@@ -32,10 +40,18 @@ class History(Generic[T]):
     A message is obsolete once a higher number with the same sender and key has been added. When
     the history is full, obsolete messages are evicted first, then the oldest; the newest always
     stays. Each addition advances `cursor`, so a peer need only hear of the senders that changed.
+
+    With `keep_last_values`, the last value of each key outlasts other messages and `expire`, for as
+    long as such values take at most half of the capacity. The history then also remembers up to
+    which number it has `forgotten` each sender's messages.
     """
 
-    def __init__(self, capacity: int) -> None:
-        self._capacity = capacity
+    def __init__(self, capacity: int, *, keep_last_values: bool = False) -> None:
+        self._capacity, self._keeps_last = capacity, keep_last_values
+        #: Last values that have outlasted their turn, oldest first, and their bytes.
+        self._lasting: dict[tuple[Origin, int], None] = OrderedDict()
+        self._lasting_size = 0
+        self._emptied: BoundedMap[Origin, None] = BoundedMap(MAX_EMPTIED, self._forget_sender)
         #: In the order of their last change.
         self._streams: OrderedDict[Origin, _Stream[T]] = OrderedDict()
         #: The order of arrival, in which what has gone early is skipped.
@@ -52,11 +68,7 @@ class History(Generic[T]):
         self, origin: Origin, number: int, item: T, size: int, key: str | None, now: float
     ) -> None:
         """Keep a message that has not been added before."""
-        if (stream := self._streams.get(origin)) is None:
-            stream = self._streams[origin] = _Stream(origin)
-        elif stream.changed != self.cursor:
-            self._streams.move_to_end(origin)
-        stream.changed = self.cursor = self.cursor + 1
+        stream = self._changed(origin)
         stream.entries[number] = item, size, key, now
         if (edges := stream.known.edges) and edges[-1] == number:
             edges[-1] += 1
@@ -72,8 +84,10 @@ class History(Generic[T]):
         while self.size > self._capacity and self._count > 1:
             if self._obsolete:
                 self._remove_obsolete()
+            elif self._count - len(self._lasting) > 1:
+                self._retire_oldest()
             else:
-                self._remove(self._owners.popleft(), self._numbers.popleft())
+                self._remove_oldest_lasting()
 
     def known(self, origin: Origin) -> Ranges:
         """The sender's numbers that are kept, or are known to be obsolete."""
@@ -99,7 +113,23 @@ class History(Generic[T]):
             entry = self._owners[0].entries.get(self._numbers[0])
             if entry is not None and entry[3] >= before:
                 break
-            self._remove(self._owners.popleft(), self._numbers.popleft())
+            self._retire_oldest()
+
+    def forgotten(self, origin: Origin) -> tuple[int, float]:
+        """The number below which messages are no longer `known`, and when the last one came."""
+        stream = self._streams.get(origin)
+        return (0, -math.inf) if stream is None else (stream.floor, stream.floor_time)
+
+    def note_forgotten(self, origin: Origin, floor: int, time: float) -> None:
+        """Note what a peer has `forgotten` of a sender, if nothing later is known here."""
+        if floor > self.forgotten(origin)[0] and floor >= max(self.known(origin).edges, default=0):
+            stream = self._changed(origin)
+            stream.floor, stream.floor_time = floor, time
+            self._emptied.refresh(origin, None)
+
+    def last_values(self, origin: Origin) -> Ranges:
+        """The sender's numbers that are kept, as last values, although they are not `known`."""
+        return self._streams[origin].lasting if origin in self._streams else Ranges()
 
     def changed_since(self, cursor: int) -> Iterator[tuple[Origin, int]]:
         """Each sender that has changed since then, with the cursor of its last change, oldest
@@ -111,6 +141,42 @@ class History(Generic[T]):
             recent.append((origin, stream.changed))
         return reversed(recent)
 
+    def _changed(self, origin: Origin) -> _Stream[T]:
+        if (stream := self._streams.get(origin)) is None:
+            stream = self._streams[origin] = _Stream(origin)
+        elif stream.changed != self.cursor:
+            self._streams.move_to_end(origin)
+        stream.changed = self.cursor = self.cursor + 1
+        return stream
+
+    def _retire_oldest(self) -> None:
+        stream, number = self._owners.popleft(), self._numbers.popleft()
+        if (entry := stream.entries.get(number)) is None:
+            return
+        _, size, key, time = entry
+        if (stream.origin, number) not in self._obsolete:
+            stream.floor, stream.floor_time = max(stream.floor, number + 1), time
+            if (edges := stream.known.edges) and edges[0] == number and edges[1] > number + 1:
+                edges[0] += 1
+            else:
+                stream.known.remove_span(0, number + 1)
+        if key is None or not self._keeps_last or stream.latest.get(key) != number:
+            self._remove(stream, number)
+            return
+        stream.lasting.add(number)
+        self._lasting[stream.origin, number] = None
+        self._lasting_size += size + OVERHEAD
+        while 2 * self._lasting_size > self._capacity:
+            self._remove_oldest_lasting()
+
+    def _remove_oldest_lasting(self) -> None:
+        origin, number = next(iter(self._lasting))
+        self._remove(self._streams[origin], number)
+
+    def _forget_sender(self, origin: Origin, _: None) -> None:
+        if not self._streams[origin].entries:
+            del self._streams[origin]
+
     def _remove_obsolete(self) -> None:
         origin, number = next(iter(self._obsolete))
         self._remove(self._streams[origin], number)
@@ -121,17 +187,18 @@ class History(Generic[T]):
             self._numbers = deque(each for _, each in kept)
 
     def _remove(self, stream: _Stream[T], number: int) -> None:
-        if (entry := stream.entries.pop(number, None)) is None:
-            return
+        _, size, key, _ = stream.entries.pop(number)
         self._count -= 1
-        self.size -= entry[1] + OVERHEAD
-        if not self._obsolete or self._obsolete.pop((stream.origin, number), None) is None:
-            edges = stream.known.edges
-            if edges and edges[0] == number and edges[1] > number + 1:
-                edges[0] += 1
-            else:
-                stream.known.remove_span(0, number + 1)
-            if entry[2] is not None:
-                stream.latest.pop(entry[2], None)
-        if not stream.entries:
+        self.size -= size + OVERHEAD
+        if self._obsolete:
+            self._obsolete.pop((stream.origin, number), None)
+        if key is not None and stream.latest.get(key) == number:
+            del stream.latest[key]
+        if stream.lasting.edges and number in stream.lasting:
+            stream.lasting.remove_span(number, number + 1)
+            del self._lasting[stream.origin, number]
+            self._lasting_size -= size + OVERHEAD
+        if not stream.entries and self._keeps_last:
+            self._emptied.refresh(stream.origin, None)
+        elif not stream.entries:
             del self._streams[stream.origin]

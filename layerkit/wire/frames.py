@@ -51,6 +51,8 @@ class FrameReader:
         self.buffer: bytes | bytearray = b""
         self._start = 0
         self.greeted = False
+        #: The length of the frame that has partly arrived, if one has.
+        self.awaited = 0
 
     def feed(self, data: bytes) -> None:
         if not self.buffer:
@@ -73,7 +75,9 @@ class FrameReader:
             raise Malformed(f"a frame of {length} bytes is over the limit")
         end = start + length
         if end > len(buffer):
+            self.awaited = length
             return None
+        self.awaited = 0
         if end == len(buffer):
             self.buffer, self._start = b"", 0
         else:

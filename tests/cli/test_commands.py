@@ -89,7 +89,7 @@ def test_a_port_in_use():
         ),
         ("run gossip --set fanout", "KEY=VALUE"),
         ("run gossip --where price=1", "column 6"),
-        ("run gossip --to 127.0.0.1:1", "cannot honour `to`"),
+        ("run dimi --to 127.0.0.1:1", "cannot honour `to`"),
         ("layers gosip", "did you mean `gossip`"),
         ("sim stacks/tcp.yaml", "tcp.yaml:3: a scenario has no `layers`"),
         ("frobnicate", "No such command"),

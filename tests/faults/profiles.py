@@ -20,36 +20,46 @@ class Profile:
     small: dict[str, object] = attrs.Factory(dict)
     #: Settings for the slow peer, if by default the stack would hold all that it is sent.
     modest: dict[str, object] = attrs.Factory(dict)
+    #: The most bytes that may be sent for each byte of a large payload that is delivered.
+    copies: float = 1.5
 
 
+BEST_EFFORT = dict.fromkeys(["uncounted_loss", "last_value_expires"], "it is best effort")
+NO_HISTORY = {"last_value_expires": "it has no history: what a broken link held is reported"}
+IN_HISTORY = {"last_value_expires": "it promises repair only while a message is in the history"}
 WAITS = "`send` waits for its peer, by promise"
+#: By design, every relay pushes the payload to five members, or to all of its neighbours.
+FANOUT, FLOOD = 6.5, 8.5
 TCP = {"tcp.window": "2kB"}
 GOSSIP = TCP | {"semantic.capacity": "4kB"}
 
 PROFILES = [
-    Profile("tcp", {"slow_peer": WAITS}, small=TCP),
-    Profile("udp", {"slow_peer": WAITS}, small={"fifo.window": "2kB"}),
+    Profile("tcp", NO_HISTORY | {"slow_peer": WAITS}, small=TCP),
+    Profile("udp", NO_HISTORY | {"slow_peer": WAITS}, small={"fifo.window": "2kB"}),
     Profile("gossip", small=GOSSIP | {"repair.history": "200kB"}),
-    Profile("gossip-eager", small=GOSSIP),
+    Profile("gossip-eager", BEST_EFFORT, small=GOSSIP, copies=FANOUT),
     Profile(
         "gossip-plain",
-        {"keep_latest_per_key": "its loss is probabilistic, whatever the key"},
+        BEST_EFFORT | {"keep_latest_per_key": "its loss is probabilistic, whatever the key"},
         small=GOSSIP,
+        copies=FANOUT,
     ),
     Profile(
         "dimi",
+        IN_HISTORY,
         anyone_sends=False,
         small=TCP | {"stream.buffer": "200kB"},
         modest={"stream.buffer": "1MB"},
     ),
     Profile(
         "livefeeds",
+        IN_HISTORY,
         notices_within=135,
         heals_within=135,
         small={"courier.window": "2kB", "feed-repair.history": "200kB"},
         modest={"filtered-broadcast.hold": "1MB"},
     ),
-    Profile("dsr"),
-    Profile("dsr-walk"),
-    Profile("dsr-walk-symmetric"),
+    Profile("dsr", BEST_EFFORT, copies=FLOOD),
+    Profile("dsr-walk", BEST_EFFORT, copies=FLOOD),
+    Profile("dsr-walk-symmetric", BEST_EFFORT, copies=FLOOD),
 ]

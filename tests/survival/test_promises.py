@@ -43,6 +43,8 @@ def test_promises_hold(stack, schedule, seed):
     trial = Trial(stack, NODES, seed=seed, trace=False)
     trial.run(schedule, messages=30, senders=promise.senders, keys=2, settle=promise.heals_within)
     trial.check_at_most_once()
+    if promise.loss != "allowed":
+        trial.check_accounted()
     if promise.ordered:
         trial.check_in_order()
     told = [each for life in trial.lives for each in life.notices()]

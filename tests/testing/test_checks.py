@@ -45,6 +45,8 @@ class Leaky(Layer):
         ([{"drop": {"probability": 0.5}}, "tcp"], "check_exactly_once", "never arrived"),
         ([{"reorder": {"probability": 0.5, "delay": 5}}, "tcp"], "check_in_order", "arrived after"),
         ([Shuffles, "tcp"], "check_at_most_once", "key k0"),
+        ([{"drop": {"probability": 0.5}}, "tcp"], "check_accounted", "only \\d+ were reported"),
+        (["tcp"], "check_accounted", None),
         (["tcp"], "check_exactly_once", None),
         ([Leaky, "tcp"], "check_nothing_left", "a socket on extra"),
     ],

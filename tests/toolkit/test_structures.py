@@ -76,3 +76,24 @@ def test_a_window_keeps_only_so_many_gaps():
         assert len(seen.of(origin).edges) <= 16
     assert not seen.add(origin, 1)
     assert seen.add(origin, 197)
+
+
+@given(st.lists(st.sampled_from([None, None, "x", "y", "z"]), max_size=80), st.integers(7, 20))
+def test_a_history_can_keep_last_values_beyond_all_else(keys, room):
+    history = History(room * OVERHEAD, keep_last_values=True)
+    for number, key in enumerate(keys):
+        history.add(ORIGIN, number, number, 0, key, now=number)
+        assert len(history) * OVERHEAD == history.size <= room * OVERHEAD
+    history.expire(before=100, obsolete_before=100)
+    last = sorted({key: number for number, key in enumerate(keys) if key}.values())
+    assert [n for n in range(len(keys)) if history.get(ORIGIN, n)] == last
+    assert list(history.last_values(ORIGIN)) == last
+    assert history.forgotten(ORIGIN)[0] == len(keys)
+
+
+def test_last_values_take_at_most_half_of_a_history():
+    history = History(10 * OVERHEAD, keep_last_values=True)
+    for number in range(100):
+        history.add(ORIGIN, number, number, 0, f"k{number}", now=0)
+    history.expire(before=1, obsolete_before=1)
+    assert list(history.last_values(ORIGIN)) == [95, 96, 97, 98, 99]

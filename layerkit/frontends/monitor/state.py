@@ -88,7 +88,7 @@ def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
         "name": channel.name,
         "state": "leaving" if channel.closing else "ready" if channel.app.ready else "joining",
         "peers": censor.plain(list(channel.app.peers)),
-        "notices": censor.plain(list(bound.notices)[-MAX_NOTICES:]),
+        "notices": censor.plain(list(bound.board.recent)[-MAX_NOTICES:]),
         "sessions": [
             {
                 "name": session.name,

@@ -160,6 +160,16 @@ class LinkDown(Event):
 
 
 @attrs.define
+class Receiving(Event):
+    """Up, a few times a second: part of a large event has come from `peer`.
+
+    It is a sign of life, since the peer's heartbeats may be queued behind that event.
+    """
+
+    peer: str
+
+
+@attrs.define
 class Suspect(Event):
     """Up, from a failure detector: `peer` has been silent for too long."""
 

@@ -39,19 +39,28 @@ def rumor_for(
 @attrs.define
 class Have(Sendable):
     """Lists rumors that the sender can serve. With a `cursor` it is a digest of the sender's
-    history, to be answered with `DigestAck`; without, it announces new arrivals."""
+    history, to be answered with `DigestAck`; without, it announces new arrivals.
+
+    A digest also says what has been `forgotten`: for each sender and incarnation, the number below
+    which the history no longer has its messages, and the age in seconds of the last of those.
+    """
 
     wire_name = "gossip.have"
     is_control = True
     listing: Listing
     cursor: int = 0
+    forgotten: list[tuple[str, int, int, float]] | None = None
 
 
 @attrs.define
 class Want(Sendable):
     """Asks for the listed rumors. `age` is how long the asker has existed: it is not owed those
     that arrived before that. Obsolete ones are sent only if the request is `fresh`, that is, if
-    it answers an announcement rather than a digest."""
+    it answers an announcement rather than a digest.
+
+    With `last_values` it asks only which of the listed, forgotten numbers are still kept as the
+    last values of their keys. The answer is a `Have`.
+    """
 
     wire_name = "repair.want"
     is_control = True
@@ -59,6 +68,7 @@ class Want(Sendable):
     serial: int
     age: float
     fresh: bool
+    last_values: bool = False
 
 
 @attrs.define

@@ -6,8 +6,9 @@ import attrs
 
 from layerkit.kernel import Context
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, to_listing
-from layerkit.toolkit import Alarm, DuplicateFilter, Ranges
+from layerkit.toolkit import Alarm, BoundedMap, DuplicateFilter, Ranges
 from layerkit.toolkit.duplicates import Origin
+from layerkit.toolkit.ranges import MAX_NUMBER
 
 from .events import DigestAck, Want
 
@@ -49,7 +50,7 @@ class Fetcher:
         self._born, self._slack = ctx.now, FIRST_SLACK
         self.sources: dict[str, _Source] = {}
         #: For each sender that pushes here: when it last did, and that message's number.
-        self._pushed: dict[str, tuple[float, int]] = {}
+        self._pushed: BoundedMap[str, tuple[float, int]] = BoundedMap(MAX_PEERS)
         self._serial = 0
         self._timer = Alarm(ctx)
         self.paused = False
@@ -85,9 +86,15 @@ class Fetcher:
         if source is not None:
             source.heard = now
         if peer == sender and (source is None or not source.asked):
-            if len(self._pushed) >= MAX_PEERS and peer not in self._pushed:
-                self._pushed.clear()
             self._pushed[peer] = now, number
+
+    def receiving(self, peer: str) -> None:
+        """Part of a large event has come from `peer`. It may be the answer, or a push."""
+        if (source := self.sources.get(peer)) is not None:
+            source.heard = self._ctx.now
+        if source is None or not source.asked:
+            _, pushed = self._pushed.get(peer, (0, -1))
+            self._pushed[peer] = self._ctx.now + self._timeout, pushed
 
     def request(self, peer: str, serial: int) -> dict[Origin, Ranges]:
         """What was asked of `peer` under this serial, if it is still awaited."""
@@ -158,7 +165,7 @@ class Fetcher:
                 continue
             time, pushed = self._pushed.get(origin[0], (-PUSH_GRACE, 0))
             if self._ctx.now - time < PUSH_GRACE:
-                numbers &= Ranges((0, pushed + 1))
+                numbers = numbers - Ranges((pushed + 1, MAX_NUMBER))
             if numbers:
                 wanted[origin] = Ranges(numbers.first(room).edges[: 2 * MAX_RANGES])
                 room -= wanted[origin].count

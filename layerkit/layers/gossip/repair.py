@@ -19,11 +19,11 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.notices import Gap
 from layerkit.layers.common.events import (
     Blocked,
     Flush,
     PauseReading,
+    Receiving,
     ResumeReading,
     ViewChange,
     Writable,
@@ -36,11 +36,14 @@ from layerkit.toolkit.timers import every_staggered
 
 from .events import DeliveryReport, DigestAck, Have, Rumor, Served, Want, rumor_for
 from .fetcher import MAX_ASKED, Fetcher
+from .gaps import GapFinder
 
 #: Seconds for which an obsolete message is still given to a peer that was just told of it.
 OBSOLETE_GRACE = 2.0
 #: Members that get a digest as they appear, and whose answers a closing channel waits for.
 MAX_AT_ONCE = 16
+#: Listings in which one sender's last values are offered. It is as many as a fetcher takes.
+MAX_PAGES = 32
 #: Seconds between digests while a channel closes.
 CLOSING_PERIOD = 0.1
 
@@ -63,7 +66,8 @@ class Repair(Layer):
 
     Members take turns to get a digest of what has changed here, and ask for what they lack.
     Obsolete messages are not brought back, nor those from before the asker started. A message
-    that no member offers for `patience` is reported as a gap.
+    that no member offers for `patience` is reported as a gap. The last value of each key stays in
+    the history beyond `keep`, while such values take at most half of it.
     """
 
     provides = (Have, Want, Served, DigestAck, DeliveryReport)
@@ -96,8 +100,7 @@ class Repair(Layer):
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _fetcher: Fetcher = attrs.field(init=False)
     _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
-    #: The gaps in each sender's numbers, at the last look.
-    _gaps: dict[Origin, list[int]] = attrs.field(factory=dict, init=False)
+    _gaps: GapFinder = attrs.field(init=False)
     #: This node's incarnation, its messages so far, and how many of them someone else has.
     _incarnation: int = attrs.field(default=0, init=False)
     _own: int = attrs.field(default=0, init=False)
@@ -105,7 +108,8 @@ class Repair(Layer):
     _closing: bool = attrs.field(default=False, init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._history = ctx, History(self.history)
+        self._ctx, self._history = ctx, History(self.history, keep_last_values=True)
+        self._gaps = GapFinder(ctx, self._seen)
         self._fetcher = Fetcher(ctx, self._seen, self.timeout)
         every_staggered(ctx, self.period, self._tick)
         ctx.every(self.patience, self._give_up_gaps)
@@ -130,11 +134,28 @@ class Repair(Layer):
     @up(Have)
     def offered(self, event: Have, ctx: Context) -> Stop:
         self._fetcher.offered(event.source or "", from_listing(event.listing), event.cursor)
+        missing = {}
+        for sender, incarnation, floor, age in (event.forgotten or [])[:MAX_LISTED]:
+            if sender != ctx.address and 0 < floor <= MAX_NUMBER:
+                origin, time = (sender, incarnation), ctx.now - max(age, 0)
+                missing[origin] = self._gaps.forgotten(origin, floor, time)
+                if missing[origin]:  # Members that were cut off with this one must hear of it too.
+                    self._history.note_forgotten(origin, floor, time)
+        if listing := to_listing(missing):
+            ctx.down(Want(listing, 0, 0, False, last_values=True, to=event.source))
         return STOP
+
+    @up(Receiving)
+    def receiving(self, event: Receiving, ctx: Context) -> None:
+        self._fetcher.receiving(event.peer)
+        if (member := self._members.get(event.peer)) is not None:
+            member.heard = ctx.now
 
     @up(Want)
     def serve(self, event: Want, ctx: Context) -> Stop:
         peer = event.source or ""
+        if event.last_values:
+            return self._offer_last_values(from_listing(event.listing), peer)
         if (member := self._members.get(peer)) is not None:
             member.heard = ctx.now
             if member.blocked:
@@ -147,8 +168,8 @@ class Repair(Layer):
         for origin, wanted in from_listing(event.listing).items():
             known = self._history.known(origin)
             if not known.covers(wanted):
-                not_kept[origin] = wanted - known
-                wanted &= known
+                not_kept[origin] = wanted - known - self._history.last_values(origin)
+                wanted -= not_kept[origin]
             for number in itertools.islice(wanted, looks):
                 looks -= 1
                 kept = self._history.get(origin, number)
@@ -174,6 +195,8 @@ class Repair(Layer):
             for listing in (event.obsolete, early):
                 for origin, numbers in from_listing(listing).items():
                     numbers &= asked.get(origin, Ranges())
+                    if listing is early and numbers:  # All before them are too early as well.
+                        numbers = Ranges((0, numbers.edges[-1]))
                     self._seen.of(origin).update(numbers)
                     if listing is event.obsolete:
                         self._history.settle(origin, numbers)
@@ -247,8 +270,15 @@ class Repair(Layer):
             "fetching_from": len(self._fetcher.sources),
         }
 
+    def _offer_last_values(self, wanted: dict[Origin, Ranges], peer: str) -> Stop:
+        for origin, numbers in wanted.items():
+            edges = (numbers & self._history.last_values(origin)).edges
+            for start in range(0, min(len(edges), MAX_PAGES * 2 * MAX_RANGES), 2 * MAX_RANGES):
+                self._ctx.down(Have([(*origin, edges[start : start + 2 * MAX_RANGES])], to=peer))
+        return STOP
+
     def _tick(self) -> None:
-        if not self._history:
+        if not self._history.cursor:
             return
         now, cursor = self._ctx.now, self._history.cursor
         self._history.expire(now - self.keep, now - OBSOLETE_GRACE)
@@ -272,19 +302,14 @@ class Repair(Layer):
         member.awaited = cursor, self._own if whole and not later else 0
         member.told = self._ctx.now
         listing = to_listing({origin: history.known(origin) for origin, _ in page})
-        self._ctx.down(Have(listing, cursor, to=peer))
+        floors = ((origin, *history.forgotten(origin)) for origin, _ in page)
+        forgotten = [
+            (*origin, floor, member.told - time) for origin, floor, time in floors if floor
+        ]
+        self._ctx.down(Have(listing, cursor, forgotten or None, to=peer))
 
     def _give_up_gaps(self) -> None:
-        if self._fetcher.paused:
-            return
-        before, self._gaps = self._gaps, {}
-        offered = {origin for each in self._fetcher.sources.values() for origin in each.offers}
-        for origin, window in self._seen.windows.items():
-            if origin in before and origin not in offered:
-                missed = Ranges(before[origin]) - window
-                if missed:
-                    window.update(missed)
-                    self._ctx.drop(None, "missed", missed.count)
-                    self._ctx.notify(Gap(origin[0], missed.count))
-            if len(window.edges) > 2:
-                self._gaps[origin] = window.edges[1:-1]
+        if not self._fetcher.paused:
+            self._gaps.review(
+                {origin for s in self._fetcher.sources.values() for origin in s.offers}
+            )

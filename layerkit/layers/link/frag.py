@@ -22,8 +22,9 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
-from layerkit.layers.common.events import LinkDown
+from layerkit.layers.common.events import LinkDown, Receiving
 from layerkit.layers.common.pausing import PauseAware
+from layerkit.layers.common.progress import ProgressPace
 from layerkit.toolkit import BoundedMap
 from layerkit.wire.payload import HEADROOM
 
@@ -35,6 +36,8 @@ MAX_FINISHED = 256
 CHECKS = 4
 #: Keys for which it is remembered that a value was cut, or which value was last put together.
 MAX_SUBJECTS = 4096
+#: Pieces beyond which the layers above are told that an event is arriving.
+FEW = 8
 
 _Key = tuple[Context, str, int]
 
@@ -63,6 +66,7 @@ class _Partial:
     length: int = 0
     #: Checks since its last piece came.
     idle: int = 0
+    progress: ProgressPace = attrs.Factory(ProgressPace)
 
     @property
     def cost(self) -> int:
@@ -152,6 +156,8 @@ class Frag(PauseAware):
                 subject = ctx, event.source or "", event.subject
                 self._latest.refresh(subject, max(event.serial, self._latest.get(subject, 0)))
             ctx.up(event.unwrap(whole))
+        elif partial.count > FEW and "group" not in ctx.below and partial.progress.is_due(ctx):
+            ctx.up(Receiving(event.source or ""))
         while self._held > self.capacity + HEADROOM:
             self._abandon(next(iter(self._partials)), "no_room")
         return STOP

@@ -79,6 +79,11 @@ class Heartbeat(PauseAware):
             ctx.down(Ping(False, to=peer))
         return STOP if is_ping else None
 
+    @up(events.Receiving)
+    def receiving(self, event: events.Receiving, ctx: Context) -> None:
+        if (watch := self._watched[ctx].get(event.peer)) is not None:
+            watch.silence = 0
+
     @down(Ping)
     def ping_from_above(self, event: Ping, ctx: Context) -> None:
         self._stacked.add(ctx)

@@ -97,8 +97,17 @@ class PublicationArrived(Event):
 @attrs.define
 class PublicationAccepted(Event):
     """Down, once for each publication that this node has: whether its filter `matches`, and
-    whether it `is_root` of the publication's tree."""
+    whether it `is_root` of the publication's tree. A root also knows the `digests` of the members'
+    filters that match."""
 
     publication: Publication
     matches: bool
     is_root: bool
+    digests: tuple[bytes, ...] = ()
+
+
+@attrs.define
+class ChainFailed(Event):
+    """Up: no sub node that was left in a publication's chain has answered."""
+
+    publication: Publication

@@ -31,6 +31,7 @@ from layerkit.toolkit.history import OVERHEAD
 from layerkit.toolkit.timers import every_staggered
 
 from . import events
+from .gaps import Forgotten, MatchRecord, MissedPublications
 from .publication import MAX_AGE, Publication, WirePublication, time_of
 from .view import MemberView, filter_digest
 
@@ -67,7 +68,8 @@ class OfferRequest(events.FeedControl):
 @attrs.define
 class RepairOffer(events.FeedControl):
     """The matching publications in the sender's log up to `cursor`, beyond which it may have
-    `more`. With no cursor, the sender does not know the filter and needs its text."""
+    `more`. With no cursor, the sender does not know the filter and needs its text. An asker that
+    has not read all that has left the log is told what was `forgotten`."""
 
     wire_name = "feed.offer"
     digest: bytes
@@ -75,6 +77,7 @@ class RepairOffer(events.FeedControl):
     cursor: int | None
     listing: Listing
     more: bool
+    forgotten: Forgotten | None = None
 
 
 @attrs.define
@@ -93,6 +96,7 @@ class RepairRequest(events.FeedControl):
 @attrs.define
 class RepairData(Sendable):
     wire_name = "feed.copy"
+    is_rerouted = True
     publication: WirePublication
     age: float
 
@@ -112,6 +116,7 @@ class FeedRepair(Layer):
     does so with a member whose filter matches a message that it has. The root of a message's tree
     also offers it to each matching member that appears later, such as a dead super node's
     successor. An offer lists only sequence numbers, of messages that the asker's filter matches.
+    What a subscriber has missed and no history has any more is reported as a gap.
     """
 
     provides = (
@@ -143,6 +148,9 @@ class FeedRepair(Layer):
     _rooted: deque[tuple[Origin, int]] = attrs.field(init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _cursors: BoundedMap[str, _LogCursor] = attrs.field(init=False)
+    _matches: MatchRecord = attrs.field(factory=MatchRecord, init=False)
+    _missed: MissedPublications = attrs.field(init=False)
+    _is_subscribing: bool = attrs.field(default=False, init=False)
     _blocked: set[str | None] = attrs.field(factory=set, init=False)
 
     def on_open(self, ctx: Context) -> None:
@@ -150,6 +158,7 @@ class FeedRepair(Layer):
         self._history, self._cursors = History(self.history), BoundedMap(MAX_CURSORS)
         self._log = deque(maxlen=self.history // OVERHEAD + 1)
         self._rooted = deque(maxlen=MAX_TESTED + 1)
+        self._missed = MissedPublications(ctx, self._seen)
         every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
@@ -161,11 +170,16 @@ class FeedRepair(Layer):
         if self._seen.add(origin := new.origin, new.number):
             self._history.add(origin, new.number, tuple(new), len(new.body), new.key, ctx.now)
             self._log.append((origin, new.number))
+            own = [filter_digest(self._filter)] if event.matches else []
+            self._matches.add([*own, *event.digests], origin, new.number, new.sent_at)
+            if event.matches and not self._is_subscribing:
+                self._missed.matched(origin, new.number, new.sent_at)
             if event.is_root:
                 self._rooted.append((origin, new.number))
 
     @down(Subscribe)
     def subscribe(self, event: Subscribe, ctx: Context) -> None:
+        self._is_subscribing |= event.filter != self._filter
         self._filter = event.filter
         self._cursors.clear()
 
@@ -184,20 +198,24 @@ class FeedRepair(Layer):
 
     @up(Subscribed)
     def catch_up(self, event: Subscribed, ctx: Context) -> None:
+        if self._is_subscribing:
+            self._is_subscribing = False
+            self._missed.filter_took_effect()
         if self._placement.super_node is None and self._history:
             for peer in dict.fromkeys(self._partner() for _ in range(CATCH_UP)):
                 self._ask(peer)
 
     @up(events.MembersAppeared)
     def hint(self, event: events.MembersAppeared, ctx: Context) -> None:
-        if not self._rooted or not event.entries:
+        if not event.entries or not (self._rooted or self._matches.filters):
             return
         kept = filter(None, (self._find(*each) for each in self._rooted))
         contents = [routing_view(ctx.decode(each.body)) for each in kept]
         for entry in event.entries:
             wanted = entry.filter or NOTHING
             too_many = len(self._rooted) > MAX_TESTED and wanted != NOTHING
-            if too_many or any(wanted.matches(*each) for each in contents):
+            wants = too_many or any(wanted.matches(*each) for each in contents)
+            if wants or self._forgotten(entry.digest):
                 ctx.down(RepairHint(to=entry.address))
 
     @up(Blocked, Writable)
@@ -220,7 +238,9 @@ class FeedRepair(Layer):
         wanted = self._filter_of(event)
         end, first = self._history.cursor, self._history.cursor - len(self._log)
         cursor = start = max(event.cursor if event.incarnation == self._incarnation else 0, first)
-        if start >= end:
+        has_read = event.incarnation == self._incarnation and event.cursor >= first
+        forgotten = None if has_read else self._forgotten(digest) or None
+        if start >= end and not forgotten:
             return STOP
         if wanted is None:
             ctx.down(RepairOffer(digest, self._incarnation, None, [], False, to=asker))
@@ -237,7 +257,8 @@ class FeedRepair(Layer):
                 if len(numbers) == MAX_LISTED or len(ranges.edges) == 2 * MAX_RANGES:
                     break
         listing = to_listing(numbers)
-        ctx.down(RepairOffer(digest, self._incarnation, cursor, listing, cursor < end, to=asker))
+        offer = digest, self._incarnation, cursor, listing, cursor < end, forgotten
+        ctx.down(RepairOffer(*offer, to=asker))
         return STOP
 
     @up(RepairOffer)
@@ -246,6 +267,8 @@ class FeedRepair(Layer):
         cursor = self._cursors.get(peer)
         if cursor is None or event.digest != filter_digest(self._filter):
             return STOP
+        if event.forgotten and not self._is_subscribing:
+            self._missed.hear(event.forgotten)
         offered, windows = from_listing(event.listing).items(), self._seen.windows
         missing = {origin: numbers - windows.get(origin, Ranges()) for origin, numbers in offered}
         cursor.tries += 1
@@ -286,6 +309,9 @@ class FeedRepair(Layer):
         publication = Publication.from_wire(event.publication, event.age, ctx.now)
         ctx.up(events.PublicationArrived(publication))
         return STOP
+
+    def _forgotten(self, digest: bytes) -> Forgotten:
+        return self._matches.forgotten(digest, self._history.known, self._ctx.now)
 
     def _find(self, origin: Origin, number: int) -> Publication | None:
         entry = self._history.get(origin, number)

@@ -4,7 +4,7 @@ import attrs
 import networkx
 import pytest
 
-from layerkit import STOP, Layer, SendError, down, events, notices
+from layerkit import STOP, Layer, down, events, notices
 from layerkit.sim import Simulation, Wired
 from tests.support import drops, payloads
 
@@ -171,9 +171,14 @@ def test_receivers_that_leave_first_still_confirm():
     assert sender.close() == 0
 
 
-def test_to_is_refused():
-    with pytest.raises(SendError, match="cannot honour `to`"):
-        Simulation().open("gossip").send("x", to="b:1")
+def test_to_names_one_member():
+    sim = Simulation()
+    nodes = [sim.open("gossip", listen=f"n{n}:1", join=["n0:1"][:n]) for n in range(30)]
+    sim.run(10)
+    stranger = next(each for each in nodes[1:] if each.address not in nodes[0].peers)
+    nodes[0].send("x", to=stranger.address)
+    sim.run(1)
+    assert [each for each in nodes if each.received] == [stranger]
 
 
 @attrs.define

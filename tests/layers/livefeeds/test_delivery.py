@@ -6,6 +6,7 @@ from layerkit import STOP, Layer, notices, up
 from layerkit.layers.livefeeds.full_view.wire import AnnounceEntries, ViewBatch
 from layerkit.layers.livefeeds.repair import OfferRequest
 from layerkit.layers.livefeeds.supernode.wire import Chain
+from layerkit.notices import Gap
 from layerkit.wire.codec import pack
 from tests.layers.livefeeds.feeds import BARE, FLAT, UNREPAIRED, Feed, total
 from tests.support import drops, payloads
@@ -92,11 +93,33 @@ def test_the_range_of_a_dead_node_stays_with_the_sender():
 @pytest.mark.parametrize(("stack", "count"), [("livefeeds", 1), (UNREPAIRED, 0)])
 def test_what_is_published_while_a_filter_has_no_super_node_is_repaired(stack, count):
     feed = Feed(stack, K1)
-    publisher, parent, *subs = feed.add(None, *["a == 1"] * 3)
+    publisher, _, parent, *subs = feed.add(None, "a > 0", *["a == 1"] * 3)
     feed.sim.crash(parent)
     publisher.send({"a": 1})
     feed.run(55)
     assert [len(each.received) for each in subs] == [count] * 2
+
+
+def test_what_reached_nobody_is_sent_again_when_a_member_appears():
+    feed = Feed(UNREPAIRED, K1)
+    publisher, parent, *subs = feed.add(None, *["a == 1"] * 3)
+    feed.sim.crash(parent)
+    publisher.send({"a": 1})
+    feed.run(55)
+    assert [len(each.received) for each in subs] == [1, 1]
+    assert publisher.close() == 0
+
+
+def test_a_gap_counts_only_what_the_filter_matched():
+    feed = Feed("livefeeds", K1 | {"feed-repair.keep": 20})
+    publisher, _, cut_off = feed.add(None, "a >= 0", "a == 1")
+    feed.sim.partition([cut_off])
+    for number in range(10):
+        publisher.send({"a": number % 2})
+    feed.run(100)
+    feed.sim.heal()
+    feed.run(200)
+    assert [each.count for each in cut_off.notices() if isinstance(each, Gap)] == [5]
 
 
 def test_like_filters_repair_each_other_when_the_publisher_is_gone():

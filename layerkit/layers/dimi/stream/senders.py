@@ -24,6 +24,8 @@ BEHIND = 1024 * 1024
 UNREPORTED = 192 * 1024
 #: Seconds without progress after which a reader that is behind has stalled.
 STALL = 1.5
+#: Bytes a second at which a large message is allowed to travel.
+SLOWEST = 100_000
 #: Seconds for which the subtree of a lost child still counts, while it finds other parents.
 ORPHAN_TIME = 2.0
 #: The most guests and lost children that are remembered, and the seconds that a guest is served.
@@ -236,7 +238,7 @@ class ChildSenders:
             reader.behind = lag > (threshold // 2 if reader.behind else threshold)
             count = report.consumers if report else 1
             consumers += count
-            if reader.behind and now - reader.advanced_at >= STALL:
+            if reader.behind and now - reader.advanced_at >= STALL + self._allowance(reader):
                 stalled += count
             elif reader.behind:
                 behind += count
@@ -244,6 +246,11 @@ class ChildSenders:
                 behind += report.behind
                 stalled += report.stalled
         return consumers, behind, stalled
+
+    def _allowance(self, reader: BufferReader) -> float:
+        """Seconds that the next message of a child may take to arrive, if it is a large one."""
+        entry = reader.report and self._buffer.entries.get(reader.report.head)
+        return entry.size / SLOWEST if entry and entry.size > BEHIND else 0.0
 
     def _announce(self, member: str, reader: BufferReader, *, flushing: bool = False) -> None:
         numbers = reader.start, min(reader.cursor or 0, self._buffer.head), self._buffer.head

@@ -270,6 +270,12 @@ class TreeLayer(TreeSettings):
         event.peer = self._member.router.member(event.peer)
         self._member.router.link_up(event.peer)
 
+    @up(common.Receiving)
+    def receiving(self, event: common.Receiving, ctx: Context) -> None:
+        event.peer = self._member.router.member(event.peer)
+        self._member.neighbours.heard_from(event.peer)
+        self._member.receiving_at = ctx.now
+
     @up(common.LinkDown)
     def link_down(self, event: common.LinkDown, ctx: Context) -> None:
         member = self._member

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -64,6 +65,8 @@ class TreeMember:
         self.redirect: str | None = None
         #: A relay does not leave before this time, even if it has no child.
         self.stay_until = 0.0
+        #: When part of a large message last came.
+        self.receiving_at = -math.inf
         #: The joiner's progress. `join_time` is the seconds that the first join took.
         self.phase = JoinPhase.STOPPED
         self.contacts: tuple[str, ...] = ()

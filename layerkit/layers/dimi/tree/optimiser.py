@@ -34,11 +34,15 @@ class TreeOptimiser:
 
     @property
     def _settled(self) -> bool:
-        """Whether the member has a remote parent that reaches the root, and is seeking no other."""
+        """Whether the member has a remote parent that reaches the root, and is seeking no other.
+
+        While a large message is arriving it is not: a move would fetch that again from the start.
+        """
         member = self._member
         placed = self._neighbours.root_path.rooted and bool(self._neighbours.live_parents)
         seeking = member.phase is not JoinPhase.IDLE or member.requests.pending
-        return placed and not seeking and not member.has_local_parent
+        busy = self._ctx.now - member.receiving_at < self._settings.timeout
+        return placed and not seeking and not busy and not member.has_local_parent
 
     @property
     def _lacks_parent(self) -> bool:

@@ -129,6 +129,11 @@ class Lpbcast(PauseAware):
         if (neighbour := self._view.get(event.source)) is not None:  # type: ignore[arg-type]
             neighbour.silent = 0
 
+    @up(events.Receiving)
+    def receiving(self, event: events.Receiving, ctx: Context) -> None:
+        if (neighbour := self._view.get(event.peer)) is not None:
+            neighbour.silent = 0
+
     # Joining
 
     @down(events.Join)

@@ -13,7 +13,6 @@ from layerkit.kernel import (
     Duration,
     Layer,
     Malformed,
-    Message,
     Sendable,
     Size,
     Stop,
@@ -211,7 +210,8 @@ class Courier(Layer):
 
     def _refuse(self, event: Sendable, counter: str, reason: str) -> Stop:
         self._ctx.drop(event, counter)
-        if isinstance(event, Message):  # A layer that wraps messages reports their loss itself.
+        # A layer whose events are `is_rerouted` acts on `SendFailed`, and reports what it loses.
+        if event.is_message and not (counter == "unconfirmed" and hasattr(event, "is_rerouted")):
             unknown = int(counter == "unconfirmed")
             self._ctx.notify(Undelivered(event.to, 1 - unknown, unknown, reason))
         return STOP

@@ -29,10 +29,18 @@ from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.history import OVERHEAD
 
-from ..events import FeedControl, Placement, PublicationAccepted, PublicationArrived, SharedView
+from ..events import (
+    ChainFailed,
+    FeedControl,
+    Placement,
+    PublicationAccepted,
+    PublicationArrived,
+    SharedView,
+)
 from ..publication import Publication, WirePublication
 from ..view import RING, MemberEntry, MemberView, split
 from .filter_history import FilterHistory
+from .stranded import StrandedPublications
 
 #: Delegated ranges that are remembered in case they are handed back, and for how many seconds.
 MAX_DELEGATED, DELEGATED_FOR = 4096, 10.0
@@ -48,6 +56,7 @@ class Submit(Sendable):
     """From a node without a view to its super node: be the root of this publication's tree."""
 
     wire_name = "feed.submit"
+    is_rerouted = True
     publication: WirePublication
     age: float
     detours: int
@@ -62,6 +71,7 @@ class Delegate(Sendable):
     """
 
     wire_name = "feed.spread"
+    is_rerouted = True
     publication: WirePublication
     age: float
     low: int
@@ -123,6 +133,7 @@ class FilteredBroadcast(Layer):
     _in_doubt: bool = attrs.field(default=False, init=False)
     #: The first hops of this node's last message, whose back-pressure reaches the application.
     _first_hops: list[str] = attrs.field(factory=list, init=False)
+    _stranded: StrandedPublications = attrs.field(init=False)
     _gate: SendGate = attrs.field(init=False)
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
@@ -133,6 +144,7 @@ class FilteredBroadcast(Layer):
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)
         self._delivery, self._delegated = DeliveryQueue(ctx, self.hold), BoundedMap(MAX_DELEGATED)
         self._gate = SendGate(ctx, self._first_hops, self._has_peer, self._publish)
+        self._stranded = StrandedPublications(ctx, self.hold)
         self._expire_delegated(0)
 
     def stats(self) -> dict[str, Any]:
@@ -162,6 +174,7 @@ class FilteredBroadcast(Layer):
     def flush(self, event: events.Flush, ctx: Context) -> None:
         self._gate.prejoin.report(event)
         event.report(len(self._submitted) if self._in_doubt else 0)
+        event.held_above += len(self._stranded)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
@@ -210,8 +223,16 @@ class FilteredBroadcast(Layer):
     def reroute(self, event: events.SendFailed, ctx: Context) -> None:
         if isinstance(failed := event.event, Submit):
             self._in_doubt = True
-        elif isinstance(failed, Delegate) and failed.ticket in self._delegated:
-            self._take_back(failed.ticket)
+        elif isinstance(failed, Delegate):
+            instead = self._take_back(failed.ticket) if failed.ticket in self._delegated else []
+            publication = Publication.from_wire(failed.publication, failed.age, ctx.now)
+            if self._is_own(publication):
+                self._stranded.failed(publication, len(instead))
+
+    @up(ChainFailed)
+    def chain_failed(self, event: ChainFailed, ctx: Context) -> None:
+        if self._is_own(event.publication):
+            self._stranded.failed(event.publication, 0)
 
     # Membership
 
@@ -235,6 +256,8 @@ class FilteredBroadcast(Layer):
         self._gate.joined |= isinstance(event, events.Joined)
         if self._view.complete:
             self._submit_again()
+        if isinstance(event, events.ViewChange) and event.added:
+            self._send_stranded()
         self._gate.review()
 
     @up(events.Blocked, events.Writable)
@@ -270,11 +293,40 @@ class FilteredBroadcast(Layer):
             self._accept(publication, inner)
             return [super_node] if super_node else []
         first_hops = [] if super_node else list(self._placement.sub_nodes[:1])
+        found: list[MemberEntry] = []
         if self._relayed.add(publication.origin, publication.number):
-            offset = ctx.random.randrange(RING)
-            first_hops += self._delegate(publication, self._matching(inner, offset, offset), offset)
-        self._accept(publication, inner, is_root=True)
+            found, children = self._delegate_all(publication, inner, was_wanted=False)
+            first_hops += children
+        self._accept(publication, inner, root_of=found)
         return first_hops
+
+    def _delegate_all(
+        self, publication: Publication, inner: Sendable, was_wanted: bool
+    ) -> tuple[list[MemberEntry], list[str]]:
+        """Delegate the whole ring. Returns the members that match, and this node's children."""
+        ctx = self._ctx
+        offset = ctx.random.randrange(RING)
+        found = self._matching(inner, offset, offset)
+        children = self._delegate(publication, found, offset)
+        is_wanted = was_wanted or any(each.address != ctx.address for each in found)
+        if self._is_own(publication):
+            has_chain = self._placement.super_node is None and bool(self._placement.sub_nodes)
+            chained = has_chain and self._filters.current.matches(*routing_view(inner))
+            if is_wanted or chained:
+                self._stranded.sent(publication, len(children) + chained)
+        return found, children
+
+    def _is_own(self, publication: Publication) -> bool:
+        return publication.origin == (self._ctx.address, self._incarnation)
+
+    def _send_stranded(self) -> None:
+        """A node that has meanwhile become a sub node sends them through its super node."""
+        for publication in self._stranded.take_all():
+            inner = self._ctx.decode(publication.body)
+            if self._view.complete:
+                self._delegate_all(publication, inner, was_wanted=True)
+            else:
+                self._start_tree(publication, inner, detours=0)
 
     def _matching(self, inner: Sendable, low: int, high: int) -> list[MemberEntry]:
         return self._view.matching(*routing_view(inner), low, high)
@@ -294,11 +346,11 @@ class FilteredBroadcast(Layer):
             children.append(child.address)
         return children
 
-    def _take_back(self, ticket: int) -> None:
-        """Delegate a range again, now without its first member."""
+    def _take_back(self, ticket: int) -> list[str]:
+        """Delegate a range again, now without its first member. Returns the new children."""
         publication, low, high = self._delegated.pop(ticket)
         inner = self._ctx.decode(publication.body)
-        self._delegate(publication, self._matching(inner, low, high), high)
+        return self._delegate(publication, self._matching(inner, low, high), high)
 
     def _expire_delegated(self, up_to_ticket: int) -> None:
         delegated, newest = self._delegated, self._last_ticket
@@ -306,14 +358,17 @@ class FilteredBroadcast(Layer):
             delegated.popitem(last=False)
         self._ctx.after(DELEGATED_FOR, lambda: self._expire_delegated(newest))
 
-    def _accept(self, publication: Publication, inner: Sendable, *, is_root: bool = False) -> None:
+    def _accept(
+        self, publication: Publication, inner: Sendable, *, root_of: list[MemberEntry] | None = None
+    ) -> None:
         """If the publication is new, show it to the layers below, and deliver it if it matches."""
         ctx, origin, number = self._ctx, publication.origin, publication.number
         if not self._seen.add(origin, number):
             ctx.drop(None, "duplicate")
             return
         matches = self._filters.current.matches(*routing_view(inner))
-        ctx.down(PublicationAccepted(publication, matches, is_root))
+        digests = tuple(dict.fromkeys(each.digest for each in root_of or ()))
+        ctx.down(PublicationAccepted(publication, matches, root_of is not None, digests))
         if not matches or publication.publisher == ctx.address:
             return
         if self._filters.matched_at(inner, publication.sent_at):

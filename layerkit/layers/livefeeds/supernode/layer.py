@@ -155,8 +155,12 @@ class Supernode(Layer):
 
     @up(events.SendFailed)
     def skip_dead_sub_node(self, event: events.SendFailed, ctx: Context) -> None:
-        if isinstance(event.event, wire.Chain):
-            _pass_on(event.event, ctx)
+        if isinstance(chain := event.event, wire.Chain):
+            _pass_on(chain, ctx)
+            if not chain.rest:
+                ctx.up(
+                    feed.ChainFailed(Publication.from_wire(chain.publication, chain.age, ctx.now))
+                )
 
 
 def _pass_on(chain: wire.Chain, ctx: Context) -> None:

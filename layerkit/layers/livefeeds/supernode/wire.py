@@ -91,6 +91,7 @@ class Chain(Sendable):
     """A publication for the receiver, which passes it to the first of the `rest`, and so on."""
 
     wire_name = "super.chain"
+    is_rerouted = True
     publication: WirePublication
     age: float
     rest: list[str]

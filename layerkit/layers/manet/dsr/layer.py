@@ -44,6 +44,7 @@ CONTROL_ORIGINS, CONTROL_GAPS = 64, 128
 
 _WHY = {
     "no_route": "no route was found",
+    "link_broken": "no neighbour is left",
     "buffer_full": "too much waits for a route",
     "queue_full": "too much waits for the link",
 }

@@ -267,8 +267,10 @@ class SourceRouter:
 
     def _salvage(self, packet: DsrData) -> None:
         target = packet.route[-1]
-        if packet.kind == BROADCAST:
+        if packet.kind == BROADCAST and self.has_neighbours:
             self._ctx.drop(packet, "link_broken")
+        elif packet.kind == BROADCAST:
+            self._give_up(self._me, [packet], "link_broken")
         elif packet.salvaged >= self._salvages or not packet.wait_ms:
             self._give_up(target, [packet], "no_route")
         else:

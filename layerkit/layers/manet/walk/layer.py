@@ -213,9 +213,9 @@ class WalkPubSub(BestEffortLayer):
             self._walker.detour(lost, lost.to)
         elif isinstance(lost, RoutedCopy):
             ctx.drop(lost, "unreachable")
-            if lost.addressed:
+            if lost.origin == ctx.address:
                 ctx.notify(Undelivered(lost.to, 0, 1, event.reason))
-            else:
+            if not lost.addressed:
                 self._table.remove(lost.to or "")
         ours = isinstance(lost, WalkStep | RoutedCopy | Advertisement | AdvertisementAck)
         return STOP if ours else None

@@ -17,6 +17,8 @@ from .link import Link
 
 #: Seconds from dialling or accepting to a standing link.
 HANDSHAKE_TIMEOUT = 10.0
+#: Bytes of a frame beyond which the layers above are told that it is arriving.
+LARGE_FRAME = 8192
 
 
 @attrs.frozen
@@ -125,7 +127,11 @@ class Connection:
     def _read(self) -> None:
         """Take one frame, and come back for the next once its events have run."""
         try:
-            if self.closed or (current := self.reader.next()) is None:
+            if self.closed:
+                return
+            if (current := self.reader.next()) is None:
+                if self.link is not None and self.reader.awaited > LARGE_FRAME:
+                    self.link.receiving()
                 return
             link = self.link if self.link is not None and self.link.up else None
             number, taken, body = current

@@ -11,6 +11,8 @@ import attrs
 
 from layerkit.kernel import Malformed, Scope, Sendable
 from layerkit.kernel.notices import Mismatch
+from layerkit.layers.common.events import Receiving
+from layerkit.layers.common.progress import ProgressPace
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.wire.frames import FrameReader, frame
 
@@ -106,6 +108,7 @@ class Link:
         #: How many hellos the peer had sent when this connection was chosen.
         self._settled = 0
         self._control_backlog = b""
+        self._progress = ProgressPace()
         self._state = LinkState.IDLE
         self.up = self.stalled = self.leaving = self._wrote = False
 
@@ -282,6 +285,13 @@ class Link:
             self._connection.write(data)
 
     # Reading
+
+    def receiving(self) -> None:
+        """A large frame is arriving, behind which every channel's traffic waits."""
+        if self._progress.is_due(self._services.scope):
+            for substream in self.substreams.values():
+                if substream.remote:
+                    substream.channel.ctx.up(Receiving(substream.peer))
 
     def control(self, record: Sendable) -> None:
         self._backoff.reset()

@@ -1,0 +1,132 @@
+"""Nothing is lost in silence: uncounted loss, `close`, outages, last values and large messages."""
+
+import pytest
+
+from layerkit import notices
+from layerkit.sim import Simulation, Wired
+from tests.support import SOAK
+
+
+def reported(sender, receiver):
+    """The messages that either end's notices own up to."""
+    told = [each for each in sender.notices() if isinstance(each, notices.Undelivered)]
+    count = sum(
+        each.unsent + each.unknown for each in told if each.peer in (None, receiver.address)
+    )
+    gaps = [each for each in receiver.notices() if isinstance(each, notices.Gap)]
+    return count + sum(each.count for each in gaps if each.source == sender.address)
+
+
+@pytest.mark.parametrize("when", ["first", "between", "last"])
+@pytest.mark.parametrize("away", [28, 400])
+def test_uncounted_loss(group, when, away):
+    """The longer partition outlasts every history."""
+    sim, (sender, _, cut_off) = group.sim, group.start(3, settings=group.profile.small)
+    before = 0 if when == "first" else 3
+    for _ in range(before):
+        sender.send("before")
+    sim.run(2)
+    sim.partition([cut_off])
+    for number in range(190):
+        sender.send([number, bytes(10_000)])
+    sim.run(away)
+    sim.heal()
+    sim.run(group.profile.heals_within)
+    after = 0 if when == "last" else 3
+    for _ in range(after):
+        sender.send("after")
+    sim.run(130)
+    assert len(cut_off.received) + reported(sender, cut_off) >= before + 190 + after
+
+
+def test_no_report_of_a_loss_is_lost_among_many():
+    sim = Simulation()
+    alone = sim.open("gossip", settings={"app.backlog": 1})
+    for _ in range(2000):
+        alone.send(bytes(10_000))
+    told = alone.notices()
+    assert len(told) <= 257
+    assert sum(each.unsent for each in told) == alone.stats()["app"]["dropped"]["no_peer"] > 1000
+
+
+@pytest.mark.parametrize("timeout", [5, 60])
+def test_close_says_zero_only_when_all_is_safe(group, timeout):
+    sender, receiver = group.start(2)
+    group.sim.partition([receiver])
+    for number in range(5):
+        sender.send(number)
+    sender.close(timeout)
+    group.sim.run(timeout + 1)
+    assert sender.left >= 5
+
+
+@pytest.mark.parametrize("sub_node", [False, True])
+def test_close_on_livefeeds_counts_what_reached_nobody(sub_node):
+    sim = Simulation(1)
+    subscriber = sim.open("livefeeds", listen="a:1")
+    sender = sim.open("livefeeds", listen="b:1", join="a:1")
+    for each in (subscriber, sender)[: 1 + sub_node]:
+        each.subscribe(topic="t")
+    sim.run(5)
+    sim.partition([subscriber])
+    for number in range(5):
+        sender.send(number, topic="t")
+    sender.close(10)
+    sim.run(11)
+    assert sender.left == 5
+
+
+@pytest.mark.parametrize("which", [0, 2])
+def test_silent_outage(group, which):
+    channels = group.start(4)
+    sender = channels[which if group.profile.anyone_sends else 0]
+    sender.notices()
+    group.sim.partition([sender])
+    for _ in range(int(group.profile.notices_within)):
+        sender.send("anyone?")
+        group.sim.run(1)
+    assert any(isinstance(each, notices.Unreachable) for each in sender.notices())
+
+
+@pytest.mark.parametrize("meanwhile", ["time", "bulk"])
+def test_last_value_expires(group, meanwhile):
+    sim, (sender, _, cut_off) = group.sim, group.start(3, settings=group.profile.small)
+    sender.send("old", key="k")
+    sim.run(1)
+    sim.partition([cut_off])
+    sim.run(30)
+    sender.send("new", key="k")
+    for _ in range(70 if meanwhile == "bulk" else 0):
+        sender.send(bytes(5000))
+        sim.run(0.1)
+    sim.run(400 if meanwhile == "time" else 1)
+    sim.heal()
+    sim.run(group.profile.heals_within)
+    late = group.open(3, settings=group.profile.small)
+    assert [each.payload for each in cut_off.received if each.key] == ["old", "new"]
+    sim.run(200)
+    assert (late.received, late.notices()) == ([], [])
+
+
+def test_large_message(profile):
+    """The largest payload up to 10 MB arrives on links of 10 Mbit/s, about once."""
+    sim, nodes = Simulation(1, Wired()), []
+    for number in range(8 if SOAK else 4):
+        nodes.append(sim.open(profile.stack, listen=f"n{number}:1", join=["n0:1"][:number]))
+        nodes[-1].subscribe()
+        sim.run(0.1)
+    sim.run(10)
+    sender, *receivers = nodes
+    size = min(sender._core.limit, 10_000_000 if SOAK or profile.stack != "udp" else 1_000_000)
+    count = 5 if SOAK and profile.stack in ("gossip", "dimi") else 1
+    before = sum(each["bytes_sent"] for each in sim.traffic().values())
+    for number in range(count):
+        sender.send(bytes([number]) * size)
+    sender.send("next")
+    while sim.now < 600 and any(len(each.received) <= count for each in receivers):
+        sim.run(5)
+    sim.run(30)
+    assert [len(each.received) for each in receivers] == [count + 1] * len(receivers)
+    assert [notice for each in nodes for notice in each.notices()] == []
+    sent = sum(each["bytes_sent"] for each in sim.traffic().values()) - before
+    assert sent < profile.copies * count * size * len(receivers)
