@@ -3,6 +3,7 @@
 from .kernel.notices import (
     Gap,
     HandlerFailed,
+    LocalFault,
     Mismatch,
     Notice,
     NotJoined,
@@ -15,6 +16,7 @@ from .kernel.notices import (
 __all__ = [
     "Gap",
     "HandlerFailed",
+    "LocalFault",
     "Mismatch",
     "NotJoined",
     "Notice",

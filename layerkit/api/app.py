@@ -34,6 +34,7 @@ from layerkit.toolkit.duplicates import Versions, new_incarnation
 from .accounts import Accounts
 from .backlog import Backlog, BacklogEntry
 from .codec import Codec
+from .contacts import ContactList
 from .inbox import Inbox
 from .subscriptions import Announcer, Subscriptions
 
@@ -95,6 +96,7 @@ class App(Layer):
     _peers_from: tuple[type[Event], ...] = attrs.field(default=(), init=False)
     _joined: bool = attrs.field(default=False, init=False)
     _contacts: tuple[str, ...] = attrs.field(default=(), init=False)
+    _contact_list: ContactList | None = attrs.field(default=None, init=False)
     #: The serial of the last announcement that the stack has put into effect.
     _in_effect: int = attrs.field(default=0, init=False)
     #: Each blocked destination, and whether to shed for it.
@@ -125,7 +127,13 @@ class App(Layer):
         self._announcer = Announcer(ctx, self._subscriptions, self._routable, self._announce)
 
     def join(self, contacts: tuple[str, ...]) -> None:
+        def changed() -> None:
+            self._contacts = ctx.bound.contacts = others.current
+            ctx.down(events.ContactsChanged(others.current))
+
         ctx = self._ctx
+        others = self._contact_list = ContactList(ctx, contacts, changed)
+        contacts = ctx.bound.contacts = others.current
         route = ctx.bound.route(ctx, DOWN, events.Join)
         answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
         self._joined = not contacts or not answering
@@ -275,6 +283,11 @@ class App(Layer):
     @up(events.Joining)
     def joining(self, event: events.Joining, ctx: Context) -> None:
         self._joined, self._contacts = False, event.contacts
+
+    @up(events.ReachedSelf)
+    def reached_self(self, event: events.ReachedSelf, ctx: Context) -> None:
+        if self._contact_list is not None:
+            self._contact_list.reached_self(event.name)
 
     @up(events.Joined)
     def joined(self, event: events.Joined, ctx: Context) -> None:

@@ -74,6 +74,8 @@ class BoundChannel:
         #: How many notices there have been, by the name of their class.
         self.noticed: Counter[str] = Counter()
         self.closed = False
+        #: The contacts that the layers were last given.
+        self.contacts: tuple[str, ...] = ()
         self._logged: dict[type, tuple[float, int]] = {}
 
     def route(self, start: Context, direction: int, kind: type) -> Route:

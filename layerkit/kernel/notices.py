@@ -100,3 +100,13 @@ class Refused(Notice):
 
     def __str__(self) -> str:
         return f"refused {self.peer}: {self.reason}"
+
+
+@attrs.frozen
+class LocalFault(Notice):
+    """This machine is the trouble, and no peer: it has run out of descriptors, for example."""
+
+    reason: str
+
+    def __str__(self) -> str:
+        return f"on this machine: {self.reason}"

@@ -35,6 +35,8 @@ class StreamOptions:
     #: Bytes that the operating system may buffer in each direction; None leaves it to choose.
     buffer: int | None = None
     tls: Tls | None = None
+    #: Called with a counter's name and a sentence, when this machine is at fault.
+    on_fault: Callable[[str, str], object] | None = attrs.field(default=None, eq=False)
 
 
 class Stream(Protocol):
@@ -77,6 +79,8 @@ class DatagramOptions:
     group: str | None = None
     #: Whether to report datagrams for others, on a medium where they can be heard.
     overhear: bool = False
+    #: The host that the node announces, which picks the interface for a wildcard's `group`.
+    announced: str | None = None
 
 
 class DatagramSocket(Listener, Protocol):
@@ -84,6 +88,10 @@ class DatagramSocket(Listener, Protocol):
     reports_failure: bool
     #: Whether `send(data, None)` reaches the neighbours: on a radio, or with a `group`.
     broadcasts: bool
+
+    @property
+    def waiting(self) -> int:
+        """Datagrams that wait for the interface, and that closing would discard."""
 
     def is_literal(self, name: str) -> bool:
         """Whether `send` takes this address as it is, with no need to `resolve` it."""
@@ -98,6 +106,9 @@ class DatagramHandler(Protocol):
 
     def failed(self, data: bytes, to: str | None, reason: str) -> None:
         """The datagram was not sent, or the link gave up on it."""
+
+    def overflowed(self, data: bytes, to: str | None) -> None:
+        """The datagram was not sent, because too much already waits for the interface."""
 
 
 class Sink(Closable, Protocol):
@@ -145,6 +156,9 @@ class Runtime(Protocol):
 
     def own_host(self, ipv6: bool) -> str:
         """An address of this machine to announce in place of a wildcard."""
+
+    def own_addresses(self, bound: str) -> list[str]:
+        """The addresses at which a socket that is bound to this one can be reached."""
 
     def exposed(self, address: str) -> bool:
         """Whether other machines can reach this bound address."""

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import socket
 
-from layerkit.wire import address
-
-from . import forking, names
+from . import forking, interfaces, names
 
 MAX_HOPS = 32
 #: Seconds for which one attempt waits: some routers drop an expired packet without a word.
@@ -35,7 +33,7 @@ def _reaches(place: str, limit: int) -> bool:
             else:
                 probe.setsockopt(socket.IPPROTO_IP, socket.IP_TTL, limit)
             probe.settimeout(PATIENCE)
-            probe.connect(address.split(place))
+            probe.connect(interfaces.socket_address(interfaces.in_own_zone(place, "")))
     except OSError:
         return False
     return True

@@ -1,13 +1,14 @@
-"""Host names, and this machine's own addresses."""
+"""Host names, and the reasons why a socket cannot be had."""
 
 from __future__ import annotations
 
 import errno
-import ipaddress
 import socket
 
 from layerkit.kernel.errors import ListenError
 from layerkit.wire import address
+
+from . import interfaces
 
 
 def look_up(name: str) -> list[str]:
@@ -26,7 +27,12 @@ def look_up(name: str) -> list[str]:
 def bind_address(name: str) -> tuple[str, int]:
     if not (found := look_up(name)):
         raise ListenError(f"cannot listen on {name}: the name has no address")
-    return address.split(found[0])
+    host, port = address.split(found[0])
+    if (zone := interfaces.zone_of(host)) and not interfaces.index_of(zone):
+        raise ListenError(f"cannot listen on {name}: this machine has no interface `{zone}`")
+    if not zone and interfaces.needs_zone(host):
+        raise ListenError(f"cannot listen on {name}: name its interface, as in [{host}%eth0]")
+    return host, port
 
 
 def listen_error(name: str, error: OSError) -> ListenError:
@@ -35,16 +41,13 @@ def listen_error(name: str, error: OSError) -> ListenError:
         errno.EADDRNOTAVAIL: "that is not an address of this machine",
         errno.EACCES: "permission denied",
     }
-    return ListenError(f"cannot listen on {name}: {causes.get(error.errno or 0, error)}")
+    cause = out_of_descriptors(error) or causes.get(error.errno or 0) or error
+    return ListenError(f"cannot listen on {name}: {cause}")
 
 
-def own_host(ipv6: bool) -> str:
-    """This machine's first address that others could reach, or else loopback."""
-    import ifaddr
-
-    for adapter in ifaddr.get_adapters():
-        for each in adapter.ips:
-            ip = ipaddress.ip_address(each.ip if isinstance(each.ip, str) else each.ip[0])
-            if (ip.version == 6) == ipv6 and not (ip.is_loopback or ip.is_link_local):
-                return str(ip)
-    return "::1" if ipv6 else "127.0.0.1"
+def out_of_descriptors(error: object) -> str | None:
+    """The cause and its cure, if that is what the error says."""
+    number = getattr(error, "errno", None) or getattr(error, "osError", None)
+    if number == errno.EMFILE:
+        return "this process has run out of file descriptors: raise `ulimit -n`"
+    return "the system has run out of file descriptors" if number == errno.ENFILE else None

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import logging
+import math
 import os
 import sys
 import threading
@@ -25,15 +27,18 @@ from layerkit.kernel.runtime import (
 )
 from layerkit.wire import address as addresses
 
-from . import hops, names
+from . import hops, interfaces, names
 from .datagrams import UdpSocket
 from .loops import Loop
 from .streams import TcpListener, TcpStream
+from .twisted_log import TwistedLog
 
 #: Threads that look up names at one time, and names that may wait for one of them.
 MAX_LOOKUPS, MAX_WAITING_LOOKUPS = 8, 4096
 #: Seconds for which a reading of the machine's load stands. Over less, it is mostly noise.
 LOAD_PERIOD = 0.25
+#: Seconds for which the list of the machine's addresses stands.
+HOSTS_PERIOD = 5.0
 
 
 class NetRuntime:
@@ -48,6 +53,10 @@ class NetRuntime:
         self.reactor = loop.reactor
         self.random = Random()
         self.log = logging.getLogger("layerkit")
+        self.twisted_log = TwistedLog(self.log)
+        #: The interface of the link-local address at which the node listens, if it does.
+        self.zone = ""
+        self._hosts: tuple[float, list[str]] = -math.inf, []
         self._streams: set[TcpStream] = set()
         self._closing: set[object] = set()
         self._when_quiet: list[Callable[[], object]] = []
@@ -95,7 +104,17 @@ class NetRuntime:
             self._look_up()
 
     def own_host(self, ipv6: bool) -> str:
-        return names.own_host(ipv6)
+        return interfaces.own_host(ipv6)
+
+    def own_addresses(self, bound: str) -> list[str]:
+        if not addresses.is_wildcard(bound):
+            return [bound]
+        if self.now() - self._hosts[0] >= HOSTS_PERIOD:
+            with contextlib.suppress(OSError):  # Listing them takes a descriptor.
+                self._hosts = self.now(), [host for host, _ in interfaces.hosts()]
+        wildcard, port = addresses.split(bound)
+        usable = (host for host in self._hosts[1] if ":" in wildcard or ":" not in host)
+        return [addresses.join(host, port) for host in usable]
 
     def exposed(self, address: str) -> bool:
         return not addresses.is_loopback(address)
@@ -134,15 +153,15 @@ class NetRuntime:
         except ImportError:
             raise missing_extra("TLS", "pyOpenSSL", "secure") from None
         if options.tls not in self._tls:
-            self._tls[options.tls] = tls.context(options.tls)
-        return tls.wrap(factory, self._tls[options.tls], client, self.reactor)
+            self._tls[options.tls] = tls.Credentials(options.tls)
+        return tls.wrap(factory, self._tls[options.tls], options, client, self.reactor)
 
-    def tls_reason(self, failure: Any, options: StreamOptions) -> str | None:
+    def tls_reason(self, failure: Any, wire: Any, options: StreamOptions) -> str | None:
         if options.tls is None:
             return None
         from . import tls
 
-        return tls.reason(failure)
+        return tls.reason(failure, wire)
 
     def opened(self, stream: TcpStream) -> None:
         self._streams.add(stream)
@@ -159,6 +178,7 @@ class NetRuntime:
                 self.call_later(0, done)
 
     def stop_listening(self, port: Any) -> None:
+        self.twisted_log.detach(port)
         if (stopped := port.stopListening()) is not None:
             self.closing(port)
             stopped.addBoth(lambda _: self.gone(port))

@@ -15,6 +15,7 @@ from layerkit.kernel.runtime import Cancellable, StreamHandler, StreamOptions
 from layerkit.wire import address
 
 from . import forking, names
+from . import interfaces as machine
 
 if TYPE_CHECKING:
     from .runtime import NetRuntime
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 LINGER = 1.0
 #: Seconds that one address of a name gets, when there are others to try.
 ATTEMPT_TIMEOUT = 2.0
+#: Segments that a limited socket buffer is to hold.
+SEGMENTS = 4
 
 
 @implementer(interfaces.IPushProducer)
@@ -54,15 +57,19 @@ class TcpStream(protocol.Protocol):
             self._stop_timer()
             self.dial(candidates[1:], why)
 
-        host, port = address.split(candidates[0])
+        host, port = address.split(machine.in_own_zone(candidates[0], self._runtime.zone))
         factory = self._runtime.secured(_Dialler(self, failed), self._options, client=True)
         self._connector = self._runtime.reactor.connectTCP(host, port, factory, timeout=None)
         if (handle := getattr(self._connector.transport, "socket", None)) is not None:
             forking.close_in_child(handle)
+            limit_buffers(handle, self._options)  # Twisted connects it in the next turn.
         if len(candidates) > 1:
             self._timer = self._runtime.call_later(ATTEMPT_TIMEOUT, self._connector.disconnect)
 
     # Twisted's side
+
+    def logPrefix(self) -> str:
+        return self._runtime.twisted_log.prefix
 
     def connectionMade(self) -> None:
         self._connector = None
@@ -78,7 +85,6 @@ class TcpStream(protocol.Protocol):
         self.remote = address.join(peer.host, peer.port)
         with contextlib.suppress(OSError):  # It may be dead already, which reading will show.
             tcp.setTcpNoDelay(True)
-            limit_buffers(tcp.getHandle(), self._options)
         # Without TLS, whatever Twisted has to keep is a stall, and a pull producer is told each
         # time that it has none left.
         wire.registerProducer(self, streaming=self._options.tls is not None)
@@ -91,7 +97,8 @@ class TcpStream(protocol.Protocol):
     def connectionLost(self, reason: Failure = protocol.connectionDone) -> None:
         self._wire = None
         self._stop_timer()
-        self._end(self._runtime.tls_reason(reason, self._options) or _plainly(reason))
+        tls_reason = self._runtime.tls_reason(reason, self.transport, self._options)
+        self._end(tls_reason or _plainly(reason))
         self._runtime.gone(self)
 
     def pauseProducing(self) -> None:
@@ -187,6 +194,9 @@ class TcpListener(protocol.ServerFactory):
         except error.CannotListenError as failure:
             raise names.listen_error(name, failure.socketError) from None
         limit_buffers(forking.close_in_child(self._port.socket), options)
+        self._port.socket = _WatchedSocket(self._port.socket, options)
+        runtime.twisted_log.attach(self._port)
+        runtime.zone = runtime.zone or machine.zone_of(host)
         self.address = address.join(host, self._port.getHost().port)
 
     def buildProtocol(self, addr: Any) -> TcpStream:
@@ -196,8 +206,30 @@ class TcpListener(protocol.ServerFactory):
         self._runtime.stop_listening(self._port)
 
 
+class _WatchedSocket:
+    """A listening socket that reports a lack of descriptors, which Twisted only rides out."""
+
+    def __init__(self, handle: socket.socket, options: StreamOptions) -> None:
+        self._handle, self._on_fault = handle, options.on_fault
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._handle, name)
+
+    def accept(self) -> tuple[socket.socket, Any]:
+        try:
+            return self._handle.accept()
+        except OSError as failure:
+            if self._on_fault is not None and (cause := names.out_of_descriptors(failure)):
+                self._on_fault("no_descriptors", f"connections are turned away, because {cause}")
+            raise
+
+
 def limit_buffers(handle: socket.socket, options: StreamOptions) -> None:
+    """Call it before the connection is made, since that is when the sizes are agreed."""
     if options.buffer is not None:
+        # TCP stalls on a window of less than a few segments, and loopback's have 64 kB.
+        with contextlib.suppress(OSError, AttributeError):
+            handle.setsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG, options.buffer // SEGMENTS)
         handle.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, options.buffer)
         handle.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, options.buffer)
 
@@ -210,4 +242,5 @@ def _plainly(reason: Any) -> str:
         error.NoRouteError: "no route to it",
         error.UserError: "no answer",
     }
-    return causes.get(reason.type) or str(reason.getErrorMessage())
+    cause = names.out_of_descriptors(reason.value) or causes.get(reason.type)
+    return cause or str(reason.getErrorMessage())

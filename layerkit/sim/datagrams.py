@@ -29,11 +29,11 @@ class Datagram(Packet):
             if host is self.target:
                 host.network.drop(self, "node_down")
         elif self.to is None:
-            next(iter(host.sockets.values())).handler.received(self.data, self.socket.address)
+            next(iter(host.sockets.values())).handler.received(self.data, self.socket.source)
         elif (socket := host.sockets.get(self.to)) is not None:
-            socket.handler.received(self.data, self.socket.address)
+            socket.handler.received(self.data, self.socket.source)
         elif (socket := next(iter(host.sockets.values()))).options.overhear:
-            socket.handler.overheard(self.data, self.socket.address, self.to)
+            socket.handler.overheard(self.data, self.socket.source, self.to)
 
     def lose(self, reason: str) -> None:
         if self.socket.reports_failure:
@@ -42,6 +42,8 @@ class Datagram(Packet):
 
 
 class SimSocket:
+    waiting = 0
+
     def __init__(
         self, host: Host, name: str, handler: DatagramHandler, options: DatagramOptions
     ) -> None:
@@ -49,6 +51,8 @@ class SimSocket:
         self.reports_failure = host.network.reports_failure
         self.broadcasts = host.network.broadcasts or options.group is not None
         self.address, self._names = host.claim(name, lambda each: each.sockets)
+        #: Where its datagrams are seen to come from.
+        self.source = self._names[-1]
         host.sockets.update(dict.fromkeys(self._names, self))
         if options.group is not None:
             host.world.groups.setdefault(options.group, {})[self.address] = host

@@ -147,6 +147,11 @@ class Host:
     def own_host(self, ipv6: bool) -> str:
         return f"host{self.index}"
 
+    def own_addresses(self, bound: str) -> list[str]:
+        if addresses.is_wildcard(bound):
+            return [addresses.join(self.own_host(False), addresses.split(bound)[1])]
+        return [bound]
+
     def exposed(self, address: str) -> bool:
         return False
 

@@ -9,6 +9,7 @@ import re
 from layerkit.kernel import ConfigError
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]{1,253})):([0-9]{1,5})")
+_ZONE = re.compile(r"%[\w.-]+(?=\])")
 
 
 def split(address: str) -> tuple[str, int]:
@@ -30,6 +31,11 @@ def normal(address: str) -> str:
     """The one spelling of `address`. Raises `ConfigError`."""
     host, port = split(address.strip() if isinstance(address, str) else address)
     return join(str(_ip(host) or host.lower()), port)
+
+
+def without_zone(address: str) -> str:
+    """A zone, as in `[fe80::1%eth0]:1`, names an interface of one machine and no other."""
+    return _ZONE.sub("", address)
 
 
 def is_address(text: str) -> bool:

@@ -16,12 +16,27 @@ from .filters import Filter
 
 @attrs.define
 class Join(Event):
-    """Down, once, after `ChannelInit`: the application's contacts, as it gave them.
+    """Down, once, after `ChannelInit`: the application's contacts, less this node itself.
 
     The highest layer that keeps a membership stops it, and answers with `Joined`.
     """
 
     contacts: tuple[str, ...]
+
+
+@attrs.define
+class ContactsChanged(Event):
+    """Down, after `Join` and as far as it went: these are the contacts now, or one of their names
+    has moved. The layer tries them again. With none left to wait for, it says `Joined`."""
+
+    contacts: tuple[str, ...]
+
+
+@attrs.define
+class ReachedSelf(Event):
+    """Up, from a transport: what was sent to `name` came to this very node."""
+
+    name: str
 
 
 @attrs.define
@@ -140,9 +155,10 @@ class Disconnect(Event):
 
 @attrs.define
 class LinkUp(Event):
-    """Up: this channel has a working link to `peer`."""
+    """Up: this channel has a working link to `peer`. It is `accepted` if the peer dialled."""
 
     peer: str
+    accepted: bool = attrs.field(default=False, eq=False)
 
 
 @attrs.define
@@ -165,6 +181,25 @@ class Receiving(Event):
 
     It is a sign of life, since the peer's heartbeats may be queued behind that event.
     """
+
+    peer: str
+
+
+@attrs.define
+class AddressQuery(Event):
+    """Down: under which other `addresses` has `peer` been found? Read the answer in `ctx.soon`.
+
+    It is `guarded` if `secure` gave it. Then the peer has no others.
+    """
+
+    peer: str
+    addresses: list[str] = attrs.Factory(list)
+    guarded: bool = False
+
+
+@attrs.define
+class MessagesFor(Event):
+    """Down: the control events that follow for `peer` hold a message, which is for no other."""
 
     peer: str
 

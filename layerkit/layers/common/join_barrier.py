@@ -20,6 +20,8 @@ class JoinBarrier:
 
     def __init__(self, ctx: Context, links: Sized, send: Callable[[Sendable], object]) -> None:
         self._ctx, self._links, self._send = ctx, links, send
+        #: None until `join`, which never comes if a layer above keeps the membership.
+        self.contacts: tuple[str, ...] | None = None
         self.untried: set[str] = set()
         self._joining = self._confirmed = False
         self._mark = Watermark()
@@ -31,12 +33,33 @@ class JoinBarrier:
         return bool(self._links) and not self.untried
 
     def join(self, contacts: tuple[str, ...]) -> None:
+        self.contacts = contacts
         if not contacts:
             self._ctx.up(Joined())
             return
         self._joining = True
         self.untried = set(contacts)
         self._ctx.after(GRACE, lambda: self.tried(contacts))
+
+    def replace(
+        self,
+        contacts: tuple[str, ...],
+        connect: Callable[[str], object],
+        disconnect: Callable[[str], object],
+    ) -> None:
+        """Act on `ContactsChanged`."""
+        if (before := self.contacts) is None:
+            return
+        self.contacts = contacts
+        for contact in contacts:
+            connect(contact)
+        removed = [each for each in before if each not in contacts]
+        for contact in removed:
+            disconnect(contact)
+        if self._joining and not contacts:
+            self._joining = False
+            self._ctx.up(Joined())
+        self.tried(removed)
 
     def confirm(self, names: Iterable[str]) -> None:
         """The peer with these names has shown that it knows this channel."""

@@ -19,7 +19,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Join, SendFailed
+from layerkit.layers.common.events import ContactsChanged, Join, SendFailed
 
 from .best_effort import BestEffortLayer
 from .events import ask_routes
@@ -67,8 +67,8 @@ class Flood(BestEffortLayer):
 
     _delayed: int = attrs.field(default=0, init=False)
 
-    @down(Join)
-    def join(self, event: Join, ctx: Context) -> None:
+    @down(Join, ContactsChanged)
+    def join(self, event: Join | ContactsChanged, ctx: Context) -> None:
         def greet(hops: object) -> None:
             if hops is None:  # A routing layer below would announce this node itself.
                 ctx.down(FloodHello())

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from collections import Counter
 from typing import Any
 
@@ -24,9 +26,12 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.kernel import Kernel
-from layerkit.kernel.notices import Undelivered, Unreachable
+from layerkit.kernel.notices import LocalFault, Undelivered, Unreachable
 from layerkit.kernel.runtime import DatagramOptions
 from layerkit.layers.common.events import (
+    AddressQuery,
+    ContactsChanged,
+    Flush,
     Join,
     Joined,
     Medium,
@@ -34,6 +39,7 @@ from layerkit.layers.common.events import (
     SendFailed,
     ViewChange,
 )
+from layerkit.layers.common.naming import NAME_TTL, NameWatch, look_up
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
@@ -44,13 +50,18 @@ from .decoding import reject
 MAGIC = b"L\x01"
 #: Room in a datagram for headers, a topic and a key, on top of the largest payload.
 HEADROOM = 4096
-#: Names whose numeric address is remembered; seconds for which it is; datagrams that may wait
-#: for one name to be looked up.
-MAX_NAMES, NAME_TTL, MAX_WAITING = 4096, 10.0, 256
+#: Names whose numeric address is remembered; datagrams that may wait for one to be looked up.
+MAX_NAMES, MAX_WAITING = 4096, 256
+#: Seconds between notices that the socket's buffer is full.
+OVERFLOW_PERIOD = 10.0
 
 
 class DatagramPort:
-    """A node's one datagram socket, which serves all of its `udp` sessions."""
+    """A node's one datagram socket, which serves all of its `udp` sessions.
+
+    A datagram names its own sender, and nothing proves that name. So what the layers send to it
+    while they handle that datagram goes back to where the datagram really came from.
+    """
 
     def __init__(self, node: Kernel, options: DatagramOptions) -> None:
         self.options = options
@@ -61,12 +72,19 @@ class DatagramPort:
         #: Each name's numeric addresses, and when they expire; zero for a literal address.
         self._names: BoundedMap[str, tuple[list[str], float]] = BoundedMap(MAX_NAMES)
         self._waiting: dict[str, list[bytes]] = {}
+        #: Where each sender's datagrams come from, if not from the address that it names.
+        self.sources: BoundedMap[str, str] = BoundedMap(MAX_NAMES)
+        #: The same, for the datagram that is being handled.
+        self._answering: dict[str | None, str] = {}
+        self._overflow_told = -math.inf
         self.scope.every(6 * NAME_TTL, self._names.clear)  # Peers come and go.
 
     def send(self, data: bytes, to: str | None) -> None:
         known = self._names.get(to) if to is not None else None
         if to is None:
             self.socket.send(data, None)
+        elif to in self._answering:
+            self.socket.send(data, self._answering[to])
         elif known is not None and (known[1] == 0 or self.scope.now < known[1]):
             for each in known[0]:
                 self.socket.send(data, each)
@@ -81,17 +99,20 @@ class DatagramPort:
             self._waiting[to].append(data)
         else:
             self._waiting[to] = [data]
-            done = functools.partial(self.scope.soon, self._resolved, to)
-            self.scope.runtime.resolve(to, done)
+            look_up(self.scope, to, functools.partial(self._resolved, to))
 
     def received(self, data: bytes, source: str) -> None:
-        self.scope.soon(self._arrived, data, None)
+        self.scope.soon(self._arrived, data, source, None)
+        self._answering.clear()
 
     def overheard(self, data: bytes, source: str, to: str) -> None:
-        self.scope.soon(self._arrived, data, to)
+        self.scope.soon(self._arrived, data, source, to)
 
     def failed(self, data: bytes, to: str | None, reason: str) -> None:
         self.scope.soon(self._failed, data, to, reason)
+
+    def overflowed(self, data: bytes, to: str | None) -> None:
+        self.scope.soon(self._overflowed, data, to)
 
     def _resolved(self, name: str, found: list[str]) -> None:
         ipv6 = self.socket.address.startswith("[")
@@ -125,7 +146,7 @@ class DatagramPort:
         event.source = sender
         return layer, ctx, event
 
-    def _arrived(self, data: bytes, meant_for: str | None) -> None:
+    def _arrived(self, data: bytes, source: str, meant_for: str | None) -> None:
         if (opened := self._open(data)) is None:
             return
         layer, ctx, event = opened
@@ -133,7 +154,25 @@ class DatagramPort:
             event.to = meant_for
             ctx.up(Overheard(event))
         elif event.source != ctx.address:  # A broadcast comes back to its sender.
-            layer.arrived(event, ctx)
+            if event.source != source:
+                self._note_source(event.source or "", source)
+            layer.arrived(event, source, ctx)
+
+    def _note_source(self, sender: str, source: str) -> None:
+        if address.without_zone(sender) != address.without_zone(source):
+            self.sources[sender] = self._answering[sender] = source
+
+    def _overflowed(self, data: bytes, to: str | None) -> None:
+        if (opened := self._open(data)) is None:
+            return
+        _, ctx, event = opened
+        reason = "datagrams are dropped, because the interface is slower than the sender"
+        event.to, event.source = to, None
+        ctx.drop(event, "send_buffer_full")
+        ctx.up(SendFailed(event, reason))
+        if ctx.now - self._overflow_told >= OVERFLOW_PERIOD:
+            self._overflow_told = ctx.now
+            ctx.notify(LocalFault(reason))
 
     def _failed(self, data: bytes, to: str | None, reason: str) -> None:
         if (opened := self._open(data)) is not None:
@@ -141,8 +180,8 @@ class DatagramPort:
             event.to, event.source = to, None
             ctx.drop(event, "send_failed")
             ctx.up(SendFailed(event, reason))
-            if to is not None and not self.socket.reports_failure:
-                ctx.notify(Unreachable(to, reason))
+            if not self.socket.reports_failure:
+                ctx.notify(Unreachable(to or self.options.group or "the group", reason))
 
 
 @attrs.define
@@ -170,11 +209,12 @@ class Udp(Layer):
     _prefixes: dict[Context, bytes] = attrs.field(factory=dict, init=False)
     #: The peers of each channel in which no layer above keeps a membership.
     _heard: dict[Context, dict[str, None]] = attrs.field(factory=dict, init=False)
+    _contacts: dict[Context, tuple[str, ...]] = attrs.field(factory=dict, init=False)
+    #: The `neighbours`, and the addresses that their names now have.
     _in_range: set[str] = attrs.field(factory=set, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.neighbours = tuple(map(address.normal, self.neighbours))
-        self._in_range.update(self.neighbours)
         if self.group is not None:
             self.group = address.normal(self.group)
             if not address.is_numeric(self.group):
@@ -184,12 +224,17 @@ class Udp(Layer):
         return self.max_datagram - HEADROOM
 
     def on_open(self, ctx: Context) -> None:
-        for name in self.neighbours:
-            ctx.runtime.resolve(name, self._in_range.update)
+        def changed(name: str = "") -> None:
+            found = itertools.chain(self.neighbours, *watch.addresses.values())
+            self._in_range = set(map(address.without_zone, found))
+
+        watch = NameWatch(ctx, self.neighbours, changed)
+        changed()
 
     @up(ChannelInit)
     def attach(self, event: ChannelInit, ctx: Context) -> None:
-        options = DatagramOptions(self.group, self.overhear)
+        announced = ctx.node.advertise and address.split(ctx.node.advertise)[0]
+        options = DatagramOptions(self.group, self.overhear, announced)
         if "udp" not in ctx.node.services:
             ctx.node.services["udp"] = DatagramPort(ctx.node, options)
         port = self._port = ctx.node.services["udp"]
@@ -203,11 +248,14 @@ class Udp(Layer):
     @down(ChannelClose)
     def detach(self, event: ChannelClose, ctx: Context) -> None:
         self._heard.pop(ctx, None)
+        self._contacts.pop(ctx, None)
         self._prefixes.pop(ctx, None)
         if (port := self._port) is None:
             return
         port.channels.pop(ctx.channel, None)
         if not port.channels:
+            if port.socket.waiting:
+                ctx.drop(None, "channel_closed", port.socket.waiting)
             port.socket.close()
             port.scope.close()
             del ctx.node.services["udp"]
@@ -217,6 +265,30 @@ class Udp(Layer):
         peers = self._heard[ctx] = dict.fromkeys(self.neighbours or event.contacts)
         ctx.up(ViewChange(added=tuple(peers)))
         ctx.up(Joined())
+        self._contacts[ctx] = event.contacts
+
+    @down(ContactsChanged)
+    def replace_contacts(self, event: ContactsChanged, ctx: Context) -> None:
+        if (heard := self._heard.get(ctx)) is None or self.neighbours:
+            return
+        before, self._contacts[ctx] = self._contacts[ctx], event.contacts
+        removed = tuple(each for each in before if each in heard and each not in event.contacts)
+        added = tuple(each for each in event.contacts if each not in heard)
+        for each in removed:
+            del heard[each]
+        heard.update(dict.fromkeys(added))
+        ctx.up(ViewChange(added, removed))
+
+    @down(AddressQuery)
+    def answer(self, event: AddressQuery, ctx: Context) -> None:
+        if self._port is not None and event.peer in self._port.sources:
+            event.addresses.append(self._port.sources[event.peer])
+
+    @down(Flush)
+    def flush(self, event: Flush, ctx: Context) -> None:
+        """Layers that wrap the application's messages count those themselves."""
+        if self._port is not None and ctx in self._heard:
+            event.report(self._port.socket.waiting)
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
@@ -235,9 +307,11 @@ class Udp(Layer):
         ctx.count("sent")
         return STOP
 
-    def arrived(self, event: Sendable, ctx: Context) -> None:
+    def arrived(self, event: Sendable, source: str, ctx: Context) -> None:
         assert event.source is not None
-        if self.neighbours and event.source not in self._in_range:
+        if self.neighbours and self._in_range.isdisjoint(
+            (event.source, address.without_zone(event.source), source)
+        ):
             ctx.drop(event, "not_a_neighbour")
             return
         heard = self._heard.get(ctx)

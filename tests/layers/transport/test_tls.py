@@ -12,13 +12,16 @@ from tests.support import drops, eventually
 PEM = serialization.Encoding.PEM
 
 
-def issue(folder, name, signer=None):
+def issue(folder, name, signer=None, *, authority=False, purposes=None, days=1):
     key = ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     issuer, signing_key = signer or (subject, key)
     now, day = datetime.datetime.now(datetime.UTC), datetime.timedelta(days=1)
-    builder = x509.CertificateBuilder(issuer, subject, key.public_key(), 1, now - day, now + day)
-    builder = builder.add_extension(x509.BasicConstraints(signer is None, None), critical=True)
+    valid = now - day, now + days * day
+    builder = x509.CertificateBuilder(issuer, subject, key.public_key(), 1, *valid)
+    builder = builder.add_extension(x509.BasicConstraints(authority or not signer, None), True)
+    if purposes:
+        builder = builder.add_extension(x509.ExtendedKeyUsage(purposes), False)
     (folder / f"{name}.pem").write_bytes(
         builder.sign(signing_key, hashes.SHA256()).public_bytes(PEM)
     )

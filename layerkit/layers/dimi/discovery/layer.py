@@ -24,6 +24,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Ended
+from layerkit.layers.common.naming import NameWatch, is_own
 
 from .. import events, names
 from ..errors import Found
@@ -65,6 +66,7 @@ class DiscoveryLayer(Layer):
 
     _ctx: Context = attrs.field(init=False)
     _unit: Unit = attrs.field(init=False)
+    _names: NameWatch = attrs.field(init=False)
     _directory: Directory = attrs.field(init=False)
     #: Each announced resource and the timer that renews it, by type and URL.
     _announced: dict[_Key, tuple[Resource, Timer]] = attrs.field(factory=dict, init=False)
@@ -79,6 +81,8 @@ class DiscoveryLayer(Layer):
         self._ctx, self._unit = ctx, Unit.attach(ctx)
         self._directory = self._unit.part(Directory)
         self._unit.part(LocalAskers)[ctx.channel] = self._collect
+        given = [*self.neighbours, *([self.directory] if self.directory else [])]
+        self._names = NameWatch(ctx, given, self._moved)
         if self.neighbours or self.serve:
             self._unit.keep_cell(ctx)
         ctx.down(events.LayerPresent("discovery"))
@@ -200,11 +204,21 @@ class DiscoveryLayer(Layer):
             self._send(query.asker, Answer(query.token, found))
         if query.ttl > (before or 0):
             for neighbour in self.neighbours:
-                if neighbour != names.unit_of(query.source or query.asker):
+                places = neighbour, *self._names.addresses[neighbour]
+                asked_us = names.unit_of(query.source or query.asker) in places
+                if not asked_us and not self._is_self(neighbour):
                     self._send(names.cell_of(neighbour), attrs.evolve(query, ttl=query.ttl - 1))
 
+    def _is_self(self, unit: str) -> bool:
+        return any(is_own(self._ctx, each) for each in (unit, *self._names.addresses[unit]))
+
+    def _moved(self, name: str) -> None:
+        if name == self.directory:
+            for resource, _ in self._announced.values():
+                self._to_directory(Announcement(resource))
+
     def _to_directory(self, event: Announcement | Query) -> None:
-        if self.directory is None or self.directory == self._ctx.address:
+        if self.directory is None or self._is_self(self.directory):
             self.receive(event, self._ctx)
         else:
             self._send(names.cell_of(self.directory), event)

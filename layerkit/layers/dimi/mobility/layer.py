@@ -187,6 +187,8 @@ class MobilityLayer(Layer):
     @up(common.LinkDown)
     def link_down(self, event: common.LinkDown, ctx: Context) -> None:
         if (channel := self._consumer or self._producer) is not None:
+            if event.failed:
+                self._attachment.unreachable(names.unit_of(event.peer))
             channel.link_down(event.peer, event.reason, absent=event.absent)
         elif event.absent and ctx.channel == names.CELL:
             self._cell.root_absent(event.peer)

@@ -46,7 +46,8 @@ class Attachment:
     """
 
     def __init__(self) -> None:
-        self.base = ""
+        #: The address that the base announces, once it has answered; and what it was called.
+        self.base = self._called = ""
         self.connected = True
         self.channels: dict[MobileChannel, None] = {}
         #: The channels that have yet to resume, and since when each resumed one is draining.
@@ -55,7 +56,7 @@ class Attachment:
 
     def add(self, channel: MobileChannel, base: str) -> None:
         if not self.channels:
-            self.base, self.connected = base, True
+            self.base, self._called, self.connected = base, base, True
         self.channels[channel] = None
         if self.connected:
             channel.resume()
@@ -76,16 +77,21 @@ class Attachment:
         if self.connected:
             self.move(base or self.base)
             return
-        self.base, self.connected = base or self.base, True
+        self.base, self._called, self.connected = base or self.base, base or self._called, True
         self._to_resume = sorted(self.channels, key=lambda each: each.priority)
         self._resume_next()
 
     def move(self, base: str) -> None:
         if base != self.base:
-            self.base = base
+            self.base = self._called = base
             for channel in self.channels:
                 if channel.active:
                     channel.reattach()
+
+    def unreachable(self, unit: str) -> None:
+        """A base that is lost is sought by its name again, which may lead elsewhere now."""
+        if unit == self.base:
+            self.base = self._called
 
     def drained(self, channel: MobileChannel) -> None:
         self.draining.pop(channel, None)

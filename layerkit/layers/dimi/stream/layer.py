@@ -121,6 +121,12 @@ class StreamLayer(Layer):
             self._star = StarTopology(ctx, event.contacts, self.tree_changed)
             return STOP
 
+    @down(common.ContactsChanged)
+    def replace_contacts(self, event: common.ContactsChanged, ctx: Context) -> Stop | None:
+        if self._star is not None:
+            self._star.replace_contacts(event.contacts)
+            return STOP
+
     @up(common.LinkUp, common.LinkDown)
     def link_changed(self, event: common.LinkUp | common.LinkDown, ctx: Context) -> None:
         if self._star is not None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Event
-from layerkit.layers.common.events import Connect, LinkDown, LinkUp, RefuseSends
+from layerkit.layers.common.events import Connect, Disconnect, Joined, LinkDown, LinkUp, RefuseSends
 from layerkit.toolkit.duplicates import new_incarnation
 
 from .. import names
@@ -20,15 +20,30 @@ class StarTopology:
     def __init__(
         self, ctx: Context, contacts: tuple[str, ...], emit: Callable[[Event, Context], object]
     ) -> None:
-        self._ctx, self._emit, self._root = ctx, emit, not contacts
+        self._ctx, self._emit, self._root = ctx, emit, False
         self._descriptor: ChannelDescriptor | None = None
-        if self._root:
-            self._descriptor = ChannelDescriptor(names.own(ctx), new_incarnation(ctx), ctx.address)
-            emit(Entered(self._descriptor, root=True), ctx)
-        else:
+        self._contacts: tuple[str, ...] = ()
+        if contacts:
             ctx.up(RefuseSends(not_producer()))
+        self.replace_contacts(contacts)
+
+    def replace_contacts(self, contacts: tuple[str, ...]) -> None:
+        """A unit that is in no channel, and has no contact, is the producer."""
+        ctx, before, self._contacts = self._ctx, self._contacts, contacts
+        if self._root:
+            return
         for contact in contacts:
             ctx.down(Connect(contact))
+        for contact in before:
+            if contact not in contacts:
+                ctx.down(Disconnect(contact))
+        if not contacts and self._descriptor is None:
+            self._root = True
+            self._descriptor = ChannelDescriptor(names.own(ctx), new_incarnation(ctx), ctx.address)
+            self._emit(Entered(self._descriptor, root=True), ctx)
+            if before:
+                ctx.up(RefuseSends(None))
+                ctx.up(Joined())
 
     def link_changed(self, event: LinkUp | LinkDown) -> None:
         peer = event.peer

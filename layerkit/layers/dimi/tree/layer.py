@@ -28,7 +28,7 @@ from ..member_state import Interest
 from . import admission
 from .flood import TreeFlooder
 from .joiner import Joiner
-from .member import TreeMember
+from .member import JoinPhase, TreeMember
 from .optimiser import TreeOptimiser
 from .prober import ProbeFailure
 from .settings import TreeSettings
@@ -95,6 +95,21 @@ class TreeLayer(TreeSettings):
         self._joiner = Joiner(member, tuple(contacts), discovers="discovery" in self._above)
         TreeOptimiser(member)  # It runs from its own timer and the member's heartbeat.
         self._joiner.review()
+        return STOP
+
+    @down(common.ContactsChanged)
+    def replace_contacts(self, event: common.ContactsChanged, ctx: Context) -> Stop:
+        """A unit whose only contact turns out to be its own name is the producer."""
+        member = self._member
+        if self._joiner is None or member.phase is JoinPhase.STOPPED:
+            return STOP
+        if event.contacts:
+            named = (names.read_contact(each, ctx.channel) for each in event.contacts)
+            member.contacts = tuple(dict.fromkeys(named))
+        elif member.descriptor is None:
+            member.stop_joining()
+            ctx.up(common.RefuseSends(None))
+            self.create(events.Create(self._new_descriptor(ctx)), ctx)
         return STOP
 
     @down(events.Create)

@@ -158,7 +158,7 @@ class TreeMember:
             self.neighbours.dismiss_children()
 
     def fail(self, error: LayerkitError) -> None:
-        self._stop_joining()
+        self.stop_joining()
         self.ctx.up(Ended(error))
 
     def stop_consuming(self) -> None:
@@ -169,12 +169,12 @@ class TreeMember:
         needed = self.neighbours.children or self.neighbours.away or self.ctx.now < self.stay_until
         if self.state.interest is Interest.RELAYING and not needed:
             self.state.interest = Interest.LEFT
-            self._stop_joining()
+            self.stop_joining()
             self.neighbours.drop_parents()
             self.ctx.up(LeftTree())
 
     def close(self) -> None:
-        self._stop_joining()
+        self.stop_joining()
         if self.neighbours.is_root and not self.state.ended:
             self.neighbours.tell_children(Destroy())
         self.neighbours.dismiss_children()
@@ -218,7 +218,7 @@ class TreeMember:
     def _local_router(self, channel: str) -> MemberRouter | None:
         return self.local_members[channel].router if channel in self.local_members else None
 
-    def _stop_joining(self) -> None:
+    def stop_joining(self) -> None:
         self.on_stop()
         for member in list(self.requests.pending):
             self.requests.withdraw(member)

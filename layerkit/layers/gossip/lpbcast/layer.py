@@ -35,6 +35,8 @@ WALK = 5
 #: Seconds between the joiners that a full node places, so that the group grows before the next
 #: walks cross it; and how many may wait for that.
 JOIN_PACE, MAX_JOINERS = 0.004, 16384
+#: Seconds for which a joiner that has a neighbour waits for the others that it expects.
+SETTLE = 1.0
 #: Seconds before asking the contacts again, and the most that doubling makes of them.
 FIRST_JOIN_RETRY, LAST_JOIN_RETRY = 0.25, 4.0
 #: The most ticks between two attempts to fill a view that stays short.
@@ -85,6 +87,13 @@ class Lpbcast(PauseAware):
     _passive: PassiveMembers = attrs.field(init=False)
     #: Each contact, with the last reason why it could not be reached.
     _contacts: dict[str, str] = attrs.field(factory=dict, init=False)
+    #: The member that answered for each contact, which may be a name.
+    _answered: dict[str, str] = attrs.field(factory=dict, init=False)
+    #: While joining: the members that were asked to be neighbours, and have yet to answer.
+    _awaited: set[str] = attrs.field(factory=set, init=False)
+    #: Whether a full contact has sent walks to find this node its neighbours.
+    _placed_by_walks: bool = attrs.field(default=False, init=False)
+    _settling: Alarm = attrs.field(init=False)
     _joining: list[Context] = attrs.field(factory=list, init=False)
     _join_retry: Alarm = attrs.field(init=False)
     _joiners: dict[str, int] = attrs.field(factory=dict, init=False)
@@ -98,7 +107,7 @@ class Lpbcast(PauseAware):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)
         self._passive = PassiveMembers(ctx.random.randrange)
-        self._join_retry = Alarm(ctx)
+        self._join_retry, self._settling = Alarm(ctx), Alarm(ctx)
         every_staggered(ctx, self.heartbeat / 2, self._tick)
 
     def on_close(self, ctx: Context) -> None:
@@ -151,6 +160,23 @@ class Lpbcast(PauseAware):
             self._request_from_contacts(Backoff(FIRST_JOIN_RETRY, LAST_JOIN_RETRY))
         return STOP
 
+    @down(events.ContactsChanged)
+    def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
+        """The session's contacts are those of all its channels."""
+        wanted = [each for other in ctx.session.contexts for each in other.bound.contacts]
+        for contact in self._contacts.keys() - wanted:
+            self._passive.find(contact)
+            self._answered.pop(contact, None)
+        self._contacts = {each: self._contacts.get(each, "") for each in wanted}
+        for contact in event.contacts:
+            self._passive.find(contact)  # Its back-off starts afresh.
+            self._passive.lose(contact, ctx.now)
+        if not self._contacts:
+            self._joined()
+        elif self._join_retry.is_set:
+            self._request_from_contacts(Backoff(FIRST_JOIN_RETRY, LAST_JOIN_RETRY))
+        return STOP
+
     @up(NeighbourRequest)
     def requested(self, event: NeighbourRequest, ctx: Context) -> Stop:
         peer = _source(event)
@@ -158,8 +184,10 @@ class Lpbcast(PauseAware):
             self._passive.report((peer, event.incarnation, True, 2))
         if peer in self._view or len(self._view) < self.view or event.high_priority:
             self._admit(peer, event.incarnation, event.called)
-            if peer in self._contacts or not self._contacts:
-                self._joined()
+            self._awaited.discard(peer)
+            # A contact that is itself joining will answer this node's request too, with a sample.
+            if (peer in self._contacts and not event.joining) or self._settling.is_set:
+                self._settle()
             return STOP
         self._refuse(peer, event.called)
         if event.joining and len(self._joiners) >= MAX_JOINERS:
@@ -190,17 +218,22 @@ class Lpbcast(PauseAware):
         sought = self._passive.find(event.called)
         # A contact with room has a small group, all of which should know us.
         first = event.called in self._contacts
+        self._note_answer(peer, event.called)
         if peer in self._view or len(self._view) < self.view or sought:
             self._add(peer, event.incarnation, successor=None)
-            self._joined()
         else:
             self._refuse(peer, None)
+        self._placed_by_walks |= event.called is None
         self._learn(event.others, eagerly=first)
+        self._settle()
         return STOP
 
     @up(NeighbourDisconnect)
     def disconnected(self, event: NeighbourDisconnect, ctx: Context) -> Stop:
         peer = _source(event)
+        self._note_answer(peer, event.called)
+        if self._settling.is_set:
+            ctx.soon(self._settle)
         if self._passive.find(event.called) and self._join_retry.is_set:
             # The contact is there, and is finding this node a place.
             self._retry_join_later(Backoff(LAST_JOIN_RETRY, LAST_JOIN_RETRY))
@@ -235,6 +268,9 @@ class Lpbcast(PauseAware):
     @up(events.LinkDown, events.Suspect)
     def link_down(self, event: events.LinkDown | events.Suspect, ctx: Context) -> None:
         failed, reason = getattr(event, "failed", True), getattr(event, "reason", "it is silent")
+        if failed and event.peer in self._awaited:
+            self._awaited.discard(event.peer)
+            ctx.soon(self._settle)
         if failed and event.peer in self._view:
             self._lose(event.peer)
         elif failed and self._joining and self._contacts.get(event.peer, reason) != reason:
@@ -305,6 +341,13 @@ class Lpbcast(PauseAware):
         self._ctx.count("lost_neighbours")
         self._remove(peer)
         self._passive.lose(peer, self._ctx.now)
+        self._retry_contacts_of(peer)
+
+    def _retry_contacts_of(self, member: str) -> None:
+        """A contact may come back, here or elsewhere, with no contact of its own."""
+        for contact in self._contacts:
+            if member in (contact, self._answered.get(contact)):
+                self._passive.lose(contact, self._ctx.now)
 
     def _refuse(self, peer: str, called: str | None) -> None:
         self._ctx.down(
@@ -322,6 +365,8 @@ class Lpbcast(PauseAware):
     # Finding neighbours
 
     def _request(self, peer: str, *, high_priority: bool = False) -> None:
+        if self._joining:
+            self._awaited.add(peer)
         self._ctx.down(
             NeighbourRequest(self._incarnation, peer, high_priority=high_priority, to=peer)
         )
@@ -334,8 +379,26 @@ class Lpbcast(PauseAware):
     def _retry_join_later(self, backoff: Backoff) -> None:
         self._join_retry.set(backoff.next(), lambda: self._request_from_contacts(backoff))
 
+    def _note_answer(self, peer: str, called: str | None) -> None:
+        self._awaited.discard(called or peer)
+        if called in self._contacts:
+            self._answered[called] = peer
+
+    def _settle(self) -> None:
+        """A node with one neighbour would miss most rumors. So it has joined only when those that
+        it asked have answered and any walks have filled a third of its view, or after `SETTLE`."""
+        if not self._joining or not self._view:
+            return
+        self._join_retry.cancel()
+        if self._awaited or (self._placed_by_walks and 3 * len(self._view) < self.view):
+            self._settling.ensure(SETTLE, self._joined)
+        else:
+            self._joined()
+
     def _joined(self) -> None:
         self._join_retry.cancel()
+        self._settling.cancel()
+        self._awaited.clear()
         while self._joining:
             self._joining.pop().up(events.Joined())
 
@@ -376,8 +439,7 @@ class Lpbcast(PauseAware):
                 self._passive.forget(member)
             elif self._view[member].incarnation == incarnation:
                 self._remove(member)
-                if member in self._contacts:  # It may come back with no contact of its own.
-                    self._passive.lose(member, self._ctx.now)
+                self._retry_contacts_of(member)
 
 
 def _source(event: MembershipEvent) -> str:

@@ -26,6 +26,7 @@ from layerkit.layers.common.events import (
     Flush,
     LinkDown,
     LinkUp,
+    MessagesFor,
     SendFailed,
     ViewChange,
     Writable,
@@ -101,6 +102,8 @@ class Courier(Layer):
             sender = TransferSender(ctx, peer, transfer, self.piece, self.window)
             self._by_peer[peer] = self._by_id[transfer] = sender
         self._send_bytes -= sender.size
+        if not event.is_control:
+            ctx.down(MessagesFor(peer))
         sender.put(event, data)
         self._send_bytes += sender.size
         self._transmit(sender)

@@ -19,6 +19,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Mismatch, Undelivered
 from layerkit.layers.common import events
+from layerkit.layers.common.aliases import Aliases, Verdict
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink
 
@@ -49,14 +50,19 @@ class Fifo(ReliableLink):
     hides = (Sendable, events.Join)
 
     _table: LinkTable = attrs.field(init=False)
+    _aliases: Aliases = attrs.field(init=False)
+    #: For each channel, the names that `Connect` asked for.
+    _pins: dict[Context, set[str]] = attrs.field(factory=dict, init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._table = LinkTable(ctx, self)
+        self._table = LinkTable(ctx, self, self._unalias)
+        self._aliases = Aliases(ctx, self._unalias)
         ctx.every(self.timeout / CHECKS, self._check)
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
         peers = self._table.peers[ctx] = {}
+        self._pins[ctx] = set()
         self._table.barriers[ctx] = JoinBarrier(
             ctx, peers, functools.partial(self._transmit, ctx=ctx)
         )
@@ -68,7 +74,7 @@ class Fifo(ReliableLink):
             if ctx in link.bindings:
                 link.leave(ctx, "the channel closed")
         self._table.paused.discard(ctx)
-        del self._table.peers[ctx], self._table.barriers[ctx]
+        del self._table.peers[ctx], self._table.barriers[ctx], self._pins[ctx]
 
     # From above
 
@@ -87,9 +93,19 @@ class Fifo(ReliableLink):
             self.connect(events.Connect(contact), ctx)
         return STOP
 
+    @down(events.ContactsChanged)
+    def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
+        self._table.barriers[ctx].replace(
+            event.contacts,
+            lambda contact: self.connect(events.Connect(contact), ctx),
+            lambda contact: self.disconnect(events.Disconnect(contact), ctx),
+        )
+        return STOP
+
     @down(events.Connect)
     def connect(self, event: events.Connect, ctx: Context) -> Stop:
         if (link := self._link(event.peer, ctx)) is not None:
+            self._pins[ctx].add(event.peer)
             binding = link.binding(ctx)
             binding.pinned, binding.released = True, False
         return STOP
@@ -97,8 +113,10 @@ class Fifo(ReliableLink):
     @down(events.Disconnect)
     def disconnect(self, event: events.Disconnect, ctx: Context) -> Stop:
         link = self._table.links.get(event.peer)
+        self._pins[ctx].difference_update(link.names if link else [event.peer])
         if link is not None and (binding := link.bindings.get(ctx)) is not None:
             binding.pinned, binding.released = False, True
+            binding.told |= not binding.is_open and not any(link.unconfirmed(ctx))
         return STOP
 
     @down(events.PauseReading, events.ResumeReading)
@@ -125,6 +143,7 @@ class Fifo(ReliableLink):
     @up(FifoOpen)
     def hello(self, event: FifoOpen, ctx: Context) -> Stop:
         peer = event.source or ""
+        self._unalias(peer)  # It is a node's own address, whatever it was taken for.
         known = self._table.links.get(peer)
         named = None
         if event.yours and (known is None or not known.up or event.yours != known.mine):
@@ -133,10 +152,7 @@ class Fifo(ReliableLink):
             )
             named = next((each for each in others if each.mine == event.yours), None)
         if named is not None:  # We greeted it under another name.
-            self._table.forget(named)
-            if (link := self._link(peer, ctx)) is not None:
-                link.absorb(named)
-                self._table.links.update(dict.fromkeys(link.names, link))
+            self._aliases.judge(named.peer, peer, functools.partial(self._judged, named, peer, ctx))
         elif event.yours and (known is None or event.yours not in (known.mine, known.candidate[0])):
             self._disown(event, event.yours, ctx)
         elif event.mine and (link := self._link(peer, ctx)) is not None:
@@ -214,6 +230,35 @@ class Fifo(ReliableLink):
                 return None
             self._table.links[peer] = FifoLink(self._table, peer)
         return self._table.links[peer]
+
+    def _judged(self, named: FifoLink, peer: str, ctx: Context, verdict: Verdict) -> None:
+        """`peer` has answered the `FifoOpen` of the link `named`."""
+        if ctx.closed or named.up or self._table.links.get(named.peer) is not named:
+            return
+        if (link := self._link(peer, ctx)) is None:
+            return
+        if verdict is Verdict.SAME:
+            self._table.forget(named)
+            link.absorb(named)
+            self._table.links.update(dict.fromkeys(link.names, link))
+        elif ctx in named.bindings:
+            named.stand_in(link, ctx)
+
+    def _unalias(self, name: str) -> None:
+        link = self._table.links.get(name)
+        if link is None or link.peer == name:
+            return
+        self._aliases.forget(name)
+        link.remove_alias(name)
+        for ctx, pins in self._pins.items():
+            if name in pins:
+                if ctx in link.bindings and pins.isdisjoint(link.names):
+                    link.bindings[ctx].pinned = False
+                ctx.after(0, functools.partial(self._reconnect, name, ctx))
+
+    def _reconnect(self, name: str, ctx: Context) -> None:
+        if name in self._pins[ctx]:
+            self.connect(events.Connect(name), ctx)
 
     def _distinct(self) -> list[FifoLink]:
         return [link for name, link in self._table.links.items() if name == link.peer]

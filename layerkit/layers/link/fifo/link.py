@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import attrs
 
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
-from layerkit.layers.common.events import Disconnect, LinkDown, LinkUp
+from layerkit.layers.common.events import Disconnect, LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.toolkit import Alarm, Backoff, Ranges, Watermark
@@ -34,6 +36,8 @@ class Binding:
     pinned: bool = False
     released: bool = False
     told: bool = False
+    #: Whether this end wants the link. If not, it answers a stranger, but repeats nothing.
+    sought: bool = True
 
 
 @attrs.define
@@ -43,6 +47,8 @@ class LinkTable:
     #: The session's own context, whose timers outlast any one channel.
     ctx: Context
     settings: ReliableLink
+    #: Called with a name that may no longer stand for the peer that it led to.
+    unalias: Callable[[str], object]
     #: Each link under each of its names; and for each channel, the links on which it is open.
     links: dict[str, FifoLink] = attrs.Factory(dict)
     peers: dict[Context, dict[str, FifoLink]] = attrs.Factory(dict)
@@ -90,7 +96,7 @@ class FifoLink:
 
     def binding(self, ctx: Context) -> Binding:
         """The channel's binding. A new one starts the handshake."""
-        if ctx not in self.bindings:
+        if ctx not in self.bindings or not (self.bindings[ctx].sought or self.up):
             self.bindings[ctx] = Binding(ctx.now)
             self._hello(ctx, asks=True)
             self._greet_later()
@@ -106,7 +112,7 @@ class FifoLink:
             return
         if not self.up:
             self.theirs = hello.mine
-        binding = self.bindings.setdefault(ctx, Binding(ctx.now))
+        binding = self.bindings.setdefault(ctx, Binding(ctx.now, sought=False))
         if self.accepts(hello.yours, ctx):
             binding = self.bindings[ctx]
             if hello.is_open:
@@ -150,7 +156,8 @@ class FifoLink:
         def repeat() -> None:
             unconfirmed = [ctx for ctx, each in self.bindings.items() if not each.confirmed]
             for ctx in unconfirmed:
-                self._hello(ctx, asks=True)
+                if self.up or self.bindings[ctx].sought:
+                    self._hello(ctx, asks=True)
             if unconfirmed:
                 self._hello_timer.set(backoff.next(), repeat)
 
@@ -170,6 +177,29 @@ class FifoLink:
         other.bindings = {}
         self._set_blocked(False)
         self.pump()
+
+    def stand_in(self, other: FifoLink, ctx: Context) -> None:
+        """`other` answers for this contact, but may be another node. It gets what waits here for
+        joining, and none of the application's messages."""
+        other.binding(ctx)
+        self.bindings[ctx].told = not any(self.unconfirmed(ctx))
+        self._table.barriers[ctx].tried(self.names)
+        outbound = self.outbound
+        waiting = list(outbound.queue)
+        outbound.queue.clear()
+        for segment in waiting:
+            target = self if segment.messages or segment.ctx is not ctx else other
+            outbound.queued -= segment.size
+            target.outbound.queue.append(segment)
+            target.outbound.queued += segment.size
+        other.pump()
+
+    def remove_alias(self, name: str) -> None:
+        self.names.remove(name)
+        del self._table.links[name]
+        if self._mark.blocked:
+            for ctx in self._own.session.contexts:
+                ctx.up(Writable(name))
 
     # The streams
 
@@ -360,3 +390,6 @@ class FifoLink:
         self._greet_later()
         if not self.bindings and not keep:
             self._table.forget(self)
+        elif not keep:
+            for name in self.names[1:]:
+                self._own.soon(self._table.unalias, name)

@@ -24,7 +24,8 @@ from layerkit.kernel.notices import Refused, Unreachable
 from layerkit.layers.common import events
 
 from . import ciphers
-from .peers import MAX_SECRETS, Greeting, NoCommonSecret, Peers, Sealed, SealedControl
+from .events import Greeting, NoCommonSecret, Sealed, SealedControl
+from .peers import MAX_SECRETS, Peers
 
 MAX_FILE = 64 * 1024
 #: Characters below which a secret draws a warning.
@@ -120,13 +121,36 @@ class Secure(Layer):
         """`Join` stops here, because only a node that has proved the secret counts as a peer."""
         self._channels[ctx].barrier.join(event.contacts)
         for contact in event.contacts:
-            self.connect(events.Connect(contact), ctx)
-            ctx.down(events.Connect(contact))
+            self._keep(contact, ctx)
+        return STOP
+
+    @down(events.ContactsChanged)
+    def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
+        def drop(contact: str) -> None:
+            peers.unpin(contact)
+            ctx.down(events.Disconnect(contact))
+
+        peers = self._channels[ctx]
+        peers.barrier.replace(event.contacts, lambda contact: self._keep(contact, ctx), drop)
+        return STOP
+
+    def _keep(self, contact: str, ctx: Context) -> None:
+        self._channels[ctx].pin(contact)
+        ctx.down(events.Connect(contact))
+
+    @down(events.MessagesFor)
+    def reserve(self, event: events.MessagesFor, ctx: Context) -> Stop:
+        self._channels[ctx].reserve(event.peer)
+        return STOP
+
+    @down(events.AddressQuery)
+    def answer(self, event: events.AddressQuery, ctx: Context) -> Stop:
+        event.addresses, event.guarded = self._channels[ctx].names_of(event.peer), True
         return STOP
 
     @down(events.Connect)
     def connect(self, event: events.Connect, ctx: Context) -> None:
-        self._channels[ctx].seek(event.peer).pinned = True
+        self._channels[ctx].pin(event.peer)
 
     @down(events.Disconnect)
     def disconnect(self, event: events.Disconnect, ctx: Context) -> None:
@@ -134,14 +158,13 @@ class Secure(Layer):
 
     @up(events.LinkUp)
     def link_up(self, event: events.LinkUp, ctx: Context) -> Stop:
-        self._channels[ctx].seek(event.peer)
+        self._channels[ctx].linked(event.peer, accepted=event.accepted)
         return STOP
 
     @up(events.LinkDown)
     def link_down(self, event: events.LinkDown, ctx: Context) -> None:
-        peers = self._channels.get(ctx)
-        if peers is not None and not peers.is_waiting_for(event.peer):
-            peers.forget(event.peer, event.reason)
+        if ctx in self._channels:
+            self._channels[ctx].unlinked(event.peer, event.reason)
 
     @up(events.Medium)
     def medium(self, event: events.Medium, ctx: Context) -> None:

@@ -3,83 +3,58 @@
 A greeting, sealed under the shared secret, carries its sender's keys and their packet counters.
 The receiver accepts them only if the greeting echoes a nonce that it has just drawn. So a recording
 is worthless, also to a node that has restarted, and nothing depends on a clock or a disk.
+
+A greeting is all that an outsider needs to guess the secret offline. So a node greets only those
+that it wants to reach itself, and answers only greetings that open. Anything else draws one empty
+prompt, and no state is kept for its sender.
+
+Keys belong to the address that a peer has sealed into its greeting. If it answers a greeting that
+went to another name, that name becomes its alias only on evidence that no outsider can forge.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-
-import attrs
 
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Refused, Undelivered, Unreachable
-from layerkit.layers.common.events import LinkDown, LinkUp
+from layerkit.layers.common.aliases import Aliases, Verdict
+from layerkit.layers.common.events import LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
+from layerkit.layers.common.naming import own_addresses
 from layerkit.layers.common.prejoin import PreJoinQueue
-from layerkit.toolkit import Alarm, Watermark
+from layerkit.toolkit import Alarm, BoundedMap, Watermark
 from layerkit.wire.codec import pack, unpack_as
 
 from .ciphers import KEY_SIZE, NONCE_SIZE, Cipher, Opener, Sealer
+from .events import Greeting, NoCommonSecret, Sealed, SealedControl, Terms
 
 #: Seconds between greetings to a peer that has not answered, and after which it is given up.
 RETRY, PATIENCE = 0.25, 10.0
 #: Seconds between notices about one peer; and those that are remembered for that.
 COMPLAINT_PERIOD, MAX_COMPLAINTS = 10.0, 256
-MAX_SECRETS = 8
-
-
-@attrs.define
-class Greeting(Sendable):
-    """A `_Terms`, sealed under each of the sender's secrets."""
-
-    wire_name = "secure.greeting"
-    is_control = True
-    nonce: bytes
-    boxes: list[bytes]
-
-
-@attrs.define
-class NoCommonSecret(Sendable):
-    """No secret here opens your greeting. Anyone could say so, so it is only ever reported."""
-
-    wire_name = "secure.denied"
-    is_control = True
-
-
-@attrs.define
-class Sealed(Sendable):
-    wire_name = "secure"
-    to_all: bool
-    number: int
-    box: bytes
-
-
-@attrs.define
-class SealedControl(Sealed):
-    wire_name = "secure.c"
-    is_control = True
-
-
-@attrs.frozen(repr=False)
-class _Terms:
-    address: str
-    channel: str
-    #: A nonce to be echoed, unless no answer is wanted; and the echo of the receiver's.
-    challenge: bytes
-    echo: bytes
-    #: Whether the sender has accepted the receiver's keys.
-    accepted: bool
-    keys: tuple[tuple[bytes, int], tuple[bytes, int]]
+#: Secrets that a node has, and addresses that a greeting lists.
+MAX_SECRETS, MAX_ADDRESSES = 8, 16
+#: Seconds that a node which dialled this one has to greet, before it is prompted.
+SILENCE = 1.0
 
 
 class _Peer:
     def __init__(self, ctx: Context, name: str) -> None:
+        #: Its own address, and then its aliases.
         self.names = [name]
         self.sealer = Sealer(ctx.entropy(KEY_SIZE))
         #: For what it sends to us, and to everyone.
         self.openers: tuple[Opener, Opener] | None = None
         #: Whether each side has the other's keys.
-        self.ready = self.pinned = False
+        self.ready = False
+        #: Whether this node wants it, and so repeats its greeting. Else it only answers.
+        self.sought = False
+        #: The member that answers in its place; and whether that one takes its control events, as
+        #: it does for a contact such as a load balancer's address.
+        self.answered_by: str | None = None
+        self.has_stand_in = False
         self.mark = Watermark()
         self.challenge = b""
         self.since = self.greeted = ctx.now - RETRY
@@ -99,7 +74,14 @@ class Peers:
         #: Whether the link below has a broadcast of its own.
         self.broadcasts = False
         self._complaints: dict[str, float] = {}
-        self._retry_timer = Alarm(ctx)
+        self._retry_timer, self._invited = Alarm(ctx), Alarm(ctx)
+        #: The names that `Connect` asked for, which are greeted without end.
+        self._pinned: set[str] = set()
+        self._aliases = Aliases(ctx, self._unbind)
+        #: When each source was last prompted; and accepted links that have yet to greet.
+        self._prompted: BoundedMap[str, float] = BoundedMap(MAX_COMPLAINTS)
+        self._silent: set[str] = set()
+        self._reserved: BoundedMap[str, float] = BoundedMap(self._limit)
 
     @property
     def held(self) -> int:
@@ -109,6 +91,8 @@ class Peers:
     def send(self, event: Sendable) -> None:
         ctx, kind = self._ctx, SealedControl if event.is_control else Sealed
         peer = None if event.to is None else self.seek(event.to)
+        if peer is not None and peer.has_stand_in and self._may_divert(event, peer):
+            peer = self.ready.get(peer.answered_by or "", peer)
         if peer is not None and not peer.ready:
             peer.held.hold(event)
             self._block(peer, peer.held.full)
@@ -125,14 +109,17 @@ class Peers:
 
     def receive(self, sealed: Sealed) -> None:
         ctx, name = self._ctx, sealed.source or ""
-        peer = self._peers.get(name)
+        peer = self._known_as(name)
+        if not sealed.number:
+            self._take_prompt(peer, sealed)
+            return
         data: bytes | str = "not_authentic"
         if peer is not None and peer.openers is not None:
             data = peer.openers[sealed.to_all].open(sealed.number, sealed.box)
         if isinstance(data, str):
             ctx.drop(sealed, data)
             if data == "not_authentic":  # One of us may have restarted.
-                self._challenge(self.seek(name))
+                self._prompt(name, to_all=sealed.to_all)
             return
         assert peer is not None
         if not peer.ready and not sealed.to_all:
@@ -141,18 +128,62 @@ class Peers:
 
     def seek(self, name: str) -> _Peer:
         """The peer of this name. A new one is greeted."""
-        if name not in self._peers:
-            self._challenge(self._add(name))
-        return self._peers[name]
+        peer = self._peers.get(name) or self._add(name)
+        if not peer.sought:
+            peer.sought, peer.since = True, self._ctx.now
+            if not peer.ready:
+                self._challenge(peer)
+        return peer
+
+    def pin(self, name: str) -> None:
+        self._pinned.add(name)
+        self.seek(name)
+
+    def reserve(self, name: str) -> None:
+        """For a while, no stand-in gets what is sent to this name."""
+        if name not in self.ready and _is_contact(name, self._ctx):
+            self._reserved.refresh(name, self._ctx.now + PATIENCE)
+
+    def linked(self, name: str, *, accepted: bool) -> None:
+        """There is a link below. Whoever dialled it greets."""
+
+        def prompt() -> None:
+            if name in self._silent and name not in self._peers:
+                self._prompt(name, to_all=False)
+            self._silent.discard(name)
+
+        if not accepted:
+            self.seek(name)
+        elif name not in self._silent:
+            self._silent.add(name)
+            self._ctx.after(SILENCE, prompt)
+
+    def unlinked(self, name: str, reason: str) -> None:
+        self._silent.discard(name)
+        if (peer := self._peers.get(name)) is not None and (peer.ready or not peer.sought):
+            self.forget(name, reason)
+
+    def names_of(self, name: str) -> list[str]:
+        return list(self._peers[name].names) if name in self._peers else []
 
     def greeted(self, greeting: Greeting) -> None:
         ctx, name = self._ctx, greeting.source or ""
         if (terms := self._read(greeting, name)) is None:
             return
+        if name in self._peers and self._known_as(name) is None:
+            self._unbind(name)  # It was taken for another peer's alias.
         peer = self._peers.get(name)
+        if terms.invites:
+            if peer is None or peer.openers is None or peer.openers[1].key != terms.keys[1][0]:
+                self._challenge(peer or self._add(name))
+            return
+        meant = None
         if terms.echo and (peer is None or peer.challenge != terms.echo):
-            peer = self._merge(name, terms.echo) or peer
+            meant = next((e for e in self._peers.values() if e.challenge == terms.echo), None)
         peer = peer or self._add(name)
+        if meant is not None and not meant.ready:
+            peer.sought = True
+            self._judge(meant, peer, terms.addresses)
         known = peer.openers is not None and peer.openers[0].key == terms.keys[0][0]
         fresh = bool(peer.challenge) and terms.echo == peer.challenge
         if fresh:
@@ -189,6 +220,7 @@ class Peers:
             return
         for each in peer.names:
             del self._peers[each]
+            self._aliases.forget(each)
         self.ready.pop(peer.names[0], None)
         if messages := peer.held.messages:
             self._ctx.notify(Undelivered(name, messages, 0, reason))
@@ -196,19 +228,15 @@ class Peers:
         self._block(peer, False)
         self.barrier.tried(peer.names)
 
-    def is_waiting_for(self, name: str) -> bool:
-        return name in self._peers and not self._peers[name].ready
-
     def unpin(self, name: str) -> None:
-        if name in self._peers:
-            self._peers[name].pinned = False
+        self._pinned.discard(name)
 
     def close(self) -> None:
         self.barrier.prejoin.discard()
         for peer in self._peers.values():
             peer.held.discard()
 
-    def _read(self, greeting: Greeting, name: str) -> _Terms | None:
+    def _read(self, greeting: Greeting, name: str) -> Terms | None:
         ctx, boxes = self._ctx, greeting.boxes[:MAX_SECRETS]
         opened = (secret.open(greeting.nonce, box) for secret in self._secrets for box in boxes)
         if (data := next(filter(None, opened), None)) is None:
@@ -216,7 +244,7 @@ class Peers:
             if self.complain(name, Refused(name, "it does not share a secret with this node")):
                 ctx.down(NoCommonSecret(to=name))
             return None
-        terms: _Terms = unpack_as(_Terms, data)
+        terms: Terms = unpack_as(Terms, data)
         if any(len(key) != KEY_SIZE for key, _ in terms.keys):
             raise Malformed("its keys have the wrong size")
         same = terms.channel == ctx.channel
@@ -230,25 +258,81 @@ class Peers:
     def _add(self, name: str) -> _Peer:
         if len(self._peers) >= self._limit:
             # Unproven peers make way first, so that they cannot crowd out members.
-            oldest = min(self._peers.values(), key=lambda each: (each.pinned, each.ready))
+            oldest = min(self._peers.values(), key=lambda each: (self._is_pinned(each), each.ready))
             self._give_up(oldest, "there are too many peers")
         peer = self._peers[name] = _Peer(self._ctx, name)
         return peer
 
-    def _merge(self, name: str, echo: bytes) -> _Peer | None:
-        """The peer `name`, if it is answering a greeting that went to another name for it."""
-        waiting = (each for each in self._peers.values() if not each.ready)
-        if (alias := next((each for each in waiting if each.challenge == echo), None)) is None:
-            return None
-        peer = self._peers.get(name) or _Peer(self._ctx, name)
-        peer.names += alias.names
-        peer.pinned |= alias.pinned
-        self._peers.update(dict.fromkeys(peer.names, peer))
+    def _is_pinned(self, peer: _Peer) -> bool:
+        return not self._pinned.isdisjoint(peer.names)
+
+    def _known_as(self, name: str) -> _Peer | None:
+        """The peer whose own address this is."""
+        peer = self._peers.get(name)
+        return peer if peer is not None and peer.names[0] == name else None
+
+    # Aliases
+
+    def _judge(self, meant: _Peer, peer: _Peer, addresses: list[str] | None) -> None:
+        """`peer` has answered a greeting for `meant`, and says that it listens at `addresses`."""
+        ctx, name = self._ctx, meant.names[0]
+
+        def current() -> bool:
+            both = all(self._peers.get(each.names[0]) is each for each in (meant, peer))
+            return both and not meant.ready
+
+        def proved(same: bool) -> None:
+            if not current():
+                return
+            if same:
+                self._bind(meant, peer)
+                return
+            meant.answered_by = peer.names[0]
+            if meant.held.messages and ctx.now - meant.since > SILENCE:
+                self.complain(name, Unreachable(name, _why_not_ready(meant)))
+            if addresses is None or _is_contact(name, ctx):
+                self._aliases.judge(name, peer.names[0], presumed)
+
+        def presumed(verdict: Verdict) -> None:
+            if current() and addresses is None:  # The first release can give no better evidence.
+                self._bind(meant, peer)
+            elif current():
+                meant.has_stand_in = True
+                self._release_control(meant)
+
+        self._aliases.prove(name, [peer.names[0], *(addresses or ())[:MAX_ADDRESSES]], proved)
+
+    def _bind(self, alias: _Peer, peer: _Peer) -> None:
         self._block(alias, False)
+        peer.names += alias.names
+        self._peers.update(dict.fromkeys(alias.names, peer))
         if peer.ready:
             self.barrier.confirm(alias.names)
         alias.held.release(self.send, lambda: True)
-        return peer
+
+    def _unbind(self, name: str) -> None:
+        peer = self._peers.get(name)
+        if peer is None or peer.names[0] == name:
+            return
+        del self._peers[name]
+        peer.names.remove(name)
+        self._aliases.forget(name)
+        if peer.mark.blocked:
+            self._ctx.up(Writable(name))
+        if name in self._pinned:
+            self._ctx.after(0, lambda: name in self._pinned and self.seek(name))
+
+    def _may_divert(self, event: Sendable, contact: _Peer) -> bool:
+        is_reserved = self._reserved.get(contact.names[0], -math.inf) > self._ctx.now
+        return event.is_control and not contact.ready and not is_reserved
+
+    def _release_control(self, contact: _Peer) -> None:
+        if contact.answered_by in self.ready:
+            self.barrier.confirm(contact.names)
+            for event in [contact.held.take() for _ in range(len(contact.held))]:
+                self.send(event)
+
+    # Greetings
 
     def _challenge(self, peer: _Peer) -> None:
         if not peer.challenge:
@@ -260,11 +344,38 @@ class Peers:
     def _greet(self, peer: _Peer, echo: bytes, *, accepted: bool) -> None:
         ctx, peer.greeted = self._ctx, self._ctx.now
         keys = (peer.sealer.key, peer.sealer.count), (self._to_all.key, self._to_all.count)
-        data = pack(_Terms(ctx.address, ctx.channel, peer.challenge, echo, accepted, keys))
-        nonce = ctx.entropy(NONCE_SIZE)
-        ctx.down(
-            Greeting(nonce, [each.seal(nonce, data) for each in self._secrets], to=peer.names[0])
-        )
+        others = own_addresses(ctx)[1 : MAX_ADDRESSES + 1] if echo else []
+        terms = Terms(ctx.address, ctx.channel, peer.challenge, echo, accepted, keys, others)
+        self._send_terms(terms, peer.names[0])
+
+    def _send_terms(self, terms: Terms, to: str | None) -> None:
+        data, nonce = pack(terms), self._ctx.entropy(NONCE_SIZE)
+        self._ctx.down(Greeting(nonce, [each.seal(nonce, data) for each in self._secrets], to=to))
+
+    def _prompt(self, name: str, *, to_all: bool) -> None:
+        now = self._ctx.now
+        if name not in self._prompted or now - self._prompted[name] >= RETRY:
+            self._prompted.refresh(name, now)
+            self._ctx.down(SealedControl(to_all, 0, b"", to=name))
+
+    def _take_prompt(self, peer: _Peer | None, prompt: Sealed) -> None:
+        """Anyone can send one. So the greeting is no reply to it: it goes to the address that the
+        peer has proved, or to those who hear this node's broadcasts in any case."""
+        ctx = self._ctx
+        if peer is not None and peer.ready:
+            if not peer.challenge:
+                peer.challenge, peer.since = ctx.entropy(16), ctx.now
+                self._retry_timer.set(0, self._retry)
+        elif prompt.to_all and self.broadcasts and self._to_all.count:
+            self._invited.ensure(RETRY / 10, self._invite)
+        else:
+            ctx.drop(prompt, "not_authentic")
+
+    def _invite(self) -> None:
+        ctx = self._ctx
+        keys = (ctx.entropy(KEY_SIZE), 0), (self._to_all.key, self._to_all.count)
+        terms = Terms(ctx.address, ctx.channel, ctx.entropy(16), b"", False, keys, [], invites=True)
+        self._send_terms(terms, None)
 
     def _open(self, peer: _Peer) -> None:
         if not peer.ready:
@@ -274,6 +385,8 @@ class Peers:
             self._block(peer, False)
             peer.held.release(self.send, lambda: True)
             self.barrier.confirm(peer.names)
+            for other in [each for each in self._peers.values() if each.has_stand_in]:
+                self._release_control(other)
 
     def _block(self, peer: _Peer, blocked: bool) -> None:
         if peer.mark.set(blocked):
@@ -285,14 +398,17 @@ class Peers:
             waited = self._ctx.now - peer.since
             if not peer.challenge:
                 continue
-            if waited < PATIENCE or (peer.pinned and not peer.ready):
-                if self._ctx.now - peer.greeted >= min(waited / 4, 8 * RETRY):
+            if waited < PATIENCE or (self._is_pinned(peer) and not peer.ready):
+                due = self._ctx.now - peer.greeted >= min(waited / 4, 8 * RETRY)
+                if due and (peer.sought or peer.ready):
                     self._challenge(peer)
                 self._retry_timer.ensure(RETRY, self._retry)
             elif peer.ready:
                 peer.challenge = b""
+            elif not peer.sought or (peer.has_stand_in and not peer.held):
+                self.forget(peer.names[0], "")
             else:
-                self._give_up(peer, "it has not shown that it shares the secret")
+                self._give_up(peer, _why_not_ready(peer))
 
     def _give_up(self, peer: _Peer, reason: str) -> None:
         name = peer.names[0]
@@ -300,3 +416,18 @@ class Peers:
             self._ctx.notify(Unreachable(name, reason))
         self.forget(name, reason)
         self._ctx.up(LinkDown(name, reason, failed=not peer.ready))
+
+
+def _is_contact(name: str, ctx: Context) -> bool:
+    """A contact may be a URL, and a peer's name may end in a channel's."""
+    places = (each.rpartition("://")[2].partition("/")[0] for each in ctx.bound.contacts)
+    return name.partition("/")[0] in places
+
+
+def _why_not_ready(peer: _Peer) -> str:
+    if peer.answered_by is None:
+        return "it has not shown that it shares the secret"
+    return (
+        f"{peer.answered_by} answers in its place; if they are one node, use that address, "
+        "or set `advertise` there"
+    )

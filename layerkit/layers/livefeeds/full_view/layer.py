@@ -27,6 +27,7 @@ from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
 from ..events import EnteredView, EnterView, LeaveView, MembersAppeared, PromotionSlots, SharedView
+from ..founder import MAX_WAITING, FounderElection
 from ..publication import time_of
 from ..view import MAX_MEMBERS, EntryKind, MemberEntry, MemberView, make_entry, read_entry
 from . import wire
@@ -87,6 +88,9 @@ class FullView(Layer):
     _log: BatchLog = attrs.field(init=False)
     _sequencer: Sequencer = attrs.field(init=False)
     _anti_entropy: AntiEntropy = attrs.field(init=False)
+    _election: FounderElection = attrs.field(init=False)
+    #: Nodes that the contacts wait for, to be asked in the next round.
+    _referred: list[str] = attrs.field(factory=list, init=False)
     _slots: PromotionSlots | None = attrs.field(default=None, init=False)
     #: What this node should be in the view; the entry that says so; and the sequencer to which that
     #: entry was sent, until it comes back in a batch.
@@ -103,6 +107,7 @@ class FullView(Layer):
         self._ctx, self._log, self._retry = ctx, BatchLog(self.memory), Alarm(ctx)
         self._sequencer = Sequencer(ctx, self.batch, self._sequenced)
         self._anti_entropy = AntiEntropy(ctx, self._view)
+        self._election = FounderElection(ctx)
         every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
@@ -126,6 +131,19 @@ class FullView(Layer):
         if event.to is not None:
             return None
         return fan_out(event, [each for each in self._view.members if each != ctx.address], ctx)
+
+    @down(events.ContactsChanged)
+    def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
+        self._anti_entropy.contacts = list(event.contacts)
+        if self._request is not None and self._serial is not None:
+            self._request.sources = self._request.contacts = event.contacts
+            if not self._view.complete:
+                self._download(0)
+        if self._view.complete:
+            for contact in event.contacts:
+                if contact not in self._view.members:
+                    self._anti_entropy.send_stamp(contact, self._log)
+        return STOP
 
     @down(events.Subscribe)
     def subscribe(self, event: events.Subscribe, ctx: Context) -> None:
@@ -174,6 +192,8 @@ class FullView(Layer):
             gone = [(entry.data, int(now - time)) for entry, time in view.gone.values()]
             entries = [each.data for each in view.ring]
             ctx.down(wire.ViewSnapshot(entries, gone, self._log.aged_vector(now), to=event.source))
+        elif self._serial is not None:
+            ctx.down(wire.ViewRedirect(ctx.address, self._election.waiting_for, to=event.source))
         return STOP
 
     @up(wire.ViewSnapshot)
@@ -192,7 +212,11 @@ class FullView(Layer):
 
     @up(wire.ViewRedirect)
     def redirected(self, event: wire.ViewRedirect, ctx: Context) -> Stop:
-        if event.member == event.source:
+        if event.waiting_for is not None and not self._view.complete:
+            self._election.note(event.source or "", event.waiting_for)
+            referred = dict.fromkeys([*self._referred, *event.waiting_for])
+            self._referred = [each for each in referred if each != ctx.address][:MAX_WAITING]
+        elif event.member == event.source:
             self._unreachable(event.member)
         elif self._request is not None and event.member != ctx.address:
             self._unreachable(event.source or "")
@@ -250,12 +274,19 @@ class FullView(Layer):
         """Ask the sources for the view in turn. With none to ask, start a new view.
 
         Under `supernode` the sources are hints that may be out of date, so a new view is also
-        started if none answers. Contacts that the application gave are asked for ever.
+        started if none answers. Contacts that the application gave are asked for ever,
+        unless they wait for this node in turn.
         """
         ctx, request = self._ctx, self._request
         assert request is not None
         sources = [each for each in request.sources if each != ctx.address]
         gives_up = self._serial is None and attempt >= DOWNLOAD_ROUNDS * len(sources)
+        if self._serial is not None and sources and attempt % len(sources) == 0:
+            gives_up = self._election.end_round()
+            referred, self._referred = self._referred, []
+            for name in referred:
+                if name not in sources and not gives_up:
+                    ctx.down(wire.ViewRequest(to=name))
         if gives_up or not request.sources:
             for name in sources:
                 self._anti_entropy.lose(name)

@@ -79,3 +79,5 @@ class ViewRedirect(FeedControl):
 
     wire_name = "view.elsewhere"
     member: str
+    #: From a node that has never joined: the others like it that it waits for.
+    waiting_for: list[str] | None = None

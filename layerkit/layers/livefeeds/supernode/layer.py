@@ -94,6 +94,11 @@ class Supernode(Layer):
         machine.join(event.contacts)
         return STOP
 
+    @down(events.ContactsChanged)
+    def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> None:
+        """It goes on to `full-view`, which probes contacts that are not in the view."""
+        self._machine.replace_contacts(event.contacts)
+
     @down(events.Subscribe)
     def subscribe(self, event: events.Subscribe, ctx: Context) -> Stop:
         self._machine.subscribe(event.filter, event.serial)

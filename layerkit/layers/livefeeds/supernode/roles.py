@@ -147,6 +147,12 @@ class RoleMachine:
         else:
             self._lead([])
 
+    def replace_contacts(self, contacts: tuple[str, ...]) -> None:
+        self._contacts = contacts
+        if not self._joined and self.role is Role.SEARCHING:
+            self._search.end()
+            self.join(contacts)
+
     def subscribe(self, wanted: Filter, serial: int) -> None:
         self._serial = serial
         if wanted != self.filter:
@@ -225,7 +231,10 @@ class RoleMachine:
         if self.super_node is not None and (digest == self._digest or not self.view.complete):
             candidates.insert(0, self.super_node)
         has_view = self.view.complete and peer != self.super_node
-        ctx.down(wire.Referral(digest, candidates, has_view, self._draw_view_sources(), to=peer))
+        referral = wire.Referral(digest, candidates, has_view, self._draw_view_sources(), to=peer)
+        if not self._joined and self.role is Role.SEARCHING:
+            referral.waiting_for = self._search.election.waiting_for
+        ctx.down(referral)
 
     def _remove(self, sub: str) -> None:
         if sub in self.subs.order:

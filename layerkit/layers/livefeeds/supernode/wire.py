@@ -35,6 +35,8 @@ class Referral(FeedControl):
     candidates: list[str]
     has_view: bool
     view_sources: list[str]
+    #: From a node that has never joined: the others like it that it waits for.
+    waiting_for: list[str] | None = None
 
 
 @attrs.define

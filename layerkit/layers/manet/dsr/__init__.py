@@ -3,6 +3,7 @@
 layer         wraps and unwraps the events of the layers above, and reports what was lost
 router        sends, relays and salvages source-routed packets, using the parts below
 cache         the route cache
+blacklist     neighbours whose links may work only one way
 send_buffer   packets that await a route, and the back-off between route requests
 discovery     route requests and replies
 maintenance   confirms each hop, and finds broken links

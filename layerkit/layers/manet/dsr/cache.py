@@ -8,6 +8,7 @@ import math
 
 from layerkit.toolkit import BoundedMap
 
+from .blacklist import Blacklist
 from .packets import MAX_HOPS, Link, Route, route_fault
 
 #: Broken links that are remembered.
@@ -22,7 +23,8 @@ RISK = 0.5
 
 class RouteCache:
     """A link cache (RFC 4728, appendix A): it keeps single links, and so has every route that can
-    be put together from them. Links are taken to work both ways.
+    be put together from them. Links are taken to work both ways, so none is kept to a neighbour
+    on the `blacklist`.
 
     Each link has the time at which it was last known to work, and expires `lifetime` later. That
     shrinks while links keep breaking, and grows back while they hold. The best route is short
@@ -36,6 +38,7 @@ class RouteCache:
         #: Each node's links, and when they last worked.
         self.links: dict[str, dict[str, float]] = {}
         self.size = 0
+        self.blacklist = Blacklist()
         #: Set when a link is added. Whoever waits for a route clears it.
         self.grown = False
         self._broken: BoundedMap[Link, float] = BoundedMap(MAX_BROKEN)
@@ -63,6 +66,12 @@ class RouteCache:
             self._remove(one, other)
             self.lifetime = max(self.lifetime * SHRINK, self._shortest)
 
+    def doubt(self, neighbour: str, now: float) -> None:
+        """The neighbour may not hear this node."""
+        self.blacklist.doubt(neighbour, now)
+        if neighbour in self.links.get(self._me, ()):
+            self._remove(self._me, neighbour)
+
     def forget_node(self, node: str, now: float) -> None:
         for other in list(self.links.get(node, ())):
             self.forget(node, other, now)
@@ -78,6 +87,7 @@ class RouteCache:
         passed = 0.0 if self._expired_at is None else now - self._expired_at
         self._expired_at = now
         self.lifetime = min(self.lifetime + GROW * passed, self._longest)
+        self.blacklist.expire(now)
         self._broken.retain(lambda broke_at: now - broke_at < self._longest)
         oldest = now - self.lifetime
         for _, one, other in [each for each in self._all() if each[0] < oldest]:
@@ -124,6 +134,8 @@ class RouteCache:
         return [(at, one, other) for one, row in rows for other, at in row.items() if one < other]
 
     def _add(self, one: str, other: str, worked_at: float) -> None:
+        if self._me in (one, other) and (one in self.blacklist or other in self.blacklist):
+            return
         if self.size >= self._capacity:
             for _, *link in heapq.nsmallest(self._capacity // 8 + 1, self._all()):
                 self._remove(*link)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Malformed, Timer
+from layerkit.layers.common.aliases import Aliases, Verdict
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.duplicates import new_incarnation
 
+from .blacklist import OneWay
 from .cache import RouteCache
 from .packets import MAX_HOPS, Route, RouteReply, RouteRequest, SourceRouted, route_fault
 
@@ -19,6 +22,8 @@ REQUEST_LIFETIME = 30.0
 REPLIES = 3
 #: Broken links that a request lists, and how many seconds ago they may have broken.
 MAX_BROKEN_LISTED, BROKEN_WITHIN = 4, 1.0
+#: Seconds for which a questionable neighbour's request waits for it to answer one of ours.
+PROBE_WAIT = 0.5
 
 
 class RouteDiscovery:
@@ -28,6 +33,9 @@ class RouteDiscovery:
     from the cache waits in proportion to its route's length, and is cancelled if this node hears
     that the initiator has one at least as short. With `tries_direct`, as on an IP network, a
     request also goes straight to its target.
+
+    A request from a neighbour on the blacklist is not recorded as seen, so a later copy that has
+    come over two-way links is still taken.
     """
 
     def __init__(
@@ -36,12 +44,14 @@ class RouteDiscovery:
         cache: RouteCache,
         broadcast: Callable[[RouteRequest], None],
         forward: Callable[[SourceRouted, int], None],
+        renamed: Callable[[], None],
         jitter: float,
         *,
         tries_direct: bool,
     ) -> None:
         self._ctx, self._cache, self._jitter = ctx, cache, jitter
         self._broadcast, self._forward, self._tries_direct = broadcast, forward, tries_direct
+        self._renamed = renamed
         self._incarnation, self._number = new_incarnation(ctx), 0
         #: The route request table: how many copies of each have come, and when the last did.
         self._copies: BoundedMap[tuple[str, int, int], tuple[int, float]] = BoundedMap(MAX_REQUESTS)
@@ -50,11 +60,17 @@ class RouteDiscovery:
         self._delayed = 0
         #: For each target that replied from another address, as a host name does: that address.
         self.aliases: BoundedMap[str, str] = BoundedMap(MAX_ALIASES)
+        #: The same where nothing proves that they are one node. Only control packets go there.
+        self.stand_ins: BoundedMap[str, str] = BoundedMap(MAX_ALIASES)
+        self._judge = Aliases(ctx, lambda name: self.aliases.pop(name, None))
+        #: The requests that wait for each questionable neighbour's answer.
+        self._probed: dict[str, list[RouteRequest]] = {}
 
     def request(self, target: str, propagating: bool) -> None:
         ctx = self._ctx
         self._number += 1
         self.aliases.pop(target, None)
+        self.stand_ins.pop(target, None)
         broken = self._cache.broken_since(ctx.now - BROKEN_WITHIN, MAX_BROKEN_LISTED)
         header = (ctx.address,), target, self._incarnation, self._number
         ctx.count("discoveries", not propagating)
@@ -66,6 +82,8 @@ class RouteDiscovery:
     def receive(self, request: RouteRequest) -> None:
         ctx, cache, me, now = self._ctx, self._cache, self._ctx.address, self._ctx.now
         if me in request.route:
+            if request.route[-2:] == (me, request.source):
+                self.hears_us(request.route[-1])
             ctx.drop(request, "duplicate_request")
             return
         route = (*request.route, me)
@@ -74,6 +92,9 @@ class RouteDiscovery:
             return
         if route_fault((request.target,)):
             raise Malformed("a request's target is not an address")
+        if route[-2] in cache.blacklist and not request.direct:
+            self._screen(request, route[-2])
+            return
         cache.learn(route, now)
         key = route[0], request.incarnation, request.number
         copies = self._copies.get(key, (0, now))[0] + 1
@@ -101,8 +122,42 @@ class RouteDiscovery:
         self.answered(reply.route[-1], reply.target, len(reply.route) + len(reply.onward))
         renamed = not reply.onward and reply.target != reply.route[0]
         if renamed and reply.route[-1] == self._ctx.address and not route_fault((reply.target,)):
-            self.aliases[reply.target] = reply.route[0]
-            self._cache.grown = True
+            done = functools.partial(self._judged, reply.target, reply.route[0])
+            self._judge.judge(reply.target, reply.route[0], done)
+
+    def hears_us(self, neighbour: str) -> None:
+        """The neighbour has shown that it hears this node."""
+        if neighbour in self._cache.blacklist:
+            self._cache.blacklist.clear(neighbour)
+            self._cache.learn((self._ctx.address, neighbour), self._ctx.now)
+        for request in self._probed.pop(neighbour, ()):
+            self.receive(request)
+
+    def _screen(self, request: RouteRequest, neighbour: str) -> None:
+        """Discard a request from a neighbour on the blacklist, or first ask it for a reply."""
+        ctx = self._ctx
+        is_probable = self._cache.blacklist.state(neighbour, ctx.now) is OneWay.PROBABLE
+        if is_probable or sum(map(len, self._probed.values())) >= MAX_PENDING:
+            ctx.drop(request, "one_way_link")
+            return
+        if neighbour in self._probed:
+            self._probed[neighbour].append(request)
+            return
+        waiting = self._probed[neighbour] = [request]
+
+        def give_up() -> None:
+            if self._probed.get(neighbour) is waiting:
+                ctx.drop(None, "one_way_link", len(self._probed.pop(neighbour)))
+
+        ctx.after(PROBE_WAIT, give_up)
+        self._number += 1
+        ctx.count("requests_sent")
+        header = (ctx.address,), neighbour, self._incarnation, self._number
+        ctx.down(RouteRequest(*header, 0, direct=True, to=neighbour))
+
+    def _judged(self, name: str, node: str, verdict: Verdict) -> None:
+        (self.aliases if verdict is Verdict.SAME else self.stand_ins)[name] = node
+        self._renamed()
 
     def answered(self, initiator: str, target: str, length: int) -> None:
         """The initiator has a route of `length` nodes. Cancel a reply that would not better it."""

@@ -123,17 +123,18 @@ class Dsr(BestEffortLayer):
         self._started = True
         self._ctx.every(SWEEP, self._sweep)
 
-    @down(events.Join)
-    def join(self, event: events.Join, ctx: Context) -> Stop:
+    @down(events.Join, events.ContactsChanged)
+    def join(self, event: events.Join | events.ContactsChanged, ctx: Context) -> Stop:
         def greet() -> None:
             for contact in event.contacts:
-                if contact != ctx.address:
-                    self._send(packets.JoinHello(), contact, INTERNAL, GREET)
+                self._send(packets.JoinHello(), contact, INTERNAL, GREET)
 
-        if event.contacts:
+        joining = isinstance(event, events.Join) or self._greeting.is_set
+        if joining and event.contacts:
             self._greeting.repeat(GREET, greet)
             ctx.soon(greet)
-        else:
+        elif joining:
+            self._greeting.cancel()
             ctx.up(events.Joined())
         if self._router.neighbours is not None:
             ctx.soon(self._router.neighbours.join, event.contacts)
@@ -227,7 +228,7 @@ class Dsr(BestEffortLayer):
 
     @up(packets.RouteRequest)
     def request(self, event: packets.RouteRequest, ctx: Context) -> Stop:
-        self._router.discovery.receive(event)
+        self._router.receive_request(event)
         return self._after_packet()
 
     @up(events.Overheard)
@@ -240,6 +241,7 @@ class Dsr(BestEffortLayer):
     def acknowledged(self, event: packets.HopAck, ctx: Context) -> Stop:
         if event.source is not None and isinstance(self._router.maintenance, AckMaintenance):
             self._router.maintenance.acknowledged(event.source, event.ack_ids)
+            self._router.discovery.hears_us(event.source)
             if self._poll.is_set:
                 self._regulate()
         return STOP
@@ -352,6 +354,7 @@ class Dsr(BestEffortLayer):
             "links": self._cache.size,
             "route_life": self._cache.lifetime,
             "neighbours": list(self._cache.links.get(self._ctx.address, ())),
+            "blacklist": self._cache.blacklist.names(),
             "buffered_bytes": sum(map(size, router.waiting())) + self._delivery.size,
             "awaiting_route": sum(1 for _ in router.buffer.waiting()),
             "awaiting_link": sum(1 for _ in router.maintenance.waiting()) + len(self._prejoin),

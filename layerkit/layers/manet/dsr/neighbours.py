@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 from layerkit.kernel import Context, Malformed
@@ -24,6 +25,9 @@ class Neighbours:
     address can be reached, so the node chooses: its contacts, and then their neighbours until it
     has `wanted`, so that the mesh outlives the contacts. It keeps probing neighbours that it has
     lost, which heals partitions.
+
+    A beacon names the nodes that its sender hears. So one that leaves this node out shows that the
+    link may be one-way, before any packet has been lost on it.
     """
 
     def __init__(
@@ -56,6 +60,10 @@ class Neighbours:
             self.heard[neighbour] = self._ctx.now
             self._asked.pop(neighbour, None)
 
+    def is_stranger(self, node: str) -> bool:
+        """Whether it shares a medium with this node, and no beacon has said what it hears."""
+        return not self._chooses and node not in self.heard
+
     def remove(self, neighbour: str) -> None:
         if self.heard.pop(neighbour, None) is not None and neighbour not in self._lost:
             self._lost.append(neighbour)
@@ -65,10 +73,16 @@ class Neighbours:
         named = beacon.neighbours
         if len(named) != len(beacon.ages) or any(route_fault((sender, each)) for each in named):
             raise Malformed("a beacon's neighbours are not sound")
+        unheard = me not in named and len(named) < MAX_NAMED and not self._chooses
+        if unheard:
+            self._cache.doubt(sender, now)
+        elif me in named:
+            self._cache.blacklist.clear(sender)
         self._cache.learn((me, sender), now)
-        if beacon.asks:
-            self._send(sender)
         self.add(sender)
+        # The answer names the sender, so a neighbour that does hear it will not ask in turn.
+        if beacon.asks or (unheard and sender in self.heard):
+            self._send(sender, asks=unheard and sender in self.heard)
         for other, age in zip(named[:MAX_NAMED], beacon.ages, strict=False):
             if other == me or age >= self._cache.lifetime:
                 continue
@@ -100,6 +114,10 @@ class Neighbours:
 
     def _send(self, to: str | None, *, asks: bool = False) -> None:
         named = self._ctx.random.sample(list(self.heard), min(len(self.heard), MAX_NAMED))
-        ages = tuple(self._ctx.now - self.heard[each] for each in named)
+        if to in self.heard and to not in named:
+            named[0] = to
+        # A link that may be one-way is too old for anyone to cache.
+        now, doubted = self._ctx.now, self._cache.blacklist
+        ages = tuple(math.inf if each in doubted else now - self.heard[each] for each in named)
         self._ctx.count("beacons_sent")
         self._ctx.down(Beacon(tuple(named), ages, asks, to=to))

@@ -49,7 +49,7 @@ class RouteRequest(Sendable):
     ttl: int
     #: Links that its initiator knows to be broken, so that no cache answers with them.
     broken: tuple[Link, ...] = ()
-    #: It was sent over IP straight to `target`, so its receiver is that node, under any address.
+    #: It was sent straight to `target`, so its receiver answers, whatever its own address.
     direct: bool = False
 
 

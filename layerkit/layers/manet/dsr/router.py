@@ -64,8 +64,9 @@ class SourceRouter:
             retrying = settings.ack_timeout, settings.attempts
             self.maintenance = AckMaintenance(ctx, self._broken, self._overflow, *retrying)
             self.neighbours = Neighbours(ctx, cache, medium, settings.beacon, settings.mesh)
+        callbacks = self._send_request, self.forward, self.release
         self.discovery = RouteDiscovery(
-            ctx, cache, self._send_request, self.forward, settings.jitter, tries_direct=not radio
+            ctx, cache, *callbacks, settings.jitter, tries_direct=not radio
         )
         waits = RADIO_WAIT if radio else IP_WAIT, settings.max_backoff
         self.buffer = SendBuffer(ctx, self.discovery.request, give_up, *waits)
@@ -95,7 +96,7 @@ class SourceRouter:
     def dispatch(self, packet: DsrData, target: str) -> None:
         """Send it on the best route from here, or hold it until there is one."""
         now = self._ctx.now
-        route = self._cache.route(self.discovery.aliases.get(target, target), now)
+        route = self._route_to(target, is_control=packet.kind != packets.UNICAST)
         if route is None:
             packet.route = (self._me, target)
             self.buffer.hold(packet, target)
@@ -107,11 +108,21 @@ class SourceRouter:
     def release(self) -> None:
         """Send the packets of the send buffer for which there now is a route."""
         self._cache.grown = False
-        aliases, now = self.discovery.aliases, self._ctx.now
         for target in list(self.buffer.queues):
-            if self._cache.route(aliases.get(target, target), now) is not None:
+            if self._route_to(target, is_control=False) is not None:
                 for packet in self.buffer.found(target):
                     self.dispatch(packet, target)
+            elif self._route_to(target, is_control=True) is not None:
+                for packet in self.buffer.take_control(target):
+                    self.dispatch(packet, target)
+
+    def _route_to(self, target: str, *, is_control: bool) -> Route | None:
+        """A node that has this very address comes before one that has answered for it."""
+        discovery, node = self.discovery, target
+        if target not in self._cache.links:
+            stand_in = discovery.stand_ins.get(target, target) if is_control else target
+            node = discovery.aliases.get(target, stand_in)
+        return self._cache.route(node, self._ctx.now)
 
     def broadcast(self, packet: DsrData) -> None:
         """Send it to the neighbours: as a broadcast if the link has one, or else to each."""
@@ -160,6 +171,8 @@ class SourceRouter:
             self._ctx.drop(packet, fault or "bad_route")
             return False
         now = self._ctx.now
+        if isinstance(packet, RouteReply):  # Its request went from here to the sender.
+            self.discovery.hears_us(sender)
         self._cache.learn(route[: position + 1], now)
         if position + 1 == len(route):
             if not isinstance(packet, DsrData):
@@ -173,6 +186,15 @@ class SourceRouter:
         self._learn(packet, position, now)
         self.forward(packet, position)
         return False
+
+    def receive_request(self, request: packets.RouteRequest) -> None:
+        """Without a radio, a failed reply takes seconds to show. So a neighbour of which nothing is
+        known yet is doubted from the start."""
+        sender, cache = request.source or "", self._cache
+        is_stranger = self.neighbours is not None and self.neighbours.is_stranger(sender)
+        if is_stranger and not request.direct and sender not in cache.links.get(self._me, ()):
+            cache.doubt(sender, self._ctx.now)
+        self.discovery.receive(request)
 
     def _divert(self, packet: DsrData, position: int, now: float) -> bool:
         """On a radio, a relay knows its own links better than the source does. If the next link is
@@ -201,6 +223,8 @@ class SourceRouter:
             self._ctx.drop(packet, route_fault(route) or "bad_route")
             return
         now, position = self._ctx.now, route.index(sender)
+        if position and route[position - 1] == self._me:
+            self.discovery.hears_us(sender)
         self._cache.learn((*route[: position + 1], self._me), now)
         if isinstance(packet, DsrData):
             self.discovery.answered(route[0], route[-1], len(route))
@@ -253,6 +277,8 @@ class SourceRouter:
         if self.neighbours is not None:
             self.neighbours.remove(neighbour)
         for packet, since in stranded:
+            if isinstance(packet, RouteReply):  # Its request has just come the other way.
+                self._cache.blacklist.failed(neighbour, ctx.now)
             if not isinstance(packet, DsrData):
                 ctx.drop(packet, "link_broken")
                 continue

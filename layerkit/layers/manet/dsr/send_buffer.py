@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from layerkit.kernel import Context, Sendable
 from layerkit.toolkit import Backoff, BoundedMap
 
-from .packets import DsrData
+from .packets import UNICAST, DsrData
 from .queues import CAPACITY, PacketQueue
 
 #: Targets that may be sought at once, and those whose back-off is remembered.
@@ -65,6 +65,16 @@ class SendBuffer:
         queue = self.queues.pop(target)
         queue.alarm.cancel()
         return [deduct_wait(packet, self._ctx.now - since) for packet, since in queue.drain()]
+
+    def take_control(self, target: str) -> list[DsrData]:
+        """Remove and return those of the target's packets that carry no message."""
+        queue, taken = self.queues[target], []
+        for packet, since in queue.drain():
+            if isinstance(packet, DsrData) and packet.kind != UNICAST:
+                taken.append(deduct_wait(packet, self._ctx.now - since))
+            else:
+                queue.add(packet, since)
+        return taken
 
     def expire(self) -> None:
         """A target that has not been sought for a while starts afresh."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down, up
-from layerkit.layers.common.events import Join, Joined, ViewChange
+from layerkit.layers.common.events import ContactsChanged, Join, Joined, ViewChange
 from layerkit.layers.common.groups import fan_out
 
 from .views import PartialViews
@@ -29,7 +29,7 @@ class Overlay(Layer):
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
-        self._contacts = tuple(each for each in event.contacts if each != ctx.address)
+        self._contacts = event.contacts
         self._joined = not event.contacts
         if self._joined:
             ctx.up(Joined())
@@ -38,6 +38,13 @@ class Overlay(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         return None if event.is_control else fan_out(event, self._views.active, ctx)
+
+    @down(ContactsChanged)
+    def replace_contacts(self, event: ContactsChanged, ctx: Context) -> None:
+        self._contacts = event.contacts
+        if not self._joined and not self._contacts:
+            self._joined = True
+            ctx.up(Joined())
 
     @up(Joined, ViewChange)
     def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:

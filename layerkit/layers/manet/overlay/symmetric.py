@@ -21,7 +21,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Joined, SendFailed, ViewChange
-from layerkit.toolkit import Backoff
+from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.timers import every_staggered
 
 from ..events import PassiveView, Sighted, ask_routes
@@ -84,6 +84,9 @@ class SymmetricOverlay(Overlay):
     #: The accept or leave that each member has yet to acknowledge.
     _unacked: dict[str, tuple[wire.SymmetricEvent, Timer]] = attrs.field(factory=dict, init=False)
     _repair_gap: Backoff = attrs.field(factory=lambda: Backoff(1, MAX_REPAIR_GAP), init=False)
+    #: Set while a joiner that has been accepted waits for the neighbours that it can expect.
+    _settling: Alarm = attrs.field(init=False)
+    _expected: int = attrs.field(default=0, init=False)
     _repair_at: float = attrs.field(default=0.0, init=False)
 
     def __attrs_post_init__(self) -> None:
@@ -91,6 +94,7 @@ class SymmetricOverlay(Overlay):
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, PartialViews(ctx, self.max_passive)
+        self._settling = Alarm(ctx)
         ctx.every(self.period, lambda: ask_routes(ctx, self._maintain))
         every_staggered(ctx, self.probe, self._probe)
 
@@ -187,10 +191,17 @@ class SymmetricOverlay(Overlay):
             self._answered(sender, wire.LeaveRequest)
             self._link(sender)
         if not self._joined:
-            self._joined = True
-            self._views.report()
-            ctx.up(Joined())
+            self._joined, self._expected = True, min(self.min_active, 1 + len(event.sample))
+            self._settling.set(self.timeout, self._settled)
+        if self._settling.is_set and len(self._neighbours) >= self._expected:
+            self._settled()
         return STOP
+
+    def _settled(self) -> None:
+        """With one neighbour, few would hold its subscription, and its walks would be short."""
+        self._settling.cancel()
+        self._views.report()
+        self._ctx.up(Joined())
 
     @up(wire.JoinAck)
     def join_acked(self, event: wire.JoinAck, ctx: Context) -> Stop:
@@ -344,6 +355,10 @@ class SymmetricOverlay(Overlay):
         ctx, degree = self._ctx, len(self._neighbours)
         if (member := self._views.next_lost()) is not None:
             ctx.down(wire.JoinRequest(ctx.address, 1, degree, healing=True, to=member))
+        # A contact that has restarted or moved, and has no contact of its own, is found this way.
+        absent = [each for each in self._contacts if each not in self._neighbours]
+        if absent and self._joined and degree:
+            ctx.down(wire.RoutePing(to=ctx.random.choice(absent)))
 
     def stats(self) -> dict[str, Any]:
         fitness = {member: each.fitness for member, each in self._neighbours.items()}

@@ -18,9 +18,11 @@ from .wire import Advertisement, short_hash
 
 #: How long a subscription is held, in periods of refresh.
 LIFETIME = 3.5
-#: Seconds between retransmissions until a holder acknowledges a new filter; and for which the
-#: other holders' acks are then awaited.
-RESEND, GRACE = 1.5, 0.5
+#: Seconds between retransmissions until a holder acknowledges a new filter. Seconds for which the
+#: others' acks are awaited after the latest one: while over a quarter are missing, and after.
+RESEND, LONG_GRACE, GRACE = 1.5, 2.0, 0.5
+#: With `spread: flood` and fewer first holders than this, a new neighbour is told at once.
+FEW_HOLDERS = 3
 #: Seconds for which changes of the views are gathered before holders are chosen again.
 SETTLE = 3.0
 #: The most hops that an advertisement makes, whatever it asks for.
@@ -50,8 +52,8 @@ class Advertiser:
     """Chooses the first holders of this node's filter, and passes on other nodes' advertisements.
 
     A new filter is resent until a holder acknowledges it. `Subscribed` goes up once all have done
-    so, or `GRACE` after the first. From then on it is refreshed without acks, and the holders are
-    chosen again when the views change.
+    so, or their acks have stopped coming. From then on it is refreshed without acks, and the
+    holders are chosen again when the views change.
     """
 
     def __init__(
@@ -84,7 +86,7 @@ class Advertiser:
     def views_changed(self) -> None:
         if self.filter == NOTHING or self._serial is not None:
             return
-        if len(self.holders) < (1 if self._settings.floods else self._settings.fanout):
+        if len(self.holders) < (FEW_HOLDERS if self._settings.floods else self._settings.fanout):
             self._ctx.soon(self._follow_views)
         else:
             self._settling.ensure(SETTLE, self._follow_views)
@@ -95,9 +97,9 @@ class Advertiser:
         self._unconfirmed.pop(holder, None)
         if not self._unconfirmed:
             self._done()
-        elif not self._in_grace:
-            self._in_grace = True
-            self._retry.set(GRACE, self._await_acks)
+        else:
+            self._in_grace, many_missing = True, 4 * len(self._unconfirmed) > len(self.holders)
+            self._retry.set(LONG_GRACE if many_missing else GRACE, self._await_acks)
 
     def withdraw(self) -> None:
         self.filter = NOTHING

@@ -73,7 +73,7 @@ class Connection:
 
     def lost(self, reason: str) -> None:
         if self.wanted is not None and not self.reader.greeted and not self._services.uses_tls:
-            reason += " without a greeting (it may want TLS, or not be layerkit)"
+            reason += " without a greeting (it may want TLS, be overloaded, or not be layerkit)"
         self._services.scope.soon(self.fail, reason)
 
     # Called by the port and the link.

@@ -6,6 +6,7 @@ import attrs
 
 from layerkit.kernel import Message, Sendable
 from layerkit.kernel.notices import Undelivered
+from layerkit.layers.common.aliases import Aliases
 from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.wire import address
@@ -26,11 +27,44 @@ _encode_message = encoder(Message)
 class ChannelEndpoint(SubstreamTable):
     port: Port
     sent: int = attrs.field(default=0, init=False)
+    _aliases: Aliases = attrs.field(init=False)
     _complained: float = attrs.field(default=-COMPLAINT_PERIOD, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.barrier = JoinBarrier(self.ctx, self.peers, self.transmit)
         self.receiver = FrameReceiver(self.ctx, self.max_buffer, self.complain)
+        self._aliases = Aliases(self.ctx, self.unalias)
+
+    def connect(self, peer: str) -> None:
+        if (substream := self.substream(peer)) is not None:
+            self.pins.add(peer)
+            substream.pinned, substream.released = True, False
+            if not substream.remote:
+                substream.wait(with_messages=False)
+
+    def disconnect(self, peer: str) -> None:
+        self.pins.discard(peer)
+        if (substream := self.substreams.get(peer)) is None:
+            return
+        self.pins.difference_update(substream.names)
+        substream.pinned, substream.released = False, True
+        if not substream.remote:
+            substream.end("no longer wanted", failed=False)
+
+    def opened(self, substream: Substream) -> None:
+        """Watch those of its aliases that are host names of the peer."""
+        for name in substream.aliases:
+            self._aliases.prove(name, [substream.peer], lambda same: None)
+
+    def unalias(self, name: str) -> None:
+        self._aliases.forget(name)
+        if (substream := self.substreams.get(name)) is None or name not in substream.aliases:
+            return
+        substream.remove_alias(name)
+        if name in self.pins and (fresh := self.substream(name)) is not None:
+            if not fresh.link.up:
+                self.port.links[fresh.link.peer].redial()  # After a pause, as any lost link is.
+            self.connect(name)
 
     def substream(self, peer: str) -> Substream | None:
         """The substream to `peer`, made if need be. If it cannot be, the layers above are told."""

@@ -22,8 +22,10 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.runtime import StreamOptions, Tls
 from layerkit.layers.common.events import (
+    AddressQuery,
     Blocked,
     Connect,
+    ContactsChanged,
     Disconnect,
     Flush,
     Join,
@@ -126,19 +128,23 @@ class Tcp(ReliableLink):
         for contact in event.contacts:
             self.connect(Connect(contact), ctx)
 
+    @down(ContactsChanged)
+    def replace_contacts(self, event: ContactsChanged, ctx: Context) -> None:
+        endpoint = self._endpoints[ctx]
+        endpoint.barrier.replace(event.contacts, endpoint.connect, endpoint.disconnect)
+
     @down(Connect)
     def connect(self, event: Connect, ctx: Context) -> None:
-        if (substream := self._endpoints[ctx].substream(event.peer)) is not None:
-            substream.pinned, substream.released = True, False
-            if not substream.remote:
-                substream.wait(with_messages=False)
+        self._endpoints[ctx].connect(event.peer)
 
     @down(Disconnect)
     def disconnect(self, event: Disconnect, ctx: Context) -> None:
+        self._endpoints[ctx].disconnect(event.peer)
+
+    @down(AddressQuery)
+    def answer(self, event: AddressQuery, ctx: Context) -> None:
         if (substream := self._endpoints[ctx].substreams.get(event.peer)) is not None:
-            substream.pinned, substream.released = False, True
-            if not substream.remote:
-                substream.end("no longer wanted", failed=False)
+            event.addresses += substream.aliases
 
     @down(Listen)
     def listen(self, event: Listen, ctx: Context) -> None:

@@ -11,7 +11,7 @@ import attrs
 
 from layerkit.kernel import Malformed, Scope, Sendable
 from layerkit.kernel.notices import Mismatch
-from layerkit.layers.common.events import Receiving
+from layerkit.layers.common.events import ReachedSelf, Receiving
 from layerkit.layers.common.progress import ProgressPace
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.wire.frames import FrameReader, frame
@@ -66,6 +66,7 @@ class Wire(Protocol):
 
     reader: FrameReader
     wanted: str | None
+    dialled: bool
 
     def write(self, data: bytes) -> None: ...
     def close(self, *, gracefully: bool = False) -> None: ...
@@ -111,6 +112,8 @@ class Link:
         self._progress = ProgressPace()
         self._state = LinkState.IDLE
         self.up = self.stalled = self.leaving = self._wrote = False
+        #: Whether it was the peer that dialled.
+        self.accepted = False
 
     def _enter(self, state: LinkState) -> None:
         assert state is LinkState.IDLE or state in _NEXT[self._state], (self._state, state)
@@ -199,7 +202,7 @@ class Link:
     def establish(self, connection: Wire, incarnation: int, dials: int, timeout: float) -> None:
         self._enter(LinkState.UP)
         self._connection, self.incarnation, self._settled = connection, incarnation, dials
-        self.silence = 0
+        self.silence, self.accepted = 0, not connection.dialled
         self._period = min(self._services.timeout, max(timeout, 0.1)) / CHECKS
         self._timer.repeat(self._period, self._check)
 
@@ -213,10 +216,23 @@ class Link:
     def lost(self, reason: str) -> None:
         if self.up:
             self.hang_up(reason)
+            self._drop_aliases(reason)
         else:
             for substream in list(self.substreams.values()):
                 substream.dial_failed(reason)
         self.redial()
+
+    def _drop_aliases(self, reason: str) -> None:
+        """The names that led to the peer may lead to another node next time. So those that are
+        wanted are dialled by links of their own, and this one keeps to the peer's address."""
+        for substream in list(self.substreams.values()):
+            if substream.pinned and (aliases := substream.aliases):
+                for name in aliases:
+                    substream.channel.unalias(name)
+                if not substream.pinned and not substream.has_messages_waiting:
+                    substream.end(reason, quiet=True)
+        if not any(each.aliases for each in self.substreams.values()):
+            self._route = self.peer
 
     def hang_up(self, reason: str, *, failed: bool = True) -> None:
         """End the connection, and with it every substream that was open."""
@@ -227,7 +243,9 @@ class Link:
                 substream.end(reason, failed=failed)
 
     def abandon(self, reason: str) -> None:
+        """The name that was dialled leads to this very node."""
         for substream in list(self.substreams.values()):
+            substream.channel.ctx.up(ReachedSelf(self.peer))
             substream.pinned = False
             substream.end(reason, quiet=not substream.has_messages_waiting)
         self.close()

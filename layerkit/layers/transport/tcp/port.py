@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import functools
+import math
+
+import attrs
 
 from layerkit.kernel import ConfigError, Malformed, Sendable
 from layerkit.kernel.kernel import Kernel
+from layerkit.kernel.notices import LocalFault
 from layerkit.kernel.runtime import Listener, StreamOptions
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
@@ -21,13 +25,16 @@ MAX_HALF_OPEN = 1024
 MAX_LISTENERS = 16
 #: Seconds within which messages are acknowledged.
 ACK_DELAY = 0.2
+#: Seconds between notices of one kind of local fault.
+FAULT_PERIOD = 10.0
 
 
 class Port:
     """Serves every `tcp` session of a node. The first one's link settings apply."""
 
     def __init__(self, node: Kernel, options: StreamOptions, timeout: float, max_links: int):
-        self.node, self.options = node, options
+        self.node, self.options = node, attrs.evolve(options, on_fault=self._local_fault)
+        self._faults_told: dict[str, float] = {}
         self.timeout, self.max_links = timeout, max_links
         self._listeners = [self._listen(identity.place(node))]
         identity.settle(node, self._listeners[0].address)
@@ -113,6 +120,13 @@ class Port:
     def _closed(self, link: Link) -> None:
         if self.links.get(link.peer) is link:
             del self.links[link.peer]
+
+    def _local_fault(self, counter: str, reason: str) -> None:
+        scope = self.scope
+        scope.drop(None, counter)
+        if scope.now >= self._faults_told.get(counter, -math.inf):
+            self._faults_told[counter] = scope.now + FAULT_PERIOD
+            scope.notify(LocalFault(reason))
 
     def _evicted(self, connection: Connection, _: None) -> None:
         self.scope.drop(None, "silent_connection")

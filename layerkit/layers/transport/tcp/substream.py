@@ -8,7 +8,7 @@ import attrs
 
 from layerkit.kernel import Context, Malformed
 from layerkit.kernel.notices import Undelivered, Unreachable
-from layerkit.layers.common.events import Blocked, LinkDown, LinkUp
+from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.toolkit import Alarm, Watermark
 from layerkit.wire.frames import HEADER_SIZE, data_frame, frame
@@ -36,6 +36,7 @@ class Carrier(Protocol):
     up: bool
     leaving: bool
     stalled: bool
+    accepted: bool
 
     def dial(self) -> None: ...
     def propose(self, substream: Substream) -> None: ...
@@ -62,6 +63,16 @@ class SubstreamTable:
     peers: dict[str, Substream] = attrs.field(factory=dict, init=False)
     barrier: JoinBarrier = attrs.field(init=False)
     receiver: FrameReceiver = attrs.field(init=False)
+    #: The names that `Connect` asked for.
+    pins: set[str] = attrs.field(factory=set, init=False)
+
+    def opened(self, substream: Substream) -> None:
+        """The substream has opened, or has got more names."""
+        raise NotImplementedError
+
+    def unalias(self, name: str) -> None:
+        """The name may no longer stand for the peer that it led to."""
+        raise NotImplementedError
 
 
 class Substream:
@@ -115,11 +126,27 @@ class Substream:
         self._idle = 0.0
 
     def add_alias(self, name: str) -> None:
+        if (other := self.channel.substreams.get(name, self)) is not self and name in other.names:
+            other.remove_alias(name)
+            self.pinned |= name in self.channel.pins
         if name not in self.names:
             self.names.append(name)
             if self.mark.blocked:
                 self.channel.ctx.up(Blocked(name))
         self.channel.substreams[name] = self
+
+    def remove_alias(self, name: str) -> None:
+        self.names.remove(name)
+        del self.channel.substreams[name]
+        if self.mark.blocked:
+            self.channel.ctx.up(Writable(name))
+        if name in self.channel.pins and self.channel.pins.isdisjoint(self.names):
+            self.pinned = False
+
+    @property
+    def aliases(self) -> list[str]:
+        own = self.peer, f"{self.link.peer}/{self.channel.ctx.channel}"
+        return [name for name in self.names if name not in own]
 
     # Sending
 
@@ -266,14 +293,16 @@ class Substream:
         self.link.flush_soon()
         if not self.remote_channel:
             self.channel.peers[self.peer] = self
-        self.channel.ctx.up(LinkUp(self.peer))
+        self.channel.ctx.up(LinkUp(self.peer, self.link.accepted))
         self.channel.barrier.tried(())
+        self.channel.opened(self)
 
     def absorb(self, other: Substream) -> None:
         """Take over the names and the waiting records of a substream that never opened."""
         other._set_blocked(False)
         self.pinned |= other.pinned
-        for name in other.names:
+        names = list(other.names)
+        for name in names:
             self.add_alias(name)
         if not self.remote:
             self.wait(with_messages=other.has_messages_waiting)
@@ -281,7 +310,8 @@ class Substream:
         for record in other._pending:
             self.put(record)
         if self.remote:
-            self.channel.barrier.tried(other.names)
+            self.channel.barrier.tried(names)
+            self.channel.opened(self)
 
     @property
     def in_use(self) -> bool:
