@@ -111,7 +111,8 @@ class Tx(Api):
 
         reactor.callWhenRunning(begin)
         reactor.run(installSignalHandlers=False)
-        reactor.waker.connectionLost(None)
+        waker, reactor.waker = reactor.waker, None
+        waker.connectionLost(None)
         if isinstance(results[0], Failure):
             results[0].raiseException()
         return results[0]

@@ -1,4 +1,4 @@
-"""Programs that fork, end and take signals: `python -m tests.faults.host_programs NAME API ...`.
+"""Programs that fork, end and take signals: `python -m tests.faults.host_programs NAME APIS ...`.
 
 Each asserts what it sees, so a test need only check that it ends well.
 """
@@ -148,7 +148,7 @@ def fork_while_dialling(api):
 
 
 def send_and_forget(api_name, contact, text, from_thread=False):
-    api = APIS[api_name]()
+    api, text = APIS[api_name](), f"{api_name} {text}"
 
     async def story():
         channel = await api.open("tcp", join=contact)
@@ -315,5 +315,6 @@ def guest(api, layer_file, *stacks):
 
 
 if __name__ == "__main__":
-    name, api_name, *arguments = sys.argv[1:]
-    globals()[name](APIS[api_name](), *arguments)
+    name, api_names, *arguments = sys.argv[1:]
+    for api_name in api_names.split(","):
+        globals()[name](APIS[api_name](), *arguments)

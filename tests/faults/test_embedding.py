@@ -17,11 +17,11 @@ from tests.faults.profiles import PROFILES
 from tests.support import ROOT, SOAK, eventually, free_address
 
 STACKS = [profile.stack for profile in PROFILES]
-every_api = pytest.mark.parametrize("api", APIS)
+EVERY_API = ",".join(APIS)
 
 
 def program(name, api="blocking", *arguments):
-    """Run one of `host_programs`, and return what it logged."""
+    """Run one of `host_programs`, on these APIs in turn, and return what it logged."""
     command = [sys.executable, "-m", "tests.faults.host_programs", name, api, *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, timeout=150)
     assert done.returncode == 0, done.stderr
@@ -29,9 +29,8 @@ def program(name, api="blocking", *arguments):
     return done.stderr
 
 
-@every_api
-def test_fork_the_child_holds_and_can_use_nothing_and_the_parent_goes_on(api):
-    program("fork", api, *STACKS)
+def test_fork_the_child_holds_and_can_use_nothing_and_the_parent_goes_on():
+    program("fork", EVERY_API, *STACKS)
 
 
 def test_fork_the_child_exits():
@@ -42,20 +41,22 @@ def test_fork_while_the_node_opens_sockets():
     program("fork_while_dialling")
 
 
-@every_api
-def test_fork_a_process_that_ends_normally_flushes_however_it_was_started(api):
+def test_fork_a_process_that_ends_normally_flushes_however_it_was_started():
     methods = ["fork", "forkserver", "spawn"] if SOAK else ["fork"]
     arrived = []
     with layerkit.open("tcp", on_message=lambda message: arrived.append(message.payload)) as peer:
-        assert "messages left" not in program("end_without_closing", api, peer.address, *methods)
-        expected = {*methods, "main", *["thread"] * (api == "blocking")}
+        assert "messages left" not in program(
+            "end_without_closing", EVERY_API, peer.address, *methods
+        )
+        expected = {f"{api} {way}" for api in APIS for way in (*methods, "main")} | {
+            "blocking thread"
+        }
         eventually(lambda: set(arrived) == expected)
 
 
-@every_api
-def test_fork_a_process_that_cannot_flush_says_so(api):
-    said = program("end_with_nobody_there", api, free_address())
-    assert "the program ended with 1 messages left" in said
+def test_fork_a_process_that_cannot_flush_says_so():
+    said = program("end_with_nobody_there", EVERY_API, free_address())
+    assert said.count("the program ended with 1 messages left") == len(APIS)
 
 
 def test_signals_close_returns_at_whichever_line_they_land():
@@ -66,20 +67,18 @@ def test_signals_close_returns_though_the_interrupted_code_holds_the_log():
     program("signal_inside_the_log", "blocking", free_address())
 
 
-@every_api
-def test_signals_close_flushes_every_stack(api):
-    program("signal_on_every_stack", api, *STACKS)
+def test_signals_close_flushes_every_stack():
+    program("signal_on_every_stack", EVERY_API, *STACKS)
 
 
 def test_signals_that_exit_are_not_taken_for_a_callbacks_error():
     program("signal_exits_inside_a_callback", "aio")
 
 
-@every_api
-def test_guest_changes_nothing_of_its_host(api, tmp_path):
+def test_guest_changes_nothing_of_its_host(tmp_path):
     (tmp_path / "beside.py").write_text("import layerkit\nclass Plain(layerkit.Layer): pass\n")
     (tmp_path / "own.py").write_text("from beside import Plain\n")
-    program("guest", api, tmp_path / "own.py", *STACKS)
+    program("guest", EVERY_API, tmp_path / "own.py", *STACKS)
 
 
 def test_guest_reads_yaml_without_touching_warnings(tmp_path):

@@ -8,8 +8,10 @@ from click.testing import CliRunner
 import layerkit
 from layerkit import cli as commands
 from layerkit.config.text import decode
+from layerkit.lab.results import Result
 from layerkit.lab.scenario import ScenarioFile
-from tests.support import cli
+from layerkit.lab.sweep.store import Store
+from tests.support import SOAK, cli
 
 COMMENTS = [
     "# Network coding: baseline without it",
@@ -72,7 +74,7 @@ def assert_no_secret(*texts):
         assert OTHER.lstrip("0") not in text
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("way", WAYS if SOAK else WAYS[1::3])
 def test_ordinary_text_a_report_has_no_secret(scenario, way):
     report = scenario.with_name("run.html")
     arguments = [str(scenario), "--set", way, "--set", "duration=3s", "--report", str(report)]
@@ -90,6 +92,21 @@ def test_ordinary_text_no_case_is_labelled_with_a_secret(scenario):
     assert_no_secret(*labels)
 
 
+def test_ordinary_text_a_journal_has_no_secret_and_notices_another(scenario):
+    def store(secret):
+        return Store(scenario.parent, ScenarioFile(scenario, {"word": secret}).redactor)
+
+    first, files = store(SECRET), {"scenario.yaml": "digest"}
+    first.begin({"word": SECRET}, files)
+    first.add(Result(None, {}, 1, {}), None)
+    first.add(Result(None, {}, 2, {}), f"ValueError: {SECRET} is wrong")
+    assert_no_secret(scenario.with_name("runs.jsonl").read_text())
+    store(SECRET).check({"word": SECRET}, files)
+    with pytest.raises(layerkit.ConfigError, match="--set changed"):
+        store(OTHER).check({"word": OTHER}, files)
+
+
+@pytest.mark.skipif(not SOAK, reason="it starts Dask")
 def test_ordinary_text_a_sweep_has_no_secret_and_still_resumes(scenario):
     out = scenario.with_name("out")
 

@@ -168,7 +168,7 @@ def test_quadratic_setup_a_condition_at_the_limit_is_announced_as_its_topic():
 
 
 def test_quadratic_setup_a_thousand_channels(group):
-    stack, count = group.profile.stack, 1000 if SOAK else 100
+    stack, count = group.profile.stack, 1000 if SOAK else 50
     nodes = [group.sim.node(listen="n0:1"), group.sim.node(listen="n1:1", join="n0:1")]
     pairs = []
 
