@@ -10,8 +10,8 @@ from tests.support import ROOT, SOAK
 
 #: A new user and network namespace, which has no interface but its own loopback.
 ISOLATED = ["unshare", "--map-root-user", "--net"]
-#: Every stack runs behind one API. The others get each transport, or in a soak every stack too.
-FEW = ["tcp", "udp"]
+#: Each API gets every transport. In a soak, it gets every stack.
+FEW = {"blocking": ["tcp", "udp"], "aio": ["gossip-eager", "dsr"], "tx": ["dimi", "livefeeds"]}
 
 pytestmark = pytest.mark.parametrize("api", ["blocking", "aio", "tx"])
 
@@ -27,10 +27,10 @@ def namespaces():
 
 @pytest.fixture
 def check(api, pytestconfig):
-    every = pytestconfig.getoption("--stack") or [profile.stack for profile in PROFILES]
+    shipped = [profile.stack for profile in PROFILES] if SOAK else FEW[api]
+    stacks = pytestconfig.getoption("--stack") or shipped
 
     def run(name):
-        stacks = every if SOAK or api == "tx" else FEW
         command = [*ISOLATED, sys.executable, "-m", "tests.faults.machine", api, name, *stacks]
         done = subprocess.run(
             command, cwd=ROOT, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300

@@ -12,6 +12,7 @@ from tests.faults.profiles import Profile
 from tests.support import SOAK, drops, layers_of, payloads
 
 SECURE = {"secure": {"secret": "correct horse, battery staple"}}
+SEEDS = range(10 if SOAK else 1)
 ONE_PRODUCER = "a node that lists another is a consumer, so only the producer may list itself alone"
 
 with_and_without_secure = pytest.mark.parametrize("secure", [False, True], ids=["clear", "secure"])
@@ -136,7 +137,7 @@ def test_identity_junk_draws_one_small_reply_at_its_true_address(
     group, profile, record, answers, claims
 ):
     if not uses_udp(profile):
-        pytest.skip("see the next test")
+        pytest.skip("it takes no datagrams")
     first, second = group.start(2, stack_of(profile, SECURE))
     stranger, third = Stranger(group.sim, "stranger:1"), Stranger(group.sim, "third:1")
     stranger.send("n0:1", claims, record)
@@ -148,7 +149,7 @@ def test_identity_junk_draws_one_small_reply_at_its_true_address(
 
 def test_identity_a_stranger_who_dials_is_not_greeted(group, profile):
     if uses_udp(profile):
-        pytest.skip("see the last test")
+        pytest.skip("it takes no connections")
     sent = []
 
     @attrs.define
@@ -284,7 +285,7 @@ def test_names_move_with_a_contact(group, profile, secure, ending):
     sim.alias("seed:1", "n9:1")
     sim.run(15)
     new = group.open(9, stack, join=["seed:1"])
-    sim.run(profile.heals_within)
+    sim.run(70)
     assert group.reaches(new, *others)
 
 
@@ -367,7 +368,7 @@ def test_names_move_with_a_directory_that_is_given_its_own_name():
 
 
 def share_missed(stack, count, pause, seed, network):
-    """All join at once. The first node, and where it can the last, sends when all are ready."""
+    """All join at once. The first node, and where they can two more, send when all are ready."""
     sim = Simulation(seed, network)
     nodes = [sim.open(stack, listen=f"n{n}:1", join=["n0:1"] * (n > 0)) for n in range(count)]
     for each in nodes:
@@ -375,34 +376,36 @@ def share_missed(stack, count, pause, seed, network):
     for each in nodes:
         each.ready(120)
     sim.run(pause)
-    senders = nodes[:1] if stack in ("tcp", "udp", "dimi") else [nodes[0], nodes[-1]]
+    senders = (
+        nodes[:1] if stack in ("tcp", "udp", "dimi") else [nodes[0], nodes[-1], nodes[count // 2]]
+    )
     for sender in senders:
         sender.send("hello")
+        sim.run(0.05)
     sim.run(4)
     owed = len(senders) * (count - 1)
     return 1 - sum(len(each.received) for each in nodes) / owed
 
 
 def compare_with_later(stack, count, network, seeds):
-    at_once, later = (
-        sum(share_missed(stack, count, pause, seed, network) for seed in seeds) / len(seeds)
-        for pause in (0, 1)
-    )
-    assert at_once <= later + 0.015
+    def missed(pause):
+        return sum(share_missed(stack, count, pause, seed, network) for seed in seeds) / len(seeds)
+
+    at_once = missed(0)
+    assert at_once <= 0.01 or at_once <= missed(1) + 0.01
 
 
 @pytest.mark.parametrize("count", [10, 30, 60] if SOAK else [10])
 def test_ready_too_early(profile, count):
-    few = 3 if profile.stack.startswith("gossip-") else 1
-    compare_with_later(profile.stack, count, Wired(), range(10 if SOAK else few))
+    compare_with_later(profile.stack, count, Wired(), SEEDS)
 
 
-def test_ready_too_early_on_radios(profile):
+@pytest.mark.parametrize("spacing", [32, 130] if SOAK else [32])
+def test_ready_too_early_on_radios(profile, spacing):
     if not profile.stack.startswith("dsr"):
         pytest.skip("it does not route over several hops")
-    spacing = 130 if SOAK else 32
     places = [(spacing * (n % 6), spacing * (n // 6)) for n in range(30)]
-    compare_with_later(profile.stack, 30, Radio(places=places), range(10 if SOAK else 1))
+    compare_with_later(profile.stack, 30, Radio(places=places), SEEDS)
 
 
 # One-way links

@@ -177,3 +177,15 @@ def test_a_mixed_group(start, stack):
         exchange(sender, [each for each in group if each is not sender], stack)
     for member in group:
         member.check_understood()
+
+
+@pytest.mark.parametrize(("stack", "secure"), [("udp", True)])
+@pytest.mark.parametrize(("stays", "restarts"), [("old", "new"), ("new", "old")])
+def test_keys_are_renewed_after_a_restart(start, stack, stays, restarts):
+    """The node that restarts has no contact, so it is up to its answer to the old keys."""
+    place = free_address()
+    first = start(restarts, listen=place)
+    sender = start(stays, join=[place])
+    exchange(sender, [first], stack)
+    first.close()
+    exchange(sender, [start(restarts, listen=place)], stack)
