@@ -15,7 +15,7 @@ from .layer import Layer
 from .validation import StackFault, faults
 
 #: Faults or layers beyond which no cure is sought, because the search would take seconds.
-MAX_FAULTS, MAX_LAYERS = 12, 24
+MAX_FAULTS, MAX_LAYERS = 20, 24
 #: Edits after which layers are only removed, so that the search ends.
 MAX_GENTLE = 4
 

@@ -121,6 +121,8 @@ def _with_below(stack: Stack) -> Iterator[tuple[int, str, Layer, frozenset[str]]
 
 def _excluded(stack: Stack) -> Iterator[StackFault]:
     for position, name, layer, below in _with_below(stack):
+        if "group" in layer.gives and declarations.above_routing(stack[position + 1 :]) is not None:
+            below |= {"pubsub"}  # Whatever stands between, both would answer for subscriptions.
         for unwanted in sorted(below.intersection(layer.excludes))[:1]:
             givers = (key for key, each in stack[position + 1 :] if unwanted in each.link_gives())
             giver = next(givers, stack[position + 1][0])

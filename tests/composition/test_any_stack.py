@@ -29,6 +29,20 @@ def test_a_stack_keeps_its_promises_or_is_refused_with_a_cure_that_does(batch):
         assert verdict and not verdict.refused, f"seed {seed}: {verdict}"
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "tree sender-order courier filtered-broadcast full-view tcp",
+        "filtered-broadcast full-view fifo flood walk-pubsub udp",
+        "compress reorder stream tree tcp",
+        "heartbeat fifo lpbcast heartbeat asymmetric-overlay udp",
+    ],
+)
+def test_stacks_that_only_thousands_of_draws_find(names):
+    verdict = try_stack([SHIPPED_LAYERS[each] for each in names.split()], seed=3)
+    assert verdict, str(verdict)
+
+
 def with_one_more(stack):
     for layer, place in itertools.product(HARMLESS, range(len(stack))):
         yield [*stack[:place], layer, *stack[place:]]

@@ -4,7 +4,7 @@ import pytest
 
 from layerkit import notices
 from layerkit.sim import Simulation, Wired
-from tests.support import SOAK
+from tests.support import SOAK, layers_of
 
 
 def reported(sender, receiver):
@@ -37,6 +37,38 @@ def test_uncounted_loss(group, when, away):
         sender.send("after")
     sim.run(130)
     assert len(cut_off.received) + reported(sender, cut_off) >= before + 190 + after
+
+
+@pytest.mark.parametrize("contact", ["b:1", "name:1"])
+@pytest.mark.parametrize(
+    "stack",
+    [["tcp"], layers_of("udp"), [{"secure": {"secret": "a secret that is long enough"}}, "tcp"]],
+    ids=["tcp", "udp", "secure"],
+)
+def test_what_misses_a_contact_that_is_being_redialled_is_reported(stack, contact):
+    def missed():
+        told = [each for each in sender.notices() if isinstance(each, notices.Undelivered)]
+        assert len(told) < 10
+        return sum(each.unsent for each in told if each.peer == contact)
+
+    sim = Simulation(1)
+    sim.alias("name:1", "b:1")
+    steady, cut_off = (sim.open(stack, listen=name) for name in ("a:1", "b:1"))
+    sender = sim.open(stack, listen="c:1", join=["a:1", contact])
+    sender.ready()
+    sender.send("to both")
+    sim.run(5)
+    assert missed() == 0
+    sim.partition([cut_off])
+    sim.run(40)
+    for number in range(100):
+        sender.send(number)
+        sim.run(0.5)
+    sim.heal()
+    sim.run(60)
+    sender.send("to both again")
+    sim.run(70)
+    assert (len(steady.received), len(cut_off.received), missed()) == (102, 2, 100)
 
 
 def test_no_report_of_a_loss_is_lost_among_many():

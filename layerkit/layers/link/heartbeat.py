@@ -47,8 +47,9 @@ class Heartbeat(PauseAware):
     max_peers: int = param(4096, "the most peers that are watched", least=1)
 
     _watched: dict[Context, dict[str, _Watch]] = attrs.field(factory=dict, init=False)
-    #: The channels with another `heartbeat` above, which needs the pings too, and answers them.
-    _stacked: set[Context] = attrs.field(factory=set, init=False)
+    #: The channels with another `heartbeat` above, which needs the pings too, and answers them;
+    #: and how many headers its pings have here.
+    _stacked: dict[Context, int] = attrs.field(factory=dict, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.period = min(self.period, self.timeout / 3)
@@ -61,7 +62,7 @@ class Heartbeat(PauseAware):
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._watched.pop(ctx)
-        self._stacked.discard(ctx)
+        self._stacked.pop(ctx, None)
         self._paused.discard(ctx)
 
     @up(Sendable)
@@ -73,7 +74,7 @@ class Heartbeat(PauseAware):
             if not watch.alive:
                 watch.alive = True
                 ctx.up(events.Alive(peer))
-        if ctx in self._stacked:
+        if self._stacked.get(ctx) == len(event.header_stack):
             return None
         if isinstance(event, Ping) and event.asks:
             ctx.down(Ping(False, to=peer))
@@ -86,7 +87,7 @@ class Heartbeat(PauseAware):
 
     @down(Ping)
     def ping_from_above(self, event: Ping, ctx: Context) -> None:
-        self._stacked.add(ctx)
+        self._stacked[ctx] = len(event.header_stack)
 
     @up(events.LinkUp)
     def link_up(self, event: events.LinkUp, ctx: Context) -> None:

@@ -26,7 +26,7 @@ def test_fragments_that_never_complete_are_refused_in_bounded_memory(harness):
         assert receiver.stats()["buffered_bytes"] < 300_000
     sender.down(Message(bytes(50_000)))
     sender.transfer(receiver)
-    assert [each.payload for each in receiver.above] == [bytes(50_000)]
+    assert [each.payload for each in receiver.above if isinstance(each, Message)] == [bytes(50_000)]
     receiver.advance(80)
     assert receiver.stats()["buffered_bytes"] == 0
     assert sum(receiver.stats()["dropped"][each] for each in ("no_room", "incomplete")) == 5000
@@ -37,7 +37,7 @@ def test_an_event_that_grows_past_the_limit_is_dropped(harness):
     for index in range(100):
         receiver.up(Fragment(1, index, 100, bytes(1000), source="b:1"))
     receiver.up(Fragment(2, 5, 5, b"", source="b:1"))
-    assert receiver.above == []
+    assert not any(isinstance(each, Message) for each in receiver.above)
     assert {"too_large": 1, "malformed": 1}.items() <= receiver.stats()["dropped"].items()
 
 

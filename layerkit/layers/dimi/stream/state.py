@@ -314,8 +314,8 @@ class StreamState:
             path, times = _urls(data.path), (data.produced, data.sent)
             root, origin = _urls((self.descriptor.root,))[0], path[-1] if path else ""
             header = Header(root, origin, data.number, *times, path, data.filtered, len(data.body))
-            headers, event = event.header_stack, Delivery(event.payload, event.topic, event.key)
-            event.header_stack, event.header = headers, header
+            sent, event = event, Delivery(event.payload, event.topic, event.key, header)
+            event.header_stack, event.message_envelope = sent.header_stack, sent.message_envelope
         event.source = self.descriptor.producer
         self._ctx.up(event)
 

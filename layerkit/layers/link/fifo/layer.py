@@ -61,15 +61,18 @@ class Fifo(ReliableLink):
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
+        def is_linked(name: str) -> bool:
+            return name in self._table.links and self._table.links[name].peer in peers
+
         peers = self._table.peers[ctx] = {}
         self._pins[ctx] = set()
         self._table.barriers[ctx] = JoinBarrier(
-            ctx, peers, functools.partial(self._transmit, ctx=ctx)
+            ctx, peers, functools.partial(self._transmit, ctx=ctx), is_linked
         )
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._table.barriers[ctx].prejoin.discard()
+        self._table.barriers[ctx].close()
         for link in self._distinct():
             if ctx in link.bindings:
                 link.leave(ctx, "the channel closed")
@@ -133,7 +136,7 @@ class Fifo(ReliableLink):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> Stop:
-        self._table.barriers[ctx].prejoin.report(event)
+        self._table.barriers[ctx].flush(event)
         for link in self._distinct():
             event.report(sum(link.unconfirmed(ctx)))
         return STOP
@@ -218,6 +221,8 @@ class Fifo(ReliableLink):
         if event.to is None:
             for each in list(self._table.peers[ctx].values()):
                 each.send(event, data, ctx)
+            if (barrier := self._table.barriers[ctx]).absent:
+                barrier.passed_over(event)
         elif (link := self._link(event.to, ctx)) is not None:
             link.send(event, data, ctx)
         elif event.is_message:

@@ -70,7 +70,7 @@ class Peers:
         self._to_all = Sealer(ctx.entropy(KEY_SIZE))
         self._peers: dict[str, _Peer] = {}
         self.ready: dict[str, _Peer] = {}
-        self.barrier = JoinBarrier(ctx, self.ready, self.send)
+        self.barrier = JoinBarrier(ctx, self.ready, self.send, self._is_linked)
         #: Whether the link below has a broadcast of its own.
         self.broadcasts = False
         self._complaints: dict[str, float] = {}
@@ -101,6 +101,8 @@ class Peers:
         if peer is not None or not self.broadcasts:
             receivers = [peer] if peer else self.ready.values()
             routes = [(each.names[0], each.sealer) for each in receivers]
+            if peer is None and self.barrier.absent:
+                self.barrier.passed_over(event)
         data = ctx.encode(event)
         for to, sealer in routes:
             sealed = event.wrap_in(kind(to is None, *sealer.seal(data)))
@@ -221,6 +223,8 @@ class Peers:
         for each in peer.names:
             del self._peers[each]
             self._aliases.forget(each)
+        for alias in peer.names[1:]:
+            self._seek_again(alias)
         self.ready.pop(peer.names[0], None)
         if messages := peer.held.messages:
             self._ctx.notify(Undelivered(name, messages, 0, reason))
@@ -232,9 +236,12 @@ class Peers:
         self._pinned.discard(name)
 
     def close(self) -> None:
-        self.barrier.prejoin.discard()
+        self.barrier.close()
         for peer in self._peers.values():
             peer.held.discard()
+
+    def _is_linked(self, name: str) -> bool:
+        return name in self._peers and self._peers[name].ready
 
     def _read(self, greeting: Greeting, name: str) -> Terms | None:
         ctx, boxes = self._ctx, greeting.boxes[:MAX_SECRETS]
@@ -319,8 +326,12 @@ class Peers:
         self._aliases.forget(name)
         if peer.mark.blocked:
             self._ctx.up(Writable(name))
-        if name in self._pinned:
-            self._ctx.after(0, lambda: name in self._pinned and self.seek(name))
+        self._seek_again(name)
+
+    def _seek_again(self, alias: str) -> None:
+        """A name that is wanted has lost its peer, and may lead to another."""
+        if alias in self._pinned:
+            self._ctx.after(0, lambda: alias in self._pinned and self.seek(alias))
 
     def _may_divert(self, event: Sendable, contact: _Peer) -> bool:
         is_reserved = self._reserved.get(contact.names[0], -math.inf) > self._ctx.now

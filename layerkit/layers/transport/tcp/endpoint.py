@@ -31,7 +31,7 @@ class ChannelEndpoint(SubstreamTable):
     _complained: float = attrs.field(default=-COMPLAINT_PERIOD, init=False)
 
     def __attrs_post_init__(self) -> None:
-        self.barrier = JoinBarrier(self.ctx, self.peers, self.transmit)
+        self.barrier = JoinBarrier(self.ctx, self.peers, self.transmit, self._is_linked)
         self.receiver = FrameReceiver(self.ctx, self.max_buffer, self.complain)
         self._aliases = Aliases(self.ctx, self.unalias)
 
@@ -102,6 +102,8 @@ class ChannelEndpoint(SubstreamTable):
         if event.to is None:
             for each in self.peers.values():
                 each.put(record)
+            if self.barrier.absent:
+                self.barrier.passed_over(event)
         elif (substream := self.substreams.get(event.to) or self.substream(event.to)) is not None:
             substream.put(record)
         else:
@@ -116,7 +118,10 @@ class ChannelEndpoint(SubstreamTable):
             self.port.links[peer].send_control(records.MismatchReport(self.ctx.channel, detail))
 
     def close(self) -> None:
-        self.barrier.prejoin.discard()
+        self.barrier.close()
         self.port.detach(self)
         if self.receiver.held:
             self.ctx.drop(None, "unread_frame", len(self.receiver.held))
+
+    def _is_linked(self, name: str) -> bool:
+        return name in self.substreams and self.substreams[name].remote != 0

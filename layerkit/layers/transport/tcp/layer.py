@@ -163,7 +163,7 @@ class Tcp(ReliableLink):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         endpoint = self._endpoints[ctx]
-        endpoint.barrier.prejoin.report(event)
+        endpoint.barrier.flush(event)
         for substream in endpoint.substreams.values():
             unsent, unknown = substream.unconfirmed
             event.report(unsent + unknown)
