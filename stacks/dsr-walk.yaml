@@ -1,5 +1,5 @@
-# Publish/subscribe for a mobile ad hoc network, by random walks over `dsr`. Choose it when only
-# some nodes are members, or few of them want each message. Best effort.
+# Publish/subscribe for a mobile ad hoc network, by random walks over `dsr`. It loses fewer
+# messages than the `dsr` stack's flood, at a higher cost. Best effort.
 layers:
   - walk-pubsub
   - asymmetric-overlay

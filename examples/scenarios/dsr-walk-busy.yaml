@@ -1,5 +1,5 @@
-description: Ten messages a second from each of five publishers
-duration: 700s
+description: Ten messages a second from each of five publishers, for 40 s
+duration: 100s
 parameters: {speed: 3, stack: dsr-walk}
 network:
   radio: {speed: $speed, area: [1000, 1000], connected: 50}
@@ -11,7 +11,7 @@ workload:
   - publish: {group: publishers, rate: 10, size: 64, begin: 50s}
 variants:
   walk: {}
-  short-walk: {walk-pubsub.length: 4}
   flood: {stack: [flood, udp]}
+  plain-flood: {stack: [flood, udp], flood.copies: 0}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, latency_p50]
+show: [delivery_ratio, frames_per_delivery, latency_p50]

@@ -30,4 +30,4 @@ variants:
   length-18: {walk-pubsub.length: 18}
   flood: {stack: [flood, udp]}
 metrics: [routing, walks]
-show: [delivery_ratio, model_delivery, holders, packets_per_delivery, frames_per_delivery]
+show: [delivery_ratio, model_delivery, holders, frames_per_delivery]

@@ -14,4 +14,4 @@ variants:
   symmetric: {stack: dsr-walk-symmetric}
   flood: {stack: [flood, udp]}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, load_min, load_median, load_max]
+show: [delivery_ratio, frames_per_delivery, load_min, load_median, load_max]

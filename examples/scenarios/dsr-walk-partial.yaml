@@ -14,4 +14,4 @@ variants:
   walk: {}
   flood: {stack: [flood, udp], relays: [flood, udp]}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, control_packets]
+show: [delivery_ratio, frames_per_delivery, control_packets]

@@ -15,4 +15,4 @@ variants:
   neither: {walk-pubsub.length: 18, walk-pubsub.prefer_near: false, walk-pubsub.prefer_routes: false}
   flood: {stack: [flood, udp]}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, control_packets]
+show: [delivery_ratio, frames_per_delivery, control_packets]

@@ -15,4 +15,4 @@ variants:
   two-of-12: {walk-pubsub.walks: 2, walk-pubsub.length: 12}
   flood: {stack: [flood, udp]}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, collisions]
+show: [delivery_ratio, frames_per_delivery, collisions]

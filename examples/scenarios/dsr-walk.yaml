@@ -14,6 +14,7 @@ variants:
   walk: {}
   symmetric: {stack: dsr-walk-symmetric}
   flood: {stack: [flood, udp]}
+  plain-flood: {stack: [flood, udp], flood.copies: 0}
 vary: {speed: [0, 3, 20]}
 metrics: [routing, walks]
-show: [delivery_ratio, packets_per_delivery, frames_per_delivery, latency_p50, walk_length, holders]
+show: [delivery_ratio, frames_per_delivery, latency_p50, walk_length, holders]

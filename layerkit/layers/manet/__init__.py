@@ -19,7 +19,7 @@ The parts
     walk-pubsub           walk/       publish/subscribe among the members of an overlay
     asymmetric-overlay    overlay/    partial views of the members, which follow the route cache
     symmetric-overlay     overlay/    the same, with small views that are kept mutual
-    flood                 flood.py    broadcast: every node repeats every message once
+    flood                 flood.py    broadcast: a node repeats what it has not heard often enough
     dsr                   dsr/        unicast over many hops
 
 Every node runs `dsr` and relays for the others. Only *members* run an overlay and `walk-pubsub`.

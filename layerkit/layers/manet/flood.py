@@ -1,4 +1,4 @@
-"""`flood`: network-wide broadcast, in which every node repeats every message once."""
+"""`flood`: network-wide broadcast, in which a node repeats each message at most once."""
 
 from __future__ import annotations
 
@@ -19,7 +19,8 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import ContactsChanged, Join, SendFailed
+from layerkit.layers.common.events import ContactsChanged, Join, Medium, SendFailed
+from layerkit.toolkit.duplicates import Origin
 
 from .best_effort import BestEffortLayer
 from .events import ask_routes
@@ -50,9 +51,10 @@ class FloodHello(Sendable):
 
 @attrs.define
 class Flood(BestEffortLayer):
-    """Every node repeats every message once, to all of its neighbours.
+    """Every node repeats each message once to all of its neighbours, unless they have heard it.
 
-    It reaches whoever is connected, with no state to maintain, at one transmission per node.
+    It reaches whoever is connected, with no state to maintain. On a shared medium a node first
+    listens, and keeps quiet if it hears `copies` of the message (counter-based suppression).
     Nothing is delivered twice, and nothing that is lost is repaired. A message with a `to` is
     left to the layers below.
     """
@@ -64,8 +66,17 @@ class Flood(BestEffortLayer):
 
     ttl: int = param(32, "the most hops that a message makes", least=1, most=255)
     jitter: Duration = param(0.01, "the longest random delay before a node repeats", least=0)
+    copies: int = param(3, "shared medium: copies heard that cancel a repeat; 0 for never", least=0)
+    listen: Duration = param(0.1, "the longest further delay while copies are counted", least=0)
 
-    _delayed: int = attrs.field(default=0, init=False)
+    _suppresses: bool = attrs.field(default=False, init=False)
+    #: The messages that wait to be repeated, and how many copies of each have been heard.
+    _heard: dict[tuple[Origin, int], int] = attrs.field(factory=dict, init=False)
+
+    @up(Medium)
+    def medium(self, event: Medium, ctx: Context) -> None:
+        """Over separate links, what this node has heard says nothing of its neighbours."""
+        self._suppresses = event.broadcasts and self.copies > 0
 
     @down(Join, ContactsChanged)
     def join(self, event: Join | ContactsChanged, ctx: Context) -> None:
@@ -94,6 +105,8 @@ class Flood(BestEffortLayer):
     def receive(self, event: Flooded, ctx: Context) -> Stop:
         origin, number = (event.origin, event.incarnation), event.number
         if event.origin == ctx.address or not self._seen.add(origin, number):
+            if (origin, number) in self._heard:
+                self._heard[origin, number] += 1
             return ctx.drop(event, "duplicate")
         if event.ttl > 0:
             self._repeat(Flooded(*origin, number, min(event.ttl, self.ttl) - 1, event.body), ctx)
@@ -113,14 +126,19 @@ class Flood(BestEffortLayer):
     def _repeat(self, copy: Flooded, ctx: Context) -> None:
         """The random delay keeps neighbours that heard the same packet from colliding."""
 
-        def go() -> None:
-            self._delayed -= 1
-            ctx.count("repeated")
-            ctx.down(copy)
+        key = (copy.origin, copy.incarnation), copy.number
 
-        self._delayed += 1
-        if self.jitter and self._delayed <= MAX_DELAYED:
-            ctx.after(ctx.random.random() * self.jitter, go)
+        def go() -> None:
+            if self._heard.pop(key, 0) >= self.copies and self._suppresses:
+                ctx.count("suppressed")
+            else:
+                ctx.count("repeated")
+                ctx.down(copy)
+
+        longest = self.jitter + self.listen * self._suppresses
+        self._heard[key] = 1
+        if longest and len(self._heard) <= MAX_DELAYED:
+            ctx.after(ctx.random.random() * longest, go)
         else:
             go()
 

@@ -222,8 +222,8 @@ def test_other_bad_packets_are_dropped_and_counted(packet, reason):
 
 
 @pytest.mark.parametrize("stack", ["dsr", ["flood", "udp"]])
-def test_a_flood_costs_one_transmission_a_node(stack):
-    sim, (sender, *others) = on_radio(grid(4), stack)
+def test_a_plain_flood_costs_one_transmission_a_node(stack):
+    sim, (sender, *others) = on_radio(grid(4), stack, settings={"flood.copies": 0})
     sender.send("all", topic="news")
     sim.run(1)
     assert all(payloads(each) == ["all"] for each in others) and sender.received == []
@@ -231,6 +231,22 @@ def test_a_flood_costs_one_transmission_a_node(stack):
         ("n0:1", "news")
     }
     assert sim.network.stats()["frames"] == 16
+
+
+@pytest.mark.parametrize("stack", ["dsr", ["flood", "udp"]])
+def test_a_flood_keeps_quiet_after_three_copies(stack):
+    sim, (sender, *others) = on_radio([(10 * n, 0) for n in range(12)], stack)
+    sender.send("all")
+    sim.run(1)
+    assert all(payloads(each) == ["all"] for each in others)
+    assert (sim.network.stats()["frames"], total(others, "flood", "suppressed")) == (3, 9)
+
+
+def test_a_flood_over_separate_links_is_never_suppressed():
+    sim, (sender, *others) = on_wires(8, "dsr", settings={"flood.copies": 1})
+    sender.send("all")
+    sim.run(1)
+    assert total(others, "flood", "repeated") == 7
 
 
 def test_a_flood_ends_with_its_ttl():

@@ -22,7 +22,7 @@ def figures(name, variant=None, **settings):
 @pytest.mark.parametrize("path", sorted(SCENARIOS.glob("dsr-walk*.yaml")), ids=lambda p: p.stem)
 def test_each_experiment_has_flooding_beside_it(path):
     file = ScenarioFile(path)
-    assert "flood" in file.variants and "packets_per_delivery" in file.show
+    assert "flood" in file.variants and "frames_per_delivery" in file.show
 
 
 @needs_shared
@@ -56,6 +56,6 @@ def test_one_seed_gives_one_history_in_any_process(variant):
 
 
 def test_flooding_is_credited_only_with_deliveries_to_subscribers():
-    measured = figures("dsr-walk", "flood", speed=0, duration=62)
+    measured = figures("dsr-walk", "plain-flood", speed=0, duration=62)
     assert measured["deliveries"] <= 10 * measured["messages"]
     assert measured["packets_per_delivery"] == pytest.approx(50 / 10, rel=0.05)
