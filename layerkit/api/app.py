@@ -36,12 +36,15 @@ from .backlog import Backlog, BacklogEntry
 from .codec import Codec
 from .contacts import ContactList
 from .inbox import Inbox
+from .sources import Contact
 from .subscriptions import Announcer, Subscriptions
 
 #: Bytes by which the inbox may exceed its limit, for what is under way when reading stops.
 OVERRUN = 64 * 2**20
 #: Seconds before the first `NotJoined`, and between later ones.
 FIRST_REMINDER, REMINDER = 2.0, 30.0
+#: Stands among the blocked destinations until `Join`, and holds back the messages for all of them.
+_SEARCHING = ""
 
 
 #: What `submit` takes: a payload, `to`, a topic and a key.
@@ -126,25 +129,31 @@ class App(Layer):
             self._above_routing, self._filtering = above, True
         self._announcer = Announcer(ctx, self._subscriptions, self._routable, self._announce)
 
-    def join(self, contacts: tuple[str, ...]) -> None:
+    def join(self, given: tuple[Contact, ...]) -> None:
+        def begin() -> None:
+            contacts = self._contacts = ctx.bound.contacts = others.current
+            route = ctx.bound.route(ctx, DOWN, events.Join)
+            answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
+            self._joined = not contacts or not answering
+            ctx.down(events.Join(contacts))
+            self._announcer.start()
+            del self._blocked[_SEARCHING]
+            ctx.soon(self._release)
+
         def changed() -> None:
             self._contacts = ctx.bound.contacts = others.current
             ctx.down(events.ContactsChanged(others.current))
-
-        ctx = self._ctx
-        others = self._contact_list = ContactList(ctx, contacts, changed)
-        contacts = ctx.bound.contacts = others.current
-        route = ctx.bound.route(ctx, DOWN, events.Join)
-        answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
-        self._joined = not contacts or not answering
-        self._contacts = contacts
-        ctx.down(events.Join(contacts))
 
         def remind() -> None:
             if not self._joined and self.failure is None:
                 ctx.notify(NotJoined(self._contacts))
                 ctx.after(REMINDER, remind)
 
+        ctx = self._ctx
+        others = self._contact_list = ContactList(ctx, given, self.peers, begin, changed)
+        self._contacts, self._blocked[_SEARCHING] = others.described, False
+        self._announcer.hold()
+        others.open()
         if not self._joined:
             ctx.after(FIRST_REMINDER, remind)
 
@@ -331,6 +340,8 @@ class App(Layer):
     @down(ChannelClose)
     def discard(self, event: ChannelClose, ctx: Context) -> None:
         self.accounts.closed = True
+        if self._contact_list is not None:
+            self._contact_list.close()
         for message in self.outgoing.clear():
             ctx.drop(message, "channel_closed")
 
@@ -350,6 +361,8 @@ class App(Layer):
             self.peers.pop(peer, None)
         self.peers.update(dict.fromkeys(added))
         self.accounts.peers_changed(gone, has_sent=self._sent > 0)
+        if gone and self._contact_list is not None:
+            self._contact_list.peers_gone(gone)
         self.on_change()
 
     def _is_stale(self, message: Message, envelope: Envelope) -> bool:
@@ -360,12 +373,14 @@ class App(Layer):
 
     def _release(self) -> None:
         """One message at a time, so that the next sees whether this one filled a link."""
-        if (head := self.outgoing.first(self._blocked)) is None:
+        if _SEARCHING in self._blocked or (head := self.outgoing.first(self._blocked)) is None:
             self.on_change()
             return
         # Channels that share a session block together, and go on in the order of the sends.
         app = self
         for other in self._sharing():
+            if _SEARCHING in other._blocked:
+                continue
             if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
                 app, head = other, older
         if head.admitted is None:

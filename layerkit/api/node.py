@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypedDict, TypeVar, cast
 
 import attrs
 
@@ -24,16 +24,20 @@ from layerkit.wire.codec import codec_for
 from .app import App
 from .channel import ChannelCore
 from .codec import Codec, checked
+from .sources import GivenContact, read_join
 
 MAX_CHANNELS = 1024
 MAX_NAME = 255
+
+T = TypeVar("T")
 
 
 class StackOptions(TypedDict, total=False):
     """The keyword arguments that go with a stack, wherever one is opened."""
 
-    #: Contacts: members through which to join. Without any, the channel is ready at once.
-    join: str | Iterable[str] | None
+    #: Contacts, which are members through which to join, or sources of them: `local:NAME`,
+    #: `dir:PATH`, `host:7000-7009` or a function. Without any, the channel is ready at once.
+    join: GivenContact | Iterable[GivenContact] | None
     #: Parameters by `session.parameter`, over those in the file.
     settings: Mapping[str, Any] | None
     #: Classes, or `module:Class`, for layer names in the file.
@@ -45,7 +49,7 @@ class StackOptions(TypedDict, total=False):
 class NodeOptions(StackOptions, total=False):
     """The keyword arguments that go with a new node."""
 
-    #: Where to listen; by default a free port on loopback.
+    #: Where to listen; by default a free port on loopback. Of a range, it is the first free port.
     listen: str | None
     #: The address by which peers reach this node, if it is not the one that it listens on.
     advertise: str | None
@@ -62,15 +66,17 @@ class NodeCore:
     def __init__(self, runtime: Runtime, options: NodeOptions) -> None:
         _check_keywords(options, NodeOptions.__annotations__)
         listen, advertise = options.get("listen"), options.get("advertise")
-        listen = None if listen is None else _address("listen", listen)
+        ports = None if listen is None else _checked("listen", address.port_range, listen)
+        listen = None if listen is None else _address("listen", ports.start if ports else listen)
         advertise = None if advertise is None else _address("advertise", advertise)
         if advertise is not None and address.is_wildcard(advertise):
             raise ConfigError(f"advertise: peers cannot reach the wildcard {advertise}")
         self.kernel = Kernel(runtime, listen, advertise, self._open_like)
+        self.kernel.listen_ports = ports.numbers if ports else None
         self.channels: dict[str, ChannelCore] = {}
         self.closing = False
         self._options = StackOptions(
-            join=_contacts(options.get("join")),
+            join=cast(Any, read_join(options.get("join"))),
             settings=options.get("settings"),
             layers=options.get("layers"),
             codec=checked(options.get("codec")),
@@ -140,11 +146,11 @@ class NodeCore:
         problems: Problems,
     ) -> list[ChannelCore]:
         self._make_room(len(specs))
-        contacts = _contacts(options.get("join"))
+        contacts = read_join(options.get("join"))
         plans = plan(document, specs, options, problems, self.kernel.shared)
         problems.check()
         schemes = {name for each in plans for name in declarations.properties(each.stack)}
-        for contact in contacts:
+        for contact in (each for each in contacts if isinstance(each, str)):
             scheme, is_url, _ = contact.partition("://")
             if is_url and plans and f"{scheme.lower()}://" not in schemes:
                 raise ConfigError(f"join: this stack does not take {contact}: write host:port")
@@ -238,8 +244,12 @@ def _check_keywords(given: Mapping[str, Any], valid: Iterable[str]) -> None:
 
 
 def _address(what: str, text: str) -> str:
+    return _checked(what, address.normal, text)
+
+
+def _checked(what: str, read: Callable[[str], T], text: str) -> T:
     try:
-        return address.normal(text)
+        return read(text)
     except ConfigError as error:
         raise ConfigError(f"{what}: {error}") from None
 
@@ -253,14 +263,3 @@ def _hosts(given: str | Iterable[str] | None) -> list[str]:
                 "as in shop.example or *.shop.example"
             )
     return hosts
-
-
-def _contacts(join: str | Iterable[str] | None) -> tuple[str, ...]:
-    """Addresses in their normal spelling. A URL is left for the layer that gives its scheme,
-    such as `dimi://`, as a link property."""
-    given = [join] if isinstance(join, str) else join or ()
-    contacts = [each if "://" in str(each) else _address("join", each) for each in given]
-    for contact in contacts:
-        if "://" not in contact and address.split(contact)[1] == 0:
-            raise ConfigError(f"join: {contact} names no peer: give its port")
-    return tuple(dict.fromkeys(contacts))

@@ -85,6 +85,16 @@ class Announcer:
         self._summarised = 0
         #: Announcements in the present burst.
         self._recent = 0
+        self._is_held = False
+
+    def hold(self) -> None:
+        """Announce nothing until `start`."""
+        self._is_held = True
+
+    def start(self) -> None:
+        self._is_held = False
+        if self.serial != self._announced:
+            self._changed()
 
     def added(self, interest: Interest) -> None:
         if not self._summary.has_room_for(interest):
@@ -99,6 +109,8 @@ class Announcer:
 
     def _changed(self) -> None:
         self.serial = self._announced + 1
+        if self._is_held:
+            return
         if not self._recent:
             self._scope.after(PERIOD, self._catch_up)
         if self._recent < BURST:

@@ -27,6 +27,17 @@ def _settings(ctx: click.Context, option: click.Parameter, given: tuple[str, ...
     return {key: tree.from_text(text, Where(f"--set {key}")) for key, text in found.items()}
 
 
+listen = click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    help="By default, a free port on loopback. Of HOST:7000-7009, the first that is free.",
+)
+join = click.option(
+    "--join",
+    metavar="CONTACT",
+    multiple=True,
+    help="A member's HOST:PORT, or where to find members: local:NAME, dir:PATH or HOST:7000-7009.",
+)
 settings = click.option(
     "--set",
     "settings",

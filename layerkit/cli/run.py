@@ -25,9 +25,9 @@ FLUSH, QUICK_FLUSH = 20.0, 2.0
 
 @click.command("run")
 @click.argument("stack")
-@click.option("--listen", metavar="HOST:PORT", help="By default, a free port on loopback.")
+@options.listen
 @click.option("--advertise", metavar="HOST:PORT", help="Where peers reach this node, if elsewhere.")
-@click.option("--join", metavar="HOST:PORT", multiple=True, help="A member to join through.")
+@options.join
 @click.option("--name", help="The channel's name; it also picks one of a file's channels.")
 @click.option("--monitor", metavar="HOST:PORT", help="Serve a live page about this node there.")
 @click.option(

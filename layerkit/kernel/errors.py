@@ -29,6 +29,10 @@ class ListenError(LayerkitError, OSError):
     """The node cannot listen on the address that it was given."""
 
 
+class PortInUse(ListenError):
+    """Another socket has the port."""
+
+
 class SendError(LayerkitError, ValueError):
     """A message cannot be sent as given."""
 

@@ -39,6 +39,8 @@ class Kernel:
         self.runtime = runtime
         #: The addresses that the application asked for, if it did.
         self.listen, self.advertise = listen, advertise
+        #: If `listen` is the start of a range, the ports of that range.
+        self.listen_ports: range | None = None
         #: The node's one identity. The first transport to bind settles it.
         self.address = advertise or listen or "127.0.0.1:0"
         self.bound: str | None = None

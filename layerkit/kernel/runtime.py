@@ -8,7 +8,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from random import Random
-from typing import Protocol
+from typing import Any, Protocol
 
 import attrs
 
@@ -115,6 +115,36 @@ class Sink(Closable, Protocol):
     def write(self, text: str) -> None: ...
 
 
+#: Seconds for which a node's file in a folder stands without being renewed.
+LEASE = 15.0
+
+
+@attrs.frozen
+class Lease:
+    """What a node says of itself in a folder."""
+
+    address: str
+    channels: frozenset[str]
+
+
+@attrs.frozen
+class Listing:
+    #: Those of the other nodes that are alive.
+    leases: list[Lease]
+    #: The files that are newly ignored, by reason: `junk`, `stale` or `loopback`.
+    ignored: dict[str, int]
+
+
+class Folder(Closable, Protocol):
+    """A place where nodes find each other. Its methods may block, and raise `OSError`. Closing it
+    withdraws this node's lease."""
+
+    def publish(self, lease: Lease) -> None: ...
+
+    def read(self) -> Listing:
+        """It also renews this node's lease."""
+
+
 class Runtime(Protocol):
     """One node's clock, timers, randomness, sockets, files and machine."""
 
@@ -153,6 +183,14 @@ class Runtime(Protocol):
 
     def hops(self, address: str, done: Callable[[int | None], object]) -> None:
         """Calls `done` with the network links on the way to a listener, or None if unknown."""
+
+    def off_loop(
+        self, work: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
+    ) -> None:
+        """Runs `work`, which may block, and calls `done` with what it returned or raised."""
+
+    def folder(self, place: str, *, private: bool) -> Folder:
+        """The folder at a path, or the `private` one of that name for this user and machine."""
 
     def own_host(self, ipv6: bool) -> str:
         """An address of this machine to announce in place of a wildcard."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import logging
 import math
 import os
@@ -29,6 +30,7 @@ from layerkit.wire import address as addresses
 
 from . import hops, interfaces, names
 from .datagrams import UdpSocket
+from .folders import DiskFolder
 from .loops import Loop
 from .streams import TcpListener, TcpStream
 from .twisted_log import TwistedLog
@@ -63,7 +65,8 @@ class NetRuntime:
         self._tls: dict[Tls, Any] = {}
         self._load: tuple[float, float, float] | None = None
         self._lookups = 0
-        self._waiting_lookups: deque[tuple[Callable[[], Any], Callable[[Any], object]]] = deque()
+        #: Each with its callback, and the answer to give if it fails.
+        self._waiting_lookups: deque[tuple[Callable[[], Any], Callable[[Any], Any], Any]] = deque()
 
     def wall_time(self) -> float:
         return time.time()
@@ -93,15 +96,34 @@ class NetRuntime:
         elif len(self._waiting_lookups) >= MAX_WAITING_LOOKUPS:
             self.call_later(0, lambda: done([]))
         else:
-            self._waiting_lookups.append((lambda: names.look_up(address), done))
+            self._waiting_lookups.append((lambda: names.look_up(address), done, []))
             self._look_up()
 
     def hops(self, address: str, done: Callable[[int | None], object]) -> None:
         if len(self._waiting_lookups) >= MAX_WAITING_LOOKUPS:
             self.call_later(0, lambda: done(None))
         else:
-            self._waiting_lookups.append((lambda: hops.count(address), done))
+            self._waiting_lookups.append((lambda: hops.count(address), done, None))
             self._look_up()
+
+    def off_loop(
+        self, work: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
+    ) -> None:
+        def run() -> None:
+            try:
+                finish = functools.partial(done, work(), None)
+            except BaseException as error:
+                finish = functools.partial(done, None, error)
+            self.loop.call_from_thread(finish)
+
+        try:
+            # A daemon, unlike a pool's thread, lets the process end while the work hangs.
+            threading.Thread(target=run, name="layerkit-lookup", daemon=True).start()
+        except RuntimeError as error:  # There are too many threads, or the process is ending.
+            self.call_later(0, functools.partial(done, None, error))
+
+    def folder(self, place: str, *, private: bool) -> DiskFolder:
+        return DiskFolder(place, private=private)
 
     def own_host(self, ipv6: bool) -> str:
         return interfaces.own_host(ipv6)
@@ -198,20 +220,15 @@ class NetRuntime:
     def _look_up(self) -> None:
         if not self._waiting_lookups or self._lookups >= MAX_LOOKUPS:
             return
-        find, done = self._waiting_lookups.popleft()
+        find, done, nothing = self._waiting_lookups.popleft()
         self._lookups += 1
 
-        def finish(found: Any) -> None:
+        def finish(found: Any, error: BaseException | None) -> None:
             self._lookups -= 1
             self._look_up()
-            done(found)
+            done(found if error is None else nothing)
 
-        def work() -> None:
-            found = find()
-            self.loop.call_from_thread(lambda: finish(found))
-
-        # A daemon, unlike a pool's thread, lets the process end while a resolver hangs.
-        threading.Thread(target=work, name="layerkit-lookup", daemon=True).start()
+        self.off_loop(find, finish)
 
 
 class _File:

@@ -193,6 +193,8 @@ class TcpListener(protocol.ServerFactory):
             self._port = runtime.reactor.listenTCP(port, factory, backlog=1024, interface=host)
         except error.CannotListenError as failure:
             raise names.listen_error(name, failure.socketError) from None
+        except OSError as failure:  # Two processes bound it at once, and the other listened first.
+            raise names.listen_error(name, failure) from None
         limit_buffers(forking.close_in_child(self._port.socket), options)
         self._port.socket = _WatchedSocket(self._port.socket, options)
         runtime.twisted_log.attach(self._port)

@@ -8,9 +8,10 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from layerkit.kernel import ConfigError
-from layerkit.kernel.errors import ListenError
+from layerkit.kernel.errors import PortInUse
 from layerkit.kernel.runtime import (
     DatagramHandler,
     DatagramOptions,
@@ -22,6 +23,7 @@ from layerkit.wire import address as addresses
 
 from .clock import Call
 from .datagrams import SimSocket
+from .folders import SimFolder
 from .network import Packet
 from .streams import SimListener, SimStream
 from .world import World
@@ -96,7 +98,7 @@ class Host:
             mine = other is self and each in table(self)
             theirs = other is not None and other is not self and other.alive
             if mine or (theirs and other and (each in other.listeners or each in other.sockets)):
-                raise ListenError(f"cannot listen on {name}: the port is already in use")
+                raise PortInUse(f"cannot listen on {name}: the port is already in use")
         self.world.hosts.update(dict.fromkeys(names, self))
         if not self.listeners and not self.sockets:
             self.address = names[0]
@@ -143,6 +145,22 @@ class Host:
         else:
             count = self.network.hops(self, target)
             self.call_later(2 * self.network.delay(self, target), lambda: done(count))
+
+    def off_loop(
+        self, work: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
+    ) -> None:
+        def run() -> None:
+            try:
+                result = work()
+            except Exception as error:
+                done(None, error)
+            else:
+                done(result, None)
+
+        self.call_later(0, run)
+
+    def folder(self, place: str, *, private: bool) -> SimFolder:
+        return SimFolder(self, place, private=private)
 
     def own_host(self, ipv6: bool) -> str:
         return f"host{self.index}"

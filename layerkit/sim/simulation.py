@@ -165,6 +165,8 @@ class Simulation:
 
     def _start(self, options: NodeOptions) -> SimNode:
         given: Any = (options.get("listen"), options.get("advertise"))
+        if (ports := address.port_range(given[0])) is not None:
+            given = self._world.first_free(ports), given[1]
         listen, advertise = (None if each is None else address.normal(each) for each in given)
         host = Host(self._world, listen, advertise)
         core = NodeCore(host, options)

@@ -6,6 +6,7 @@ import itertools
 from random import Random
 from typing import TYPE_CHECKING
 
+from layerkit.kernel.runtime import Lease
 from layerkit.wire import address
 
 from .clock import Clock
@@ -24,6 +25,7 @@ class World:
         self.hosts: dict[str, Host] = {}
         self.groups: dict[str, dict[str, Host]] = {}
         self.aliases: dict[str, list[str]] = {}
+        self.folders: dict[tuple[str, bool], dict[Host, tuple[Lease, float]]] = {}
         #: The side of the partition that each machine, by index, is on; and that of the rest.
         self.sides: dict[int, int] = {}
         self.other_side: int | None = None
@@ -35,6 +37,15 @@ class World:
     def random(self, purpose: str) -> Random:
         """Each purpose has its own generator, so that one's draws do not shift another's."""
         return Random(f"{self.seed}/{purpose}")
+
+    def first_free(self, ports: address.PortRange) -> str | None:
+        """The address that a node will get from a range, and so whose machine it takes over."""
+        for number in ports.numbers:
+            place = address.join(address.split(ports.start)[0], number)
+            host = self.hosts.get(place)
+            if host is None or not (host.alive and (host.listeners or host.sockets)):
+                return place
+        return None
 
     def look_up(self, name: str) -> list[str]:
         if name in self.aliases:

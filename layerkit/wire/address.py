@@ -6,10 +6,40 @@ import functools
 import ipaddress
 import re
 
+import attrs
+
 from layerkit.kernel import ConfigError
 
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]{1,253})):([0-9]{1,5})")
 _ZONE = re.compile(r"%[\w.-]+(?=\])")
+_RANGE = re.compile(r"(.+:[0-9]+)-([0-9]+)")
+MAX_RANGE = 1024
+
+
+@attrs.frozen
+class PortRange:
+    """`host:7000-7009`: the address of its first port, and all of their numbers."""
+
+    start: str
+    numbers: range
+
+    def __str__(self) -> str:
+        return f"{self.start}-{self.numbers[-1]}"
+
+
+def port_range(text: str) -> PortRange | None:
+    """The range that `text` is, if it has that form. Raises `ConfigError`."""
+    match = _RANGE.fullmatch(text.strip()) if isinstance(text, str) else None
+    if match is None or "/" in text:
+        return None
+    start = normal(match[1])
+    first, last = split(start)[1], int(match[2][:6])
+    if not 0 < first <= last <= 65535 or last - first >= MAX_RANGE:
+        raise ConfigError(
+            f"{text[:80]!r} is not a range of ports: write it as in host:7000-7009, "
+            f"with at most {MAX_RANGE} of the ports from 1 to 65535"
+        )
+    return PortRange(start, range(first, last + 1))
 
 
 def split(address: str) -> tuple[str, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Literal
 
 import attrs
@@ -18,6 +19,9 @@ from .filters import Filter
 class Join(Event):
     """Down, once, after `ChannelInit`: the application's contacts, less this node itself.
 
+    Until a source of contacts has first answered, it waits, and so do the application's messages
+    and subscriptions. Peers may turn up meanwhile.
+
     The highest layer that keeps a membership stops it, and answers with `Joined`.
     """
 
@@ -30,6 +34,18 @@ class ContactsChanged(Event):
     has moved. The layer tries them again. With none left to wait for, it says `Joined`."""
 
     contacts: tuple[str, ...]
+
+
+@attrs.define
+class Probe(Event):
+    """Down, to the transport: does a node with this channel listen at `peer`? No link is made.
+
+    `answer` is called once: with the address that the node announces, or else with None; and with
+    what went wrong, if it was more than that nobody is there.
+    """
+
+    peer: str
+    answer: Callable[[str | None, str | None], object]
 
 
 @attrs.define

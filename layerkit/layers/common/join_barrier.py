@@ -53,8 +53,13 @@ class JoinBarrier:
             self._ctx.up(Joined())
             return
         self._joining = True
-        self.untried = set(contacts)
-        self._ctx.after(GRACE, lambda: self.tried(contacts))
+        self._await(contacts)
+        self.tried(())  # They may all have found this node first.
+
+    def _await(self, contacts: Iterable[str]) -> None:
+        unlinked = [each for each in contacts if not self._is_linked(each)]
+        self.untried.update(unlinked)
+        self._ctx.after(GRACE, lambda: self.tried(unlinked))
 
     def replace(
         self,
@@ -66,11 +71,14 @@ class JoinBarrier:
         if (before := self.contacts) is None:
             return
         self.contacts = contacts
+        removed = [each for each in before if each not in contacts]
+        for contact in removed:  # First, since a name may give way to its own peer's address.
+            disconnect(contact)
+            del self._missed[contact]
+        if self._joining:
+            self._await(each for each in contacts if each not in before)
         for contact in contacts:
             connect(contact)
-        removed = [each for each in before if each not in contacts]
-        for contact in removed:
-            disconnect(contact)
         if self._joining and not contacts:
             self._joining = False
             self._ctx.up(Joined())

@@ -48,13 +48,24 @@ class NameWatch:
         self._scope, self._changed = scope, changed
         #: Each name's numeric addresses; none until it has been found.
         self.addresses: dict[str, list[str]] = {}
+        self._alarms: dict[str, Alarm] = {}
+        self.replace(names)
+
+    def replace(self, names: Iterable[str]) -> None:
+        """Watch these names from now on, and no others."""
+        before, self.addresses = self.addresses, {}
         for name in names:
-            self.addresses[name] = [name] if address.is_numeric(name) else []
-            if not self.addresses[name]:
-                self._ask(name, Alarm(scope), Backoff(FIRST_RETRY, NAME_TTL))
+            self.addresses[name] = [name] if address.is_numeric(name) else before.get(name, [])
+            if not self.addresses[name] and name not in self._alarms:
+                alarm = self._alarms[name] = Alarm(self._scope)
+                self._ask(name, alarm, Backoff(FIRST_RETRY, NAME_TTL))
+        for name in self._alarms.keys() - self.addresses.keys():
+            self._alarms.pop(name).cancel()
 
     def _ask(self, name: str, alarm: Alarm, retry: Backoff) -> None:
         def answered(found: list[str]) -> None:
+            if self._alarms.get(name) is not alarm:
+                return
             alarm.set(NAME_TTL if found else retry.next(), lambda: self._ask(name, alarm, retry))
             if found and set(found) != set(self.addresses[name]):
                 self.addresses[name] = found

@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Callable
+from typing import TypeVar
+
+from layerkit.kernel.errors import ListenError, PortInUse
 from layerkit.kernel.kernel import Kernel
 from layerkit.wire import address
 
 DEFAULT_LISTEN = "127.0.0.1:0"
 
+T = TypeVar("T")
 
-def place(node: Kernel) -> str:
-    """Where a transport of this node should listen."""
-    return node.bound or node.listen or DEFAULT_LISTEN
+
+def bind(node: Kernel, bind_at: Callable[[str], T]) -> T:
+    """Make a transport's socket at this node's address, or at the first free port of its range."""
+    place = node.bound or node.listen or DEFAULT_LISTEN
+    if node.bound is not None or (ports := node.listen_ports) is None:
+        return bind_at(place)
+    # Twice, because two processes that take a port at the same instant may both be refused.
+    for number in [*ports, *ports]:
+        with contextlib.suppress(PortInUse):
+            return bind_at(address.join(address.split(place)[0], number))
+    raise ListenError(
+        f"cannot listen on {place}-{ports[-1]}: all {len(ports)} ports are in use: widen the range"
+    )
 
 
 def settle(node: Kernel, bound: str) -> None:

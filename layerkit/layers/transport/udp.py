@@ -36,6 +36,7 @@ from layerkit.layers.common.events import (
     Joined,
     Medium,
     Overheard,
+    Probe,
     SendFailed,
     ViewChange,
 )
@@ -46,6 +47,7 @@ from layerkit.wire.codec import pack, unpack
 
 from . import identity
 from .decoding import reject
+from .udp_prober import DatagramProber
 
 MAGIC = b"L\x01"
 #: Room in a datagram for headers, a topic and a key, on top of the largest payload.
@@ -65,10 +67,11 @@ class DatagramPort:
 
     def __init__(self, node: Kernel, options: DatagramOptions) -> None:
         self.options = options
-        self.socket = node.runtime.bind(identity.place(node), self, options)
+        self.socket = identity.bind(node, lambda place: node.runtime.bind(place, self, options))
         identity.settle(node, self.socket.address)
         self.scope = node.scope("udp")
         self.channels: dict[str, tuple[Udp, Context]] = {}
+        self.prober = DatagramProber(self.scope, self.channels, self._send_probe)
         #: Each name's numeric addresses, and when they expire; zero for a literal address.
         self._names: BoundedMap[str, tuple[list[str], float]] = BoundedMap(MAX_NAMES)
         self._waiting: dict[str, list[bytes]] = {}
@@ -125,7 +128,12 @@ class DatagramPort:
             else:
                 self._failed(data, name, "the name has no address")
 
-    def _open(self, data: bytes) -> tuple[Udp, Context, Sendable] | None:
+    def _send_probe(self, record: list[Any], to: str) -> None:
+        if to.startswith("[") == self.socket.address.startswith("["):
+            self.socket.send(MAGIC + pack([self.scope.address, "", record]), to)
+
+    def _open(self, data: bytes, source: str | None = None) -> tuple[Udp, Context, Sendable] | None:
+        """`source` is given for a datagram that was sent to this node."""
         try:
             parts = unpack(data[len(MAGIC) :]) if data.startswith(MAGIC) else None
         except Malformed:
@@ -133,6 +141,10 @@ class DatagramPort:
         sender, channel, record = parts if type(parts) is list and len(parts) == 3 else (None,) * 3
         if type(sender) is not str or type(channel) is not str or len(sender) > 300:
             self.scope.drop(None, "garbage")
+            return None
+        if not channel:
+            if source is not None:
+                self.prober.arrived(sender, record, source)
             return None
         if channel not in self.channels:
             self.scope.drop(None, "unknown_channel")
@@ -147,7 +159,7 @@ class DatagramPort:
         return layer, ctx, event
 
     def _arrived(self, data: bytes, source: str, meant_for: str | None) -> None:
-        if (opened := self._open(data)) is None:
+        if (opened := self._open(data, source if meant_for is None else None)) is None:
             return
         layer, ctx, event = opened
         if meant_for is not None:
@@ -278,6 +290,11 @@ class Udp(Layer):
             del heard[each]
         heard.update(dict.fromkeys(added))
         ctx.up(ViewChange(added, removed))
+
+    @down(Probe)
+    def probe(self, event: Probe, ctx: Context) -> None:
+        assert self._port is not None
+        self._port.prober.ask(event, ctx.channel)
 
     @down(AddressQuery)
     def answer(self, event: AddressQuery, ctx: Context) -> None:

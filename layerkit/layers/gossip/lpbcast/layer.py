@@ -39,6 +39,9 @@ JOIN_PACE, MAX_JOINERS = 0.004, 16384
 SETTLE = 1.0
 #: Seconds before asking the contacts again, and the most that doubling makes of them.
 FIRST_JOIN_RETRY, LAST_JOIN_RETRY = 0.25, 4.0
+#: Of more contacts than a view holds: how many a joiner asks at first, and by how many members
+#: of a group that shares the list each new contact is tried. Asking all would unsettle every view.
+SAMPLE = 4
 #: The most ticks between two attempts to fill a view that stays short.
 MAX_SEEK_PAUSE = 32
 
@@ -95,6 +98,7 @@ class Lpbcast(PauseAware):
     _placed_by_walks: bool = attrs.field(default=False, init=False)
     _settling: Alarm = attrs.field(init=False)
     _joining: list[Context] = attrs.field(factory=list, init=False)
+    _has_had_join: bool = attrs.field(default=False, init=False)
     _join_retry: Alarm = attrs.field(init=False)
     _joiners: dict[str, int] = attrs.field(factory=dict, init=False)
     _seek_in: float = attrs.field(default=0, init=False)
@@ -149,11 +153,13 @@ class Lpbcast(PauseAware):
     def join(self, event: events.Join, ctx: Context) -> Stop:
         if self._view:
             ctx.up(events.ViewChange(tuple(self._view)))
-        for contact in event.contacts:
-            if contact != ctx.address and contact not in self._contacts:
-                self._contacts[contact] = ""
+        new = [each for each in event.contacts if each not in self._contacts]
+        self._contacts.update(dict.fromkeys(new, ""))
+        # A neighbour that came before the first `Join` may be no more in the group than this node.
+        is_member, self._has_had_join = bool(self._view) and self._has_had_join, True
+        if is_member or not event.contacts:
+            for contact in self._share_of(new):
                 self._passive.lose(contact, ctx.now + LAST_JOIN_RETRY)
-        if self._view or not event.contacts:
             ctx.up(events.Joined())
         else:
             self._joining.append(ctx)
@@ -164,13 +170,19 @@ class Lpbcast(PauseAware):
     def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
         """The session's contacts are those of all its channels."""
         wanted = [each for other in ctx.session.contexts for each in other.bound.contacts]
-        for contact in self._contacts.keys() - wanted:
+        new = [each for each in event.contacts if each not in self._contacts]
+        removed = self._contacts.keys() - wanted
+        for contact in removed:
             self._passive.find(contact)
             self._answered.pop(contact, None)
         self._contacts = {each: self._contacts.get(each, "") for each in wanted}
-        for contact in event.contacts:
-            self._passive.find(contact)  # Its back-off starts afresh.
-            self._passive.lose(contact, ctx.now)
+        # A new contact may belong to a group that formed apart. With none, a name has moved.
+        for contact in self._share_of(new if new or removed else list(event.contacts)):
+            if contact not in self._view:
+                self._passive.find(contact)  # Its back-off starts afresh.
+                self._passive.lose(contact, ctx.now)
+                if not self._join_retry.is_set:
+                    self._request(contact, high_priority=True)
         if not self._contacts:
             self._joined()
         elif self._join_retry.is_set:
@@ -224,6 +236,8 @@ class Lpbcast(PauseAware):
         else:
             self._refuse(peer, None)
         self._placed_by_walks |= event.called is None
+        if first and sought and not self._joining:
+            self._bridge(event.others)
         self._learn(event.others, eagerly=first)
         self._settle()
         return STOP
@@ -303,7 +317,7 @@ class Lpbcast(PauseAware):
             self._seek_in = self._seek_pause.next()
             self._seek(high_priority=2 * len(self._view) < self.view)
             if not self._view:
-                for contact in self._contacts:
+                for contact in self._share_of(list(self._contacts)):
                     self._passive.lose(contact, ctx.now)
 
     # The view
@@ -372,9 +386,35 @@ class Lpbcast(PauseAware):
         )
 
     def _request_from_contacts(self, backoff: Backoff) -> None:
-        for contact in self._contacts:
-            self._ctx.down(NeighbourRequest(self._incarnation, contact, joining=True, to=contact))
+        """Of a long list it asks a few, and more the longer it has waited. At first only one of
+        them is to start walks, which fill a view on their own."""
+        ctx, asked = self._ctx, list(self._contacts)
+        walkers = len(asked)
+        if len(asked) > self.view:
+            waited = round(backoff.delay / FIRST_JOIN_RETRY)
+            asked = ctx.random.sample(asked, min(SAMPLE * waited**2, len(asked)))
+            walkers = 1 if waited == 1 else len(asked)
+        for place, contact in enumerate(asked):
+            self._passive.lose(contact, ctx.now + LAST_JOIN_RETRY)
+            joining = place < walkers
+            ctx.down(NeighbourRequest(self._incarnation, contact, joining, not joining, to=contact))
         self._retry_join_later(backoff)
+
+    def _bridge(self, others: list[str]) -> None:
+        """A contact whose neighbours are all strangers may be in another group, and few rumors
+        would cross a single link to it."""
+        if {*self._view, *self._passive.known}.isdisjoint(others):
+            for member in others[:SAMPLE]:
+                if member != self._ctx.address and address.is_address(member):
+                    self._request(member, high_priority=True)
+                    self._passive.lose(member, self._ctx.now)
+
+    def _share_of(self, contacts: list[str]) -> list[str]:
+        """Those of these contacts that it falls to this node to try."""
+        if len(self._contacts) <= self.view:
+            return contacts
+        count = int(SAMPLE * len(contacts) / len(self._contacts) + self._ctx.random.random())
+        return self._ctx.random.sample(contacts, min(count, len(contacts)))
 
     def _retry_join_later(self, backoff: Backoff) -> None:
         self._join_retry.set(backoff.next(), lambda: self._request_from_contacts(backoff))

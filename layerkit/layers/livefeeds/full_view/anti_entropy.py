@@ -7,7 +7,7 @@ from layerkit.toolkit import Alarm, BoundedMap
 
 from ..view import MemberView
 from .batch_log import BatchLog
-from .wire import VectorStamp, ViewRequest
+from .wire import VectorStamp, ViewRedirect, ViewRequest
 
 #: Lost members that are remembered, and for how many seconds.
 MAX_LOST, LOST_FOR = 16, 3600.0
@@ -35,6 +35,14 @@ class AntiEntropy:
     def lose(self, name: str) -> None:
         self.lost.refresh(name, self._ctx.now)
 
+    def replace_contacts(self, contacts: tuple[str, ...]) -> list[str]:
+        """Returns a few to try now, since they may belong to a group that formed apart: of the new
+        ones, or of them all if the list is the same, because then a name has moved."""
+        before, self.contacts = set(self.contacts), list(contacts)
+        skipped = () if before == set(contacts) else before
+        away = [each for each in contacts if each not in skipped and each not in self._view.members]
+        return away if len(away) <= MAX_PROBES else self._ctx.random.sample(away, MAX_PROBES)
+
     def batch_arrived(self) -> None:
         self._fruitless = 0
 
@@ -51,13 +59,22 @@ class AntiEntropy:
             self.send_stamp(away[self._turn % len(away)], log)
 
     def follow_redirect(self, member: str, log: BatchLog) -> None:
-        """The rate is limited, since nodes without a view may point at each other."""
-        if member not in self._view.members and self._ctx.now - self._redirected_at >= RETRY / 10:
-            self._redirected_at = self._ctx.now
+        if member not in self._view.members and self._may_redirect():
             if self._view.complete:
                 self.send_stamp(member, log)
             else:
                 self._ctx.down(ViewRequest(to=member))
+
+    def pass_on_redirect(self, member: str, super_node: str) -> None:
+        if self._may_redirect():
+            self._ctx.down(ViewRedirect(member, to=super_node))
+
+    def _may_redirect(self) -> bool:
+        """The rate is limited, since nodes without a view may point at each other."""
+        if self._ctx.now - self._redirected_at < RETRY / 10:
+            return False
+        self._redirected_at = self._ctx.now
+        return True
 
     def compare(self, stamp: VectorStamp, log: BatchLog) -> None:
         ctx, view, peer = self._ctx, self._view, stamp.source or ""

@@ -134,15 +134,17 @@ class FullView(Layer):
 
     @down(events.ContactsChanged)
     def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
-        self._anti_entropy.contacts = list(event.contacts)
+        new = self._anti_entropy.replace_contacts(event.contacts)
         if self._request is not None and self._serial is not None:
             self._request.sources = self._request.contacts = event.contacts
             if not self._view.complete:
                 self._download(0)
-        if self._view.complete:
-            for contact in event.contacts:
-                if contact not in self._view.members:
-                    self._anti_entropy.send_stamp(contact, self._log)
+        for contact in new:
+            if self._view.complete:
+                self._anti_entropy.send_stamp(contact, self._log)
+            elif self._request is None and self._redirect_to not in (None, contact):
+                # A sub node has no view to compare, so it introduces its super node.
+                ctx.down(wire.ViewRedirect(self._redirect_to or "", to=contact))
         return STOP
 
     @down(events.Subscribe)
@@ -221,6 +223,8 @@ class FullView(Layer):
         elif self._request is not None and event.member != ctx.address:
             self._unreachable(event.source or "")
             self._anti_entropy.follow_redirect(event.member, self._log)
+        elif self._redirect_to is not None and event.member not in (ctx.address, self._redirect_to):
+            self._anti_entropy.pass_on_redirect(event.member, self._redirect_to)
         return STOP
 
     @up(wire.AnnounceEntries)

@@ -20,6 +20,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Joined, SendFailed, ViewChange
+from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
 from ..events import Hurried, PassiveView, Sighted, ask_routes
@@ -91,10 +92,12 @@ class AsymmetricOverlay(Overlay):
     period: Duration = param(2.0, "time between updates of the views from the routes", least=0.01)
     probe: Duration = param(20.0, "time between the probes that heal partitions", least=0.01)
 
+    _retry: Alarm = attrs.field(init=False)
     _probes: int = attrs.field(default=0, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, PartialViews(ctx, self.max_passive)
+        self._retry = Alarm(ctx)
         ctx.every(self.period, lambda: ask_routes(ctx, self._sort))
         every_staggered(ctx, self.probe, self._probe)
 
@@ -104,7 +107,7 @@ class AsymmetricOverlay(Overlay):
         if not self._joined:
             for contact in self._contacts:
                 self._ctx.down(SampleRequest(True, to=contact))
-            self._ctx.after(RETRY, self._request_join)
+            self._retry.set(RETRY, self._request_join)
 
     @up(SampleRequest)
     def requested(self, event: SampleRequest, ctx: Context) -> Stop:

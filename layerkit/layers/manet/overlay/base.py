@@ -45,6 +45,8 @@ class Overlay(Layer):
         if not self._joined and not self._contacts:
             self._joined = True
             ctx.up(Joined())
+        elif not self._joined:
+            ctx.soon(self._request_join)
 
     @up(Joined, ViewChange)
     def hide(self, event: Joined | ViewChange, ctx: Context) -> Stop:

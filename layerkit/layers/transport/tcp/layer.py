@@ -34,6 +34,7 @@ from layerkit.layers.common.events import (
     LinkUp,
     Listen,
     PauseReading,
+    Probe,
     ResumeReading,
     StackMismatch,
     Writable,
@@ -140,6 +141,14 @@ class Tcp(ReliableLink):
     @down(Disconnect)
     def disconnect(self, event: Disconnect, ctx: Context) -> None:
         self._endpoints[ctx].disconnect(event.peer)
+
+    @down(Probe)
+    def probe(self, event: Probe, ctx: Context) -> None:
+        endpoint = self._endpoints[ctx]
+        if event.peer in endpoint.peers:
+            event.answer(event.peer, None)
+        else:
+            endpoint.port.prober.ask(event, ctx)
 
     @down(AddressQuery)
     def answer(self, event: AddressQuery, ctx: Context) -> None:

@@ -18,6 +18,7 @@ from .. import identity
 from . import records
 from .connection import Connection, ConnectionServices
 from .link import Link, LinkServices
+from .prober import Prober
 from .substream import SubstreamTable
 
 #: Accepted connections that have not said who they are. The oldest makes way for a new one.
@@ -36,10 +37,11 @@ class Port:
         self.node, self.options = node, attrs.evolve(options, on_fault=self._local_fault)
         self._faults_told: dict[str, float] = {}
         self.timeout, self.max_links = timeout, max_links
-        self._listeners = [self._listen(identity.place(node))]
+        self._listeners = [identity.bind(node, self._listen)]
         identity.settle(node, self._listeners[0].address)
         self.scope = node.scope("tcp")
         self.incarnation = int.from_bytes(node.runtime.entropy(7))
+        self.prober = Prober(self.scope, self.options, self.incarnation)
         self.links: dict[str, Link] = {}
         self.shared = LinkServices(
             self.scope, timeout, self._dial, self._flush_soon, self._acknowledge_soon, self._closed
@@ -78,6 +80,7 @@ class Port:
                 connection.close()
             for listener in self._listeners:
                 listener.close()
+            self.prober.close()
             self.scope.close()
             del self.node.services["tcp"]
 
@@ -158,6 +161,9 @@ class Port:
 
     def _greet(self, connection: Connection, hello: records.Hello) -> None:
         own = self.node.address
+        if hello.wanted.startswith("/") and hello.wanted[1:] not in self.shared.channels:
+            connection.close(gracefully=True)  # It is a probe.
+            return
         if hello.incarnation == self.incarnation or hello.wanted != own:
             connection.write(records.framed(records.Identity(own, self.incarnation)))
             return
