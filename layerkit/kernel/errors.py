@@ -26,11 +26,8 @@ class LoopError(ConfigError, RuntimeError):
 
 
 class ListenError(LayerkitError, OSError):
-    """The node cannot listen on the address that it was given."""
-
-
-class PortInUse(ListenError):
-    """Another socket has the port."""
+    """The node cannot listen on the address that it was given. `errno` has the cause, if that
+    is one of the system's."""
 
 
 class SendError(LayerkitError, ValueError):

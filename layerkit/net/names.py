@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import socket
 
-from layerkit.kernel.errors import ListenError, PortInUse
+from layerkit.kernel.errors import ListenError
 from layerkit.wire import address
 
 from . import interfaces
@@ -42,8 +42,9 @@ def listen_error(name: str, error: OSError) -> ListenError:
         errno.EACCES: "permission denied",
     }
     cause = out_of_descriptors(error) or causes.get(error.errno or 0) or error
-    kind = PortInUse if error.errno == errno.EADDRINUSE else ListenError
-    return kind(f"cannot listen on {name}: {cause}")
+    refusal = ListenError(f"cannot listen on {name}: {cause}")
+    refusal.errno = error.errno
+    return refusal
 
 
 def out_of_descriptors(error: object) -> str | None:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from layerkit.kernel import ConfigError
-from layerkit.kernel.errors import PortInUse
+from layerkit.kernel.errors import ListenError
 from layerkit.kernel.runtime import (
     DatagramHandler,
     DatagramOptions,
@@ -98,7 +98,9 @@ class Host:
             mine = other is self and each in table(self)
             theirs = other is not None and other is not self and other.alive
             if mine or (theirs and other and (each in other.listeners or each in other.sockets)):
-                raise PortInUse(f"cannot listen on {name}: the port is already in use")
+                refusal = ListenError(f"cannot listen on {name}: the port is already in use")
+                refusal.errno = errno.EADDRINUSE
+                raise refusal
         self.world.hosts.update(dict.fromkeys(names, self))
         if not self.listeners and not self.sockets:
             self.address = names[0]

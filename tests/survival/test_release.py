@@ -189,3 +189,11 @@ def test_keys_are_renewed_after_a_restart(start, stack, stays, restarts):
     exchange(sender, [first], stack)
     first.close()
     exchange(sender, [start(restarts, listen=place)], stack)
+
+
+@pytest.mark.parametrize(("stack", "secure"), [("tcp", False), ("gossip", True)])
+def test_a_range_of_ports_finds_a_released_node(start, stack):
+    old = start("old")
+    new = start("new", join=f"{old.address}-{old.address.partition(':')[2]}")
+    exchange(new, [old], stack)
+    old.check_understood()

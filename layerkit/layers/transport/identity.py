@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
+import errno
 from collections.abc import Callable
 from typing import TypeVar
 
-from layerkit.kernel.errors import ListenError, PortInUse
+from layerkit.kernel.errors import ListenError
 from layerkit.kernel.kernel import Kernel
 from layerkit.wire import address
 
@@ -22,8 +22,11 @@ def bind(node: Kernel, bind_at: Callable[[str], T]) -> T:
         return bind_at(place)
     # Twice, because two processes that take a port at the same instant may both be refused.
     for number in [*ports, *ports]:
-        with contextlib.suppress(PortInUse):
+        try:
             return bind_at(address.join(address.split(place)[0], number))
+        except ListenError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
     raise ListenError(
         f"cannot listen on {place}-{ports[-1]}: all {len(ports)} ports are in use: widen the range"
     )

@@ -45,6 +45,16 @@ def tls(tmp_path):
     return stack
 
 
+def test_a_range_finds_members_and_tells_of_a_certificate_that_is_refused(tls):
+    with layerkit.open(tls("a")) as a:
+        ports = f"{a.address}-{a.address.partition(':')[2]}"
+        with layerkit.open(tls("b"), join=ports) as b:
+            b.ready(20)
+            assert b.peers == [a.address]
+        with layerkit.open(tls("outsider"), join=ports) as outsider:
+            assert str(eventually(outsider.notices)[0]).startswith(f"cannot reach {a.address}: TLS")
+
+
 def test_members_talk(tls):
     with layerkit.open(tls("a")) as a, layerkit.open(tls("b"), join=a.address) as b:
         for size in (1, 5_000_000, 2):
