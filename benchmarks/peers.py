@@ -10,6 +10,7 @@ import sys
 import time
 
 PAYLOAD = bytes(100)
+RECORD = {"lot": "lot-7", "price": 12}
 
 
 def say(value):
@@ -110,6 +111,59 @@ async def nats_py(role, count, address, server):
         end = await done.get()
         if role == "receiver":
             say((count - 1) / (end - start))
+    await client.drain()
+
+
+async def timed_requests(role, request, count):
+    """A `caller` makes one at a time, and a `crowd` keeps 100 under way."""
+
+    async def call_in_turn():
+        for _ in range(count // 100):
+            await request()
+
+    await request()
+    if role == "caller":
+        await timed_round_trips(request, count)
+    else:
+        start = time.perf_counter()
+        await asyncio.gather(*(call_in_turn() for _ in range(100)))
+        say(count / (time.perf_counter() - start))
+
+
+async def layerkit_requests(role, count, address, stack):
+    import layerkit
+
+    options = {"join": address or None, "on_request": lambda message: message.payload}
+    async with layerkit.aio.open(stack, **options) as channel:
+        await channel.ready(30)
+        if role == "server":
+            say(channel.address)
+            await channel.receive()
+        else:
+            await timed_requests(role, lambda: channel.request(RECORD, address), count)
+            await channel.send("stop")
+
+
+async def nats_requests(role, count, address, server):
+    import msgpack
+    import nats
+
+    async def serve(message):
+        await message.respond(msgpack.packb(msgpack.unpackb(message.data)))
+
+    async def request():
+        return msgpack.unpackb((await client.request("lot", msgpack.packb(RECORD), 30)).data)
+
+    client = await nats.connect(server)
+    if role == "server":
+        await client.subscribe("lot", cb=serve)
+        stop = await client.subscribe("stop")
+        await client.flush()
+        say(server)
+        await stop.next_msg(None)
+    else:
+        await timed_requests(role, request, count)
+        await client.publish("stop")
     await client.drain()
 
 

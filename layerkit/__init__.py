@@ -28,11 +28,12 @@ from .kernel import (
     param,
     up,
 )
-from .kernel.errors import FilterError, ListenError, LoopError, PayloadError
+from .kernel.errors import FilterError, ListenError, LoopError, PayloadError, PeerLeft, RemoteError
 
 if TYPE_CHECKING:
     from . import aio, codecs, dimi, events, notices, sim, toolkit, tx
     from .frontends.blocking import Channel, Node, open
+    from .layers.common.members import View
 
 __version__ = "0.1.0"
 
@@ -55,12 +56,15 @@ __all__ = [
     "Message",
     "Node",
     "PayloadError",
+    "PeerLeft",
     "Rate",
+    "RemoteError",
     "SendError",
     "Sendable",
     "Size",
     "Stop",
     "Timer",
+    "View",
     "aio",
     "codecs",
     "dimi",
@@ -80,6 +84,8 @@ def _load(name: str) -> Any:
     # Twisted and the simulator load on first use, so that writing a layer needs neither.
     if name in ("Channel", "Node", "open"):
         return getattr(importlib.import_module(".frontends.blocking", __name__), name)
+    if name == "View":
+        return importlib.import_module(".layers.common.members", __name__).View
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Unpack
+from typing import Unpack, cast
 
 from .api.callbacks import OnMessage
-from .api.node import NodeOptions, StackOptions
+from .api.handlers import ChannelOptions, Handlers, OpenOptions
+from .api.node import NodeOptions
 from .config.loading import StackSource
 from .frontends import awaiting
 from .frontends.asyncio_driver import AsyncioDriver
@@ -14,11 +15,13 @@ __all__ = ["Channel", "Node", "open"]
 
 
 class Channel(awaiting.AwaitingChannel):
-    """Like `layerkit.Channel`, with `send`, `receive`, `ready` and `close` awaited."""
+    """Like `layerkit.Channel`, with every method that may wait awaited."""
 
     send = awaiting.AwaitingChannel._send
     receive = awaiting.AwaitingChannel._receive
     ready = awaiting.AwaitingChannel._ready
+    request = awaiting.AwaitingChannel._request
+    gather = awaiting.AwaitingChannel._gather
     close = awaiting.AwaitingChannel._close
 
 
@@ -37,7 +40,7 @@ class Node(awaiting.AwaitingNode[Channel]):
         *,
         name: str | None = None,
         on_message: OnMessage | None = None,
-        **options: Unpack[StackOptions],
+        **options: Unpack[ChannelOptions],
     ) -> Channel:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
         return self._open(stack, name, on_message, options)
@@ -48,7 +51,8 @@ def open(
     *,
     name: str | None = None,
     on_message: OnMessage | None = None,
-    **options: Unpack[NodeOptions],
+    **options: Unpack[OpenOptions],
 ) -> Channel:
-    """Like `layerkit.open`. Await it, or use it with `async with`. `on_message` may be async."""
-    return Node(None, **options)._open_only(stack, name, on_message)
+    """Like `layerkit.open`. Await it, or use it with `async with`. Callbacks may be async."""
+    handlers = Handlers.take(on_message, options, can_await=True)
+    return Node(None, **cast(NodeOptions, options))._open_only(stack, name, handlers)

@@ -26,6 +26,7 @@ from .layers.common.events import (
     ViewChange,
     Writable,
 )
+from .layers.common.members import NewView
 from .layers.manet.events import Hurried, PassiveView, RouteQuery, Sighted
 
 __all__ = [
@@ -43,6 +44,7 @@ __all__ = [
     "LinkUp",
     "Listen",
     "Medium",
+    "NewView",
     "Overheard",
     "PassiveView",
     "PauseReading",

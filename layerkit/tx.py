@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
-from twisted.internet.defer import Deferred, execute
+from twisted.internet.defer import Deferred, execute, succeed
 
 from .api.callbacks import OnMessage
 from .api.channel import CLOSE_TIMEOUT
-from .api.node import NodeOptions, StackOptions
+from .api.handlers import ChannelOptions, Handlers, OpenOptions
+from .api.node import NodeOptions
+from .api.requests import TIMEOUT
 from .config.loading import StackSource
 from .frontends import awaiting
 from .frontends.twisted_driver import TwistedDriver
@@ -18,7 +20,7 @@ __all__ = ["Channel", "Node", "open"]
 
 
 class Channel(awaiting.AwaitingChannel):
-    """Like `layerkit.Channel`, with Deferreds from `send`, `receive`, `ready` and `close`."""
+    """Like `layerkit.Channel`, with a Deferred from every method that may wait."""
 
     def send(
         self,
@@ -28,8 +30,24 @@ class Channel(awaiting.AwaitingChannel):
         key: str | None = None,
         *,
         timeout: float | None = None,
+        retain: bool = False,
     ) -> Deferred[None]:
-        return Deferred.fromCoroutine(self._send(payload, to, topic, key, timeout=timeout))
+        sending = self._send(payload, to, topic, key, timeout=timeout, retain=retain)
+        return Deferred.fromCoroutine(sending)
+
+    def retract(self, key: str) -> Deferred[None]:
+        super().retract(key)
+        return succeed(None)
+
+    def request(
+        self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Deferred[Any]:
+        return Deferred.fromCoroutine(self._request(payload, to, topic, timeout=timeout))
+
+    def gather(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Deferred[dict[str, Any]]:
+        return Deferred.fromCoroutine(self._gather(payload, topic, timeout=timeout))
 
     def receive(self, timeout: float | None = None) -> Deferred[Message]:
         return Deferred.fromCoroutine(self._receive(timeout))
@@ -57,7 +75,7 @@ class Node(awaiting.AwaitingNode[Channel]):
         *,
         name: str | None = None,
         on_message: OnMessage | None = None,
-        **options: Unpack[StackOptions],
+        **options: Unpack[ChannelOptions],
     ) -> Deferred[Channel]:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
         return execute(self._open, stack, name, on_message, options)
@@ -72,7 +90,12 @@ def open(
     *,
     name: str | None = None,
     on_message: OnMessage | None = None,
-    **options: Unpack[NodeOptions],
+    **options: Unpack[OpenOptions],
 ) -> Deferred[Channel]:
-    """Like `layerkit.open`. `on_message` may return a Deferred."""
-    return execute(lambda: Node(reactor, None, **options)._open_only(stack, name, on_message))
+    """Like `layerkit.open`. Callbacks may return Deferreds."""
+
+    def open_it() -> Channel:
+        handlers = Handlers.take(on_message, options, can_await=True)
+        return Node(reactor, None, **cast(NodeOptions, options))._open_only(stack, name, handlers)
+
+    return execute(open_it)

@@ -4,6 +4,7 @@ A page's Python blocks run as one script. A block that starts with `# name.py` o
 is saved under that name first.
 """
 
+import os
 import re
 import shlex
 import subprocess
@@ -46,7 +47,16 @@ def test_samples(page, tmp_path):
         assert (problems.errors, problems.warnings) == ({}, {})
     if script:
         (tmp_path / "page.py").write_text("\n".join(script))
-        done = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True)
+        environment = os.environ | {"TMPDIR": str(tmp_path)}  # Where `local:` meets.
+        command = [sys.executable, "page.py"]
+        done = subprocess.run(
+            command,
+            cwd=tmp_path,
+            env=environment,
+            input=b"hello\n",
+            capture_output=True,
+            timeout=120,
+        )
         assert done.returncode == 0, done.stderr.decode()
 
 

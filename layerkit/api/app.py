@@ -24,11 +24,15 @@ from layerkit.kernel import (
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import LayerkitError
 from layerkit.kernel.events import ChannelClose, Envelope, new_message
-from layerkit.kernel.layer import DOWN
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
 from layerkit.layers.common import events, filters
 from layerkit.layers.common.filters import Filter
 from layerkit.layers.common.filters.summary import Interest
+from layerkit.layers.common.groups import join_is_answered
+from layerkit.layers.common.members import NewView, View
+from layerkit.layers.common.requests import Asked
+from layerkit.layers.common.retention import Interested, Keep, Replayed
+from layerkit.toolkit import Alarm
 from layerkit.toolkit.duplicates import Versions, new_incarnation
 
 from .accounts import Accounts
@@ -45,6 +49,8 @@ OVERRUN = 64 * 2**20
 FIRST_REMINDER, REMINDER = 2.0, 30.0
 #: Stands among the blocked destinations until `Join`, and holds back the messages for all of them.
 _SEARCHING = ""
+#: Seconds for which new subscriptions are gathered before retained values are matched to them.
+REPLAY_DELAY = 0.005
 
 
 #: What `submit` takes: a payload, `to`, a topic and a key.
@@ -76,7 +82,15 @@ class App(Layer):
     peers: dict[str, None] = attrs.field(factory=dict, init=False)
     accounts: Accounts = attrs.field(init=False)
     codec: Codec | None = attrs.field(default=None, init=False)
+    #: Where other calls wait, if messages do not go to a callback.
+    calls: Inbox = attrs.field(init=False)
+    #: Whether either of the two has filled, and not emptied enough since.
     paused: bool = attrs.field(default=False, init=False)
+    view: View = attrs.field(factory=View, init=False)
+    on_view: Callable[[View], object] | None = attrs.field(default=None, init=False)
+    on_request: Callable[[Asked], object] | None = attrs.field(default=None, init=False)
+    #: Whether something has been queued that callbacks must have seen before `ready` returns.
+    has_news: bool = attrs.field(default=False, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
     refusal: LayerkitError | None = attrs.field(default=None, init=False)
     failure: LayerkitError | None = attrs.field(default=None, init=False)
@@ -108,9 +122,14 @@ class App(Layer):
     #: Sends that are held or were withdrawn.
     _unconfirmed: int = attrs.field(default=0, init=False)
     _delivered: int = attrs.field(default=0, init=False)
+    #: Whether the stack has been left reading, and how many callers wait for an answer from it.
+    _reading: bool = attrs.field(default=True, init=False)
+    _expecting: int = attrs.field(default=0, init=False)
+    _replay: Alarm = attrs.field(init=False)
 
     def __attrs_post_init__(self) -> None:
         self.incoming = Inbox(self.inbox, self.inbox_bytes)
+        self.calls = Inbox(self.inbox, self.inbox_bytes)
         self.outgoing = Backlog(self.backlog, self.backlog_bytes)
 
     # What the channel calls
@@ -122,7 +141,8 @@ class App(Layer):
         # The peers are those of the highest layer that names any, by a view or by its links.
         naming = (each for each in below if {events.ViewChange, events.LinkUp} & {*each.provides})
         self._peers_from = next(naming, Layer).provides
-        self._properties = ctx.below
+        self._properties, self._replay = ctx.below, Alarm(ctx)
+        self.outgoing.relayed = "group" in ctx.below
         self.accounts = Accounts(ctx, self.outgoing, self.peers)
         stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
         if (above := declarations.above_routing(stack)) is not None:
@@ -132,9 +152,7 @@ class App(Layer):
     def join(self, given: tuple[Contact, ...]) -> None:
         def begin() -> None:
             contacts = self._contacts = ctx.bound.contacts = others.current
-            route = ctx.bound.route(ctx, DOWN, events.Join)
-            answering = any(events.Joined in hop.session.layer.provides for _, hop in route)
-            self._joined = not contacts or not answering
+            self._joined = not contacts or not join_is_answered(ctx)
             ctx.down(events.Join(contacts))
             self._announcer.start()
             del self._blocked[_SEARCHING]
@@ -153,6 +171,7 @@ class App(Layer):
         others = self._contact_list = ContactList(ctx, given, self.peers, begin, changed)
         self._contacts, self._blocked[_SEARCHING] = others.described, False
         self._announcer.hold()
+        ctx.down(Interested(self._matches))
         others.open()
         if not self._joined:
             ctx.after(FIRST_REMINDER, remind)
@@ -160,18 +179,32 @@ class App(Layer):
     @property
     def ready(self) -> bool:
         routed = self._above_routing is None or self._in_effect >= self._announcer.serial
-        return self._joined and routed
+        return self._joined and routed and not self._replay.is_set
+
+    def others(self) -> list[str]:
+        """The other members, or without views the peers."""
+        known = self.view.members if "views" in self._properties else self.peers
+        return [each for each in known if each != self._ctx.address]
 
     def subscribe(self, interest: Interest) -> None:
         self._filtering = True
         if self._subscriptions.add(interest):
             self._announcer.added(interest)
+            if "retention" in self._properties:
+                self._replay.ensure(REPLAY_DELAY, self._ask_for_retained)
             self.on_change()
 
     def unsubscribe(self, interest: Interest) -> None:
         if self._subscriptions.remove(interest):
             self._announcer.removed()
             self.on_change()
+
+    def _matches(self, topic: str | None, body: Any) -> bool:
+        return not self._filtering or self._subscriptions.matches(topic, body)
+
+    def _ask_for_retained(self) -> None:
+        self._ctx.down(Interested(self._matches))
+        self._ctx.soon(self.on_change)
 
     def _announce(self, whole: Filter, serial: int) -> None:
         self._ctx.down(events.Subscribe(whole, serial))
@@ -192,10 +225,17 @@ class App(Layer):
     ) -> BacklogEntry | None:
         """Send a message or queue it. It returns the entry of one that is beyond the backlog's
         limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
+        return self._submit(new_message(body, to, topic, key, self._ctx.node.address), queue)
+
+    def submit_kept(self, message: Keep) -> None:
+        message.source = self._ctx.address
+        self._submit(message, False)
+
+    def _submit(self, message: Message, queue: bool) -> BacklogEntry | None:
+        to, key = message.to, message.key
         self._sent += 1
         if self.accounts.unreported_outage is not None:
             self.accounts.sending_alone()
-        message = new_message(body, to, topic, key, self._ctx.node.address)
         if key is not None:
             message.obsolescence = (message.source, key), self._sent
             if "ordered" not in self._properties and (to or "latest" not in self._properties):
@@ -209,7 +249,7 @@ class App(Layer):
         entry = self.outgoing.add(message)
         if queue or not entry.within:
             return entry
-        if to is not None:
+        if to is not None or (self.outgoing.relayed and None not in self._blocked):
             self._ctx.soon(self._release)
         return None
 
@@ -241,9 +281,29 @@ class App(Layer):
 
     def resume(self) -> None:
         """Read again, if the inbox has emptied enough."""
-        if self.paused and self.incoming.below(0.5):
+        if self.paused and self.incoming.below(0.5) and self.calls.below(0.5):
             self.paused = False
-            self._ctx.down(events.ResumeReading())
+            self._regulate()
+
+    def pause(self) -> None:
+        self.paused = True
+        self._regulate()
+        self.resume()  # Another thread may have emptied the inbox before it saw the pause.
+
+    def expect_answer(self, change: int) -> None:
+        self._expecting += change
+        if self.paused:
+            self._regulate()
+
+    def _regulate(self) -> None:
+        """An answer, or the last of the retained values, may be behind what a full inbox cannot
+        take. Whoever waits for it is not reading, so the inbox is let grow for a while."""
+        waiting = self._expecting or (not self._joined and "retention" in self._properties)
+        size = max(self.incoming.size, self.calls.size)
+        reading = not self.paused or (bool(waiting) and size < self.inbox_bytes + OVERRUN // 2)
+        if reading != self._reading:
+            self._reading = reading
+            self._ctx.down(events.ResumeReading() if reading else events.PauseReading())
 
     # What the stack sends up
 
@@ -257,10 +317,11 @@ class App(Layer):
         if event.message_envelope is not None and self._is_stale(event, event.message_envelope):
             return ctx.drop(event, "obsolete")
         inbox = self.incoming
-        if self.paused and inbox.size > self.inbox_bytes + OVERRUN:
-            ctx.drop(event, "inbox_full")
-            ctx.notify(Undelivered(ctx.address, 1, 0, "the inbox is full"))
-            return STOP
+        if self.paused:
+            self._regulate()
+            if inbox.size > self.inbox_bytes + OVERRUN:
+                ctx.notify(Undelivered(ctx.address, 1, 0, "the inbox is full"))
+                return ctx.drop(event, "inbox_full")
         body = event.payload
         if self.codec is not None:
             try:
@@ -273,15 +334,34 @@ class App(Layer):
             for obsolete in inbox.shed():
                 ctx.drop(obsolete, "obsolete")
             if not inbox.below(0.75):
-                self.paused = True
-                ctx.down(events.PauseReading())
-                self.resume()  # Another thread may have emptied it before it saw the pause.
+                self.pause()
         if (wake := self.on_arrival) is not None:
             self.on_arrival = None
             wake()
         return STOP
 
-    @up(Sendable)
+    @up(NewView)
+    def new_view(self, event: NewView, ctx: Context) -> None:
+        self.view = event.view
+        if self.on_view is not None:
+            self.on_view(event.view)
+
+    @up(Asked)
+    def asked(self, event: Asked, ctx: Context) -> None:
+        if self.on_request is None:
+            ctx.drop(event.message, "no_handler")
+            event.answer("it has no `on_request`", True)
+        elif self.paused and max(self.incoming.size, self.calls.size) > self.inbox_bytes + OVERRUN:
+            ctx.drop(event.message, "inbox_full")
+            event.answer("its inbox is full, so the request was not run", True)
+        else:
+            self.on_request(event)
+
+    @up(Replayed)
+    def replayed(self, event: Replayed, ctx: Context) -> None:
+        self.has_news = True
+
+    @up(Sendable, events.LayerMessage)
     def unclaimed(self, event: Sendable, ctx: Context) -> Stop:
         name = type(event).__name__
         if any(type(event) in each.session.layer.provides for each in ctx.bound.contexts):

@@ -43,10 +43,12 @@ class _Queue:
 
 class Backlog:
     """The limits hold for each destination, so one blocked peer does not hold up another.
-    A message for everyone keeps its place among all the others."""
+    A message for everyone keeps its place among all the others, unless it is `relayed`: then it
+    takes its own way through the group, and waits for no single peer."""
 
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self._limit, self._limit_bytes = limit, limit_bytes
+        self.relayed = False
         self._queues: dict[str | None, _Queue] = {}
         self.count = 0
 
@@ -81,7 +83,7 @@ class Backlog:
         heads = sorted((queue.head for queue in self._queues.values()), key=_serial)
         for entry in heads:
             to = entry.message.to
-            if to is None and (blocked or entry is not heads[0]):
+            if to is None and not self.relayed and (blocked or entry is not heads[0]):
                 return None
             if to not in blocked:
                 return entry

@@ -9,73 +9,123 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
-from typing import Any
+from typing import Any, Protocol
 
-from layerkit.kernel import ConfigError, Event, Message
+from layerkit.kernel import ConfigError, Event, LayerkitError, Message
 from layerkit.kernel.notices import Undelivered
 
 from .channel import ChannelCore
-from .inbox import Inbox
-from .outcome import Outcome
 
 OnMessage = Callable[[Message], object]
+
+#: Requests that may be served one within another, and coroutines that may serve at one time.
+MAX_NESTED, MAX_OVERLAPPING = 32, 1024
 
 _GENERATOR = "a generator, whose body would never run: take the `yield` out of it"
 _COROUTINE = "a coroutine, which this API cannot await: use `def`, or `layerkit.aio`"
 
 
-class Call:
-    """One call of a callback. What it returns or raises goes to `answer`, if there is one."""
+class Answer(Protocol):
+    """Takes what came of a call, as an `Outcome` does."""
 
-    __slots__ = ("answer", "argument", "function")
+    def succeed(self, value: Any) -> None: ...
+
+    def fail(self, error: BaseException) -> None: ...
+
+
+class Call:
+    """One call of a callback. What it returns or raises goes to `answer`, if there is one.
+
+    A call with `to_reply` serves a request. That turns its result into a payload, and if it is a
+    coroutine, later calls do not wait for it.
+    """
+
+    __slots__ = ("answer", "argument", "function", "to_reply")
 
     #: In an inbox, nothing makes it obsolete.
     key = None
 
     def __init__(
-        self, function: Callable[[Any], object], argument: Any, answer: Outcome[Any] | None = None
+        self,
+        function: Callable[[Any], object],
+        argument: Any,
+        answer: Answer | None = None,
+        to_reply: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.function, self.argument, self.answer = function, argument, answer
+        self.function, self.argument = function, argument
+        self.answer, self.to_reply = answer, to_reply
 
 
 class Callbacks:
     """A channel's queue of calls. With `on_message` the queue is the inbox itself, so that other
-    calls keep their places among the messages. One runner takes from it, on any thread."""
+    calls keep their places among the messages. One runner takes from it, on any thread.
+
+    A callback that waits for a reply holds up the runner. The peer's handler may need a reply from
+    this node in turn, so such *nested* requests are served by the callback that waits.
+    """
 
     def __init__(
         self, core: ChannelCore, on_message: OnMessage | None, on_added: Callable[[], object]
     ) -> None:
         self._core, self._on_added = core, on_added
         self.on_message = on_message
-        app = core.app
-        self.queue = Inbox(app.inbox, app.inbox_bytes) if on_message is None else app.incoming
+        self.queue = core.app.calls if on_message is None else core.app.incoming
         #: The call that has been taken and has not ended. Its runner clears this.
         self.running: Call | None = None
+        #: Other calls that have begun: those that a waiting callback runs, and coroutines that
+        #: the runner has left behind.
+        self.nested: set[Call] = set()
+        self.overlapping: set[Call] = set()
+        #: The nested requests in the queue; and those that have been taken out of turn.
+        self._urgent: dict[Call, None] = {}
+        self._taken: set[Call] = set()
         #: Calls that `close` gave up on.
         self.abandoned = 0
 
     @property
     def busy(self) -> bool:
         with self.queue.lock:
-            return bool(self.queue.entries) or self.running is not None
+            return bool(self.queue.entries or self.overlapping) or self.running is not None
 
-    def add(self, call: Call, body: Any = None) -> bool:
-        """Queue a call that holds on to `body`, and say whether the queue is now full."""
-        full = self.queue.put(call, body)
+    def holds_runner(self, call: Call) -> bool:
+        return call is self.running or call in self.nested
+
+    def add(self, call: Call, body: Any = None, nested: bool = False) -> None:
+        """Queue a call that holds on to `body`."""
+        if nested:
+            self._urgent[call] = None
+        if self.queue.put(call, body):
+            self._core.app.pause()
         self._on_added()
-        return full
 
     def take(self) -> Call | None:
         """The next call, which is now `running`."""
         with self.queue.lock:
-            if not self.queue.entries:
-                return None
-            call = self.queue.take()
-            if type(call) is not Call:
-                assert self.on_message is not None
-                call = Call(self.on_message, call)
-            self.running = call
-        return call
+            while self.queue.entries:
+                call = self.queue.take()
+                if type(call) is not Call:
+                    assert self.on_message is not None
+                    call = Call(self.on_message, call)
+                elif call in self._taken:
+                    self._taken.remove(call)
+                    continue
+                else:
+                    self._urgent.pop(call, None)
+                self.running = call
+                return call
+        return None
+
+    def take_nested(self) -> Call | None:
+        """A nested request, out of turn. Whoever runs it then takes it out of `nested`."""
+        with self.queue.lock:
+            for call in list(self._urgent):
+                del self._urgent[call]
+                self._taken.add(call)
+                self.nested.add(call)
+                if len(self.nested) > MAX_NESTED:
+                    call.function = _too_deep
+                return call
+        return None
 
     def failed(self, call: Call, error: BaseException) -> None:
         if call.answer is not None:
@@ -88,8 +138,9 @@ class Callbacks:
         asked for the close, if one did: that it is still running is no loss."""
         with self.queue.lock:
             queued = [self.queue.take() for _ in range(len(self.queue.entries))]
-            unfinished = int(self.running not in (None, closer))
-            self.running = None
+            queued = [each for each in queued if type(each) is not Call or each not in self._taken]
+            unfinished = len({self.running, *self.overlapping} - {None, closer})
+            self.running, self.overlapping, self._urgent = None, set(), {}
         top = self._core.bound.contexts[0]
         for each in queued:
             if isinstance(each, Call) and each.answer is not None:
@@ -100,6 +151,10 @@ class Callbacks:
             top.notify(Undelivered(top.address, len(queued), unfinished, reason))
         self.abandoned += left
         return left
+
+
+def _too_deep(request: Message) -> None:
+    raise LayerkitError(f"{MAX_NESTED} handlers here already wait for one another's replies")
 
 
 def check(name: str, function: object, *, can_await: bool) -> None:

@@ -14,8 +14,11 @@ from layerkit.kernel.layer import DOWN
 from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
 from layerkit.layers.common.filters.summary import Interest
+from layerkit.layers.common.retention import Keep, Reserve
 from layerkit.wire import address, payload
+from layerkit.wire.codec import pack
 
+from . import features
 from .app import App, Draft
 
 #: Seconds for which `close` flushes by default, and between its first and its later looks.
@@ -62,15 +65,8 @@ class ChannelCore:
         """The arguments of a `send`, checked and copied. Any thread may call this."""
         if self.closing:
             raise self.closed_error()
-        if self.app.codec is not None:
-            body = self.app.codec.encode(body)
-        if type(body) is bytes:
-            size = len(body)
-        else:
-            body = payload.snapshot(body)
-            size = payload.size(body)
-        if size > self.limit:
-            raise PayloadError(f"the payload has {size} bytes; this stack carries {self.limit}")
+        if type(body) is not bytes or len(body) > self.limit or self.app.codec is not None:
+            body = self._encode(body)
         if topic is not None:
             payload.check_label("topic", topic)
             topic = payload.snapshot(topic)
@@ -82,6 +78,44 @@ class ChannelCore:
         if (refusal := self.app.refusal) is not None:
             raise copy.copy(refusal)
         return body, to, topic, key
+
+    def prepare_reply(self, body: Any) -> Any:
+        """None is a reply whatever the codec."""
+        return None if body is None else self._encode(body)
+
+    def prepare_retained(
+        self, body: Any, to: str | None, topic: str | None, key: str | None
+    ) -> Draft:
+        self.require("retain")
+        if key is None or to is not None:
+            raise SendError("a retained value needs a `key`, and is for everyone: give no `to`")
+        return self.prepare(body, to, topic, key)
+
+    def retain(self, draft: Draft) -> None:
+        """Send what `prepare_retained` returned, or raise if there is no room to keep it."""
+        body, _, topic, key = draft
+        assert key is not None
+        self.signal(Reserve(key, len(pack(body)) + len(topic or "")))
+        self.app.submit_kept(Keep(body, topic, key))
+
+    def retract(self, key: str) -> None:
+        self.require("retract")
+        payload.check_label("key", key)
+        self.signal(reserve := Reserve(key, None))
+        if reserve.was_held:
+            self.app.submit_kept(Keep(None, None, key, retracts=True))
+
+    def require(self, name: str) -> None:
+        features.require(name, self.properties)
+
+    def decode(self, body: Any) -> Any:
+        return body if self.app.codec is None else self.app.codec.decode(body)
+
+    def peer(self, to: str) -> str:
+        try:
+            return _peer(to)
+        except (ConfigError, TypeError) as error:
+            raise SendError(f"`to`: {error}") from None
 
     def subscribe(self, topic: str | None, where: str | None) -> Callable[[], None]:
         """Add a subscription, and return the function that cancels it."""
@@ -161,13 +195,18 @@ class ChannelCore:
             done()
         self._when_closed.clear()
 
+    def _encode(self, body: Any) -> Any:
+        if self.app.codec is not None:
+            body = self.app.codec.encode(body)
+        body, size = payload.copy_and_size(body)
+        if size > self.limit:
+            raise PayloadError(f"the payload has {size} bytes; this stack carries {self.limit}")
+        return body
+
     def _destination(self, to: str) -> str:
         if "unicast" not in self.properties:
             raise SendError("this stack sends to the whole group, so it cannot honour `to`")
-        try:
-            to = _peer(to)
-        except (ConfigError, TypeError) as error:
-            raise SendError(f"`to`: {error}") from None
+        to = self.peer(to)
         if to == self.node.address and "loopback" not in self.properties:
             raise SendError("`to` is this node, which does not receive its own messages")
         return to

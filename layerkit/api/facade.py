@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, Unpack
 
 from layerkit.kernel import Event, LayerkitError
 from layerkit.kernel.kernel import Kernel
+from layerkit.layers.common.members import View
 
-from . import callbacks
 from .callbacks import OnMessage
 from .channel import ChannelCore, Subscription
+from .handlers import HandlerOptions, Handlers
 from .node import NodeCore
 
 T = TypeVar("T")
@@ -38,13 +39,25 @@ class ChannelFacade:
 
     @property
     def peers(self) -> list[str]:
-        """The peers that this channel knows. In a large group, that is only some of them."""
+        """The nodes that this channel knows. Without views, that is only some of a large group."""
+        if self._core.promises.reach == "group":
+            return self._call(self._app.others)
         return self._call(lambda: list(self._app.peers))
+
+    @property
+    def view(self) -> View:
+        """Who is in the group now."""
+        self._core.require("view")
+        return self._app.view
 
     def subscribe(self, topic: str | None = None, where: str | None = None) -> Subscription:
         """Receive messages on `topic` whose payload matches `where`; with neither, all of them."""
         cancel = self._call(lambda: self._core.subscribe(topic, where))
         return Subscription(lambda: self._call(cancel))
+
+    def retract(self, key: str) -> Any:
+        """Give up this node's retained value of `key`, if it has one. It takes no waiting."""
+        self._call(lambda: self._core.retract(key))
 
     def signal(self, event: Event) -> None:
         """Send a local event down the stack, and raise the `LayerkitError` of a layer that
@@ -88,36 +101,42 @@ class NodeFacade(Generic[C]):
         """The node's live page, with its token, if it was opened with `monitor`."""
         return _monitor_url(self._core.kernel)
 
-    def channel(self, name: str, *, on_message: OnMessage | None = None) -> C:
+    def channel(
+        self, name: str, *, on_message: OnMessage | None = None, **options: Unpack[HandlerOptions]
+    ) -> C:
         """A channel by its name. One that the file does not initialize is opened now."""
-
-        self._check_callbacks(on_message)
+        handlers = self._handlers(on_message, options)
+        for keyword in options:
+            raise TypeError(f"unexpected keyword argument `{keyword}`")
 
         def find() -> C:
             core, known = self._core.channel(name), self._channels.get(name)
+            for each in handlers.given:
+                core.require(each)
             if known is None or known._core is not core:
-                return self._wrap(core, on_message)
-            if on_message is not None:
-                self._redirect(known, on_message)
+                return self._wrap(core, handlers)
+            if handlers.given:
+                self._redirect(known, handlers)
             return known
 
         return self._call(find)
 
-    def _check_callbacks(self, on_message: OnMessage | None) -> None:
-        callbacks.check("on_message", on_message, can_await=self._can_await)
+    def _handlers(self, on_message: OnMessage | None, options: HandlerOptions) -> Handlers:
+        return Handlers.take(on_message, options, can_await=self._can_await)
 
-    def _wrap(self, core: ChannelCore, on_message: OnMessage | None, *, only: bool = False) -> C:
+    def _wrap(self, core: ChannelCore, handlers: Handlers, *, only: bool = False) -> C:
         """With `only`, the node was made for this channel, and closes with it."""
         if len(self._channels) > 2 * len(self._core.kernel.channels):  # Most of them have closed.
             self._channels = {k: v for k, v in self._channels.items() if v._core.left is None}
-        self._channels[core.name] = self._make(core, on_message, only)
+        self._channels[core.name] = self._make(core, handlers, only)
         return self._channels[core.name]
 
-    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
+    def _make(self, core: ChannelCore, handlers: Handlers, only: bool) -> C:
         raise NotImplementedError
 
-    def _redirect(self, channel: C, on_message: OnMessage) -> None:
-        raise LayerkitError("`on_message` can only be given when a channel is first asked for")
+    def _redirect(self, channel: C, handlers: Handlers) -> None:
+        name = handlers.given[0]
+        raise LayerkitError(f"`{name}` can only be given when a channel is first asked for")
 
     def _call(self, function: Callable[[], T]) -> T:
         """Run `function` where the node runs."""

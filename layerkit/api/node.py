@@ -15,12 +15,14 @@ from layerkit.config.plan import ChannelPlan, Planner
 from layerkit.config.problems import Problems, Where
 from layerkit.kernel import ChannelClosed, ConfigError, declarations
 from layerkit.kernel.bound_channel import BoundChannel, Session
-from layerkit.kernel.errors import nearest
+from layerkit.kernel.errors import PayloadError, nearest
 from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.runtime import Runtime
-from layerkit.wire import address
-from layerkit.wire.codec import codec_for
+from layerkit.layers.common.members import MAX_META, Introduce
+from layerkit.wire import address, payload
+from layerkit.wire.codec import codec_for, pack
 
+from . import features
 from .app import App
 from .channel import ChannelCore
 from .codec import Codec, checked
@@ -44,6 +46,8 @@ class StackOptions(TypedDict, total=False):
     layers: Mapping[str, Any] | None
     #: Turns what is sent into payloads, and payloads into what is received.
     codec: Codec | None
+    #: What the other members see of this one, in their views.
+    meta: Any
 
 
 class NodeOptions(StackOptions, total=False):
@@ -80,6 +84,7 @@ class NodeCore:
             settings=options.get("settings"),
             layers=options.get("layers"),
             codec=checked(options.get("codec")),
+            meta=options.get("meta"),
         )
         self._document = model.Document()
         if (monitor := options.get("monitor")) is not None:
@@ -95,12 +100,21 @@ class NodeCore:
             wanted = [each for each in self._document.channels if each.initialized]
             self._open(self._document, wanted, self._options, problems)
 
-    def open_first(self, stack: StackSource, name: str | None) -> ChannelCore:
+    def open_first(
+        self, stack: StackSource, name: str | None, handlers: Sequence[str] = ()
+    ) -> ChannelCore:
         """Open the one channel of a node that was made for it."""
-        return self.open(stack, name, self._options)
+        return self.open(stack, name, self._options, handlers)
 
-    def open(self, stack: StackSource, name: str | None, options: StackOptions) -> ChannelCore:
-        """Open one channel. It takes the node's contacts and codec unless it has its own."""
+    def open(
+        self,
+        stack: StackSource,
+        name: str | None,
+        options: StackOptions,
+        handlers: Sequence[str] = (),
+    ) -> ChannelCore:
+        """Open one channel, whose stack must be able to call the named handlers. It takes the
+        node's contacts, codec and `meta` unless it has its own."""
         _check_keywords(options, StackOptions.__annotations__)
         layers = {**(self._options["layers"] or {}), **(options.get("layers") or {})}
         join = self._options["join"] if options.get("join") is None else options["join"]
@@ -108,6 +122,9 @@ class NodeCore:
         given = StackOptions(
             join=join, settings=options.get("settings"), layers=layers, codec=codec
         )
+        if (meta := options.get("meta")) is not None:
+            handlers = [*handlers, "meta"]
+        given["meta"] = self._options["meta"] if meta is None else meta
         problems = Problems()
         own = isinstance(stack, str) and stack in self._document.stacks
         document = self._document if own else loading.load(stack, problems)
@@ -117,7 +134,7 @@ class NodeCore:
             spec = model.ChannelSpec(name or model.DEFAULT, str(stack))
         else:
             spec = choose_channel(document, name)
-        return self._open(document, [spec], given, problems)[0]
+        return self._open(document, [spec], given, problems, handlers)[0]
 
     def channel(self, name: str) -> ChannelCore:
         """An open channel, or one from the node's file, which is opened now."""
@@ -144,12 +161,16 @@ class NodeCore:
         specs: Sequence[model.ChannelSpec],
         options: StackOptions,
         problems: Problems,
+        used: Sequence[str] = (),
     ) -> list[ChannelCore]:
         self._make_room(len(specs))
         contacts = read_join(options.get("join"))
         plans = plan(document, specs, options, problems, self.kernel.shared)
         problems.check()
         schemes = {name for each in plans for name in declarations.properties(each.stack)}
+        for name in used:
+            features.require(name, schemes)
+        meta = _meta(options.get("meta"))
         for contact in (each for each in contacts if isinstance(each, str)):
             scheme, is_url, _ = contact.partition("://")
             if is_url and plans and f"{scheme.lower()}://" not in schemes:
@@ -161,6 +182,7 @@ class NodeCore:
             for each in plans:
                 opened.append(self._start(each))
                 opened[-1].app.codec = options.get("codec")
+                opened[-1].bound.contexts[0].down(Introduce(meta))
                 self.kernel.attempt(lambda: opened[-1].app.join(contacts))
         except BaseException:
             for channel in opened:
@@ -252,6 +274,16 @@ def _checked(what: str, read: Callable[[str], T], text: str) -> T:
         return read(text)
     except ConfigError as error:
         raise ConfigError(f"{what}: {error}") from None
+
+
+def _meta(given: Any) -> bytes:
+    try:
+        data = pack(payload.snapshot({} if given is None else given))
+    except PayloadError as error:
+        raise ConfigError(f"meta: {str(error).partition('. ')[0]}") from None
+    if len(data) > MAX_META:
+        raise ConfigError(f"meta: it has {len(data)} bytes, and may have {MAX_META} at most")
+    return data
 
 
 def _hosts(given: str | Iterable[str] | None) -> list[str]:

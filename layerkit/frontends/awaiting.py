@@ -46,6 +46,11 @@ class Turns:
         self._probing = False
 
 
+class _Done:
+    def __await__(self) -> Generator[Any, None, None]:
+        yield from ()
+
+
 class AwaitingChannel(WaitingChannel):
     """A call takes effect after its last sleep, so one that is cancelled has had none."""
 
@@ -62,11 +67,20 @@ class AwaitingChannel(WaitingChannel):
         key: str | None = None,
         *,
         timeout: float | None = None,
+        retain: bool = False,
     ) -> None:
         """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
 
-        A send that times out or is cancelled is not sent.
+        A send that times out or is cancelled is not sent. With `retain`, it also reaches those
+        who join or subscribe later.
         """
+        if retain:
+            draft = self._core.prepare_retained(payload, to, topic, key)
+            if self._is_starving():
+                await self._turns.give_way()
+            await self._until(lambda: self._app.has_room(None), timeout, "send")
+            self._core.retain(draft)
+            return
         payload, to, topic, key = self._core.prepare(payload, to, topic, key)
         starving = monotonic() >= self._turns.due and self._turns.is_starving()
         if (entry := self._app.submit(payload, to, topic, key, starving)) is not None:
@@ -107,6 +121,11 @@ class AwaitingChannel(WaitingChannel):
         if self._is_starving():
             await self._turns.give_way()
         await super()._ready(timeout)
+
+    def retract(self, key: str) -> Awaitable[object]:
+        """Give up this node's retained value of `key`. It is done at once, awaited or not."""
+        super().retract(key)
+        return _Done()
 
     async def _next(self) -> Message:
         try:

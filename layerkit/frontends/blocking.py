@@ -6,11 +6,13 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any, Self, Unpack
+from typing import Any, Self, Unpack, cast
 
 from layerkit.api.callbacks import OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT
-from layerkit.api.node import NodeOptions, StackOptions
+from layerkit.api.handlers import ChannelOptions, Handlers, OpenOptions
+from layerkit.api.node import NodeOptions
+from layerkit.api.requests import TIMEOUT
 from layerkit.config.loading import StackSource
 from layerkit.kernel import ChannelClosed, LayerkitError, Message
 from layerkit.wire import payload as payloads
@@ -38,13 +40,19 @@ class Channel(WaitingChannel):
         key: str | None = None,
         *,
         timeout: float | None = None,
+        retain: bool = False,
     ) -> None:
         """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
 
         A later message with the same `key` makes this one obsolete. A send that times out is
-        not sent.
+        not sent. With `retain`, it also reaches those who join or subscribe later.
         """
         core, handoff = self._core, self._handoff
+        if retain:
+            draft = core.prepare_retained(payload, to, topic, key)
+            self._wait_for_room(None, timeout)
+            self._call(functools.partial(core.retain, draft))
+            return
         payload, to, topic, key = core.prepare(payload, to, topic, key)
         size = len(payload) if type(payload) is bytes else payloads.size(payload)
         if handoff.room <= 0 or self._app.outgoing.count:
@@ -70,6 +78,22 @@ class Channel(WaitingChannel):
     def ready(self, timeout: float | None = None) -> None:
         """Wait until the channel has joined and its subscriptions are in effect."""
         run(self._ready(timeout))
+
+    def request(
+        self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Any:
+        """What the `on_request` of the node `to` returns for `payload`.
+
+        Raises `RemoteError`; or `PeerLeft` or `TimeoutError`, after which the request may or may
+        not have run.
+        """
+        return run(self._request(payload, to, topic, timeout=timeout))
+
+    def gather(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> dict[str, Any]:
+        """Make a request of every other member: each one's reply or error, by its address."""
+        return run(self._gather(payload, topic, timeout=timeout))
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Flush for up to `timeout` seconds, close, give queued callbacks as long again, and
@@ -150,7 +174,7 @@ class Node(WaitingNode[Channel]):
         *,
         name: str | None = None,
         on_message: OnMessage | None = None,
-        **options: Unpack[StackOptions],
+        **options: Unpack[ChannelOptions],
     ) -> Channel:
         """Open one more channel. It joins through the node's contacts unless it has its own."""
         return self._open(stack, name, on_message, options)
@@ -182,13 +206,14 @@ def open(
     *,
     name: str | None = None,
     on_message: OnMessage | None = None,
-    **options: Unpack[NodeOptions],
+    **options: Unpack[OpenOptions],
 ) -> Channel:
     """Open a channel on a node of its own.
 
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
     The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec`,
-    `monitor` and `monitor_hosts`.
+    `meta`, `on_view`, `on_request`, `monitor` and `monitor_hosts`.
     """
-    return Node(None, **options)._open_only(stack, name, on_message)
+    handlers = Handlers.take(on_message, options, can_await=False)
+    return Node(None, **cast(NodeOptions, options))._open_only(stack, name, handlers)

@@ -56,6 +56,10 @@ class Driver(ABC):
         """Run `function` where the node runs."""
         return function()
 
+    def send(self, function: Callable[[], object]) -> None:
+        """`call`, without waiting for the node if it runs elsewhere."""
+        function()
+
     def post(self, function: Callable[[], object]) -> None:
         """Have `function` run where the node runs, between its handlers. A signal handler may."""
         self.loop.call_from_thread(function)

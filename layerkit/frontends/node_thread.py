@@ -95,6 +95,8 @@ class NodeThread(Driver):
         else:
             self._thread.post(self._run_posted)
 
+    send = post
+
     def close(self) -> None:
         self._thread.stop()
 

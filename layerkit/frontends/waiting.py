@@ -14,11 +14,13 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from layerkit.api import callbacks
-from layerkit.api.callbacks import Call, Callbacks, OnMessage
+from layerkit.api.callbacks import MAX_OVERLAPPING, Call, Callbacks, OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT, FIRST_LOOK, LATER_LOOKS, ChannelCore
 from layerkit.api.facade import ChannelFacade, NodeFacade
-from layerkit.api.node import NodeOptions, StackOptions
+from layerkit.api.handlers import ChannelOptions, Handlers
+from layerkit.api.node import NodeOptions
 from layerkit.api.outcome import Outcome
+from layerkit.api.requests import TIMEOUT, Exchange
 from layerkit.config.loading import StackSource
 from layerkit.kernel import LayerkitError
 
@@ -33,6 +35,8 @@ STUCK = 2.0
 
 #: The callback from within which the present code was reached.
 _within: ContextVar[Call | None] = ContextVar("layerkit_callback", default=None)
+#: The channel whose callback that is.
+_served: ContextVar[WaitingChannel | None] = ContextVar("layerkit_channel", default=None)
 
 
 class WaitingChannel(ChannelFacade):
@@ -40,7 +44,7 @@ class WaitingChannel(ChannelFacade):
         self,
         node: WaitingNode[Any],
         core: ChannelCore,
-        on_message: OnMessage | None,
+        handlers: Handlers,
         *,
         owns_node: bool,
     ) -> None:
@@ -50,10 +54,11 @@ class WaitingChannel(ChannelFacade):
         self._sleepers: dict[Sleeper, None] = {}
         self._awaiting: dict[Sleeper, None] = {}
         self._app.on_change = self._changed
-        self._callbacks = Callbacks(core, on_message, self._serve)
+        self._callbacks = Callbacks(core, handlers.on_message, self._serve)
         self._serving = False
         self._prepare()
-        if on_message is not None:
+        handlers.attach(core, self._callbacks)
+        if handlers.on_message is not None:
             self._serve()
 
     def _prepare(self) -> None:
@@ -67,16 +72,58 @@ class WaitingChannel(ChannelFacade):
     async def _ready(self, timeout: float | None = None) -> None:
         """Wait until the channel has joined and its subscriptions are in effect."""
         self._core.check_alive()
+        began = monotonic()
         await self._until(lambda: self._app.ready, timeout, "ready")
+        if self._app.has_news and self._serving and _served.get() is not self:
+            seen, self._app.has_news = Outcome[Any](), False
+            self._driver.send(lambda: self._callbacks.add(Call(bool, None, seen)))
+            await self._result(seen, timeout, "ready", began)
+
+    async def _request(
+        self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Any:
+        """What the `on_request` of the node `to` returns for `payload`.
+
+        Raises `RemoteError`; or `PeerLeft` or `TimeoutError`, after which the request may or may
+        not have run.
+        """
+        return (await self._exchange(payload, self._core.peer(to), topic, timeout)).reply()
+
+    async def _gather(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> dict[str, Any]:
+        """Make a request of every other member: each one's reply or error, by its address."""
+        return (await self._exchange(payload, None, topic, timeout)).replies
+
+    async def _exchange(
+        self, payload: Any, to: str | None, topic: str | None, timeout: float | None
+    ) -> Exchange:
+        caller, served = _within.get(), _served.get()
+        exchange = Exchange(self._core, payload, to, topic, timeout, caller is not None)
+        sleeper = self._driver.sleeper()
+        exchange.on_done = sleeper.wake
+        try:
+            self._driver.send(exchange.start)
+            if caller is not None and served is not None and served._callbacks.holds_runner(caller):
+                await served._serve_nested_until(exchange)
+            else:
+                await sleeper.sleep(None)
+        finally:
+            if not exchange.done:
+                self._driver.send(exchange.withdraw)
+        exchange.result()
+        return exchange
 
     async def _close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Flush for up to `timeout` seconds, close, give queued callbacks as long again, and
         return how many messages were left."""
         return await self._node._close_part(None if self._owns_node else self, timeout)
 
-    async def _result(self, outcome: Outcome[T], timeout: float | None, what: str) -> T:
+    async def _result(
+        self, outcome: Outcome[T], timeout: float | None, what: str, began: float | None = None
+    ) -> T:
         """Wait for an outcome. If this raises before it is done, the caller withdraws it."""
-        await self._until(lambda: outcome.done, timeout, what, outcome)
+        await self._until(lambda: outcome.done, timeout, what, outcome, began)
         return outcome.result()
 
     async def _until(
@@ -85,10 +132,11 @@ class WaitingChannel(ChannelFacade):
         timeout: float | None,
         what: str,
         outcome: Outcome[Any] | None = None,
+        began: float | None = None,
     ) -> T:
         """The first true result of `attempt`, which is tried after each change in the channel, or
         else when `outcome` is done. Raises `TimeoutError`, or what has ended the channel."""
-        deadline = None if timeout is None else monotonic() + timeout
+        deadline = None if timeout is None else (began or monotonic()) + timeout
         sleepers = self._sleepers if outcome is None else self._awaiting
         while True:
             sleeper = self._driver.sleeper()
@@ -155,35 +203,74 @@ class WaitingChannel(ChannelFacade):
         return await self._until(take, None, "a callback")
 
     async def _run_callbacks(self) -> None:
-        queue, app = self._callbacks, self._app
+        queue = self._callbacks
+        _served.set(self)
         while True:
             if self._is_starving():
                 await self._give_way()
             try:
+                if len(queue.overlapping) >= MAX_OVERLAPPING:
+                    await self._until(lambda: len(queue.overlapping) < MAX_OVERLAPPING, None, "")
                 if (call := queue.take()) is None:
                     call = await self._wait_for_call()
             except LayerkitError:
                 self._serving = False
                 self._node._serving.pop(self, None)
                 return
-            _within.set(call)
             try:
-                if app.paused:
-                    self._resume()
-                if (result := call.function(call.argument)) is not None:
-                    if self._node._can_await and inspect.isawaitable(result):
-                        result = await result
-                    callbacks.check_result(result)
-                if call.answer is not None:
-                    self._call(functools.partial(call.answer.succeed, result))
-            except BaseException as error:
-                if self._core.inherited or _is_collected(error):
-                    raise
-                self._call(functools.partial(queue.failed, call, error))
-                if self._driver.must_propagate(error):
-                    raise
+                await self._perform(call, call.function)
             finally:
                 queue.running = None
+
+    async def _serve_nested_until(self, outcome: Outcome[Any]) -> None:
+        """Wait within one of this channel's callbacks."""
+        queue, caller = self._callbacks, _within.get()
+        outcome.on_done = self._wake
+        while isinstance(
+            call := await self._until(lambda: outcome.done or queue.take_nested(), None, "request"),
+            Call,
+        ):
+            try:
+                await self._perform(call, call.function)
+            finally:
+                queue.nested.discard(call)
+                _within.set(caller)
+
+    async def _perform(self, call: Call, function: Callable[[Any], object]) -> None:
+        queue = self._callbacks
+        _within.set(call)
+        try:
+            if self._app.paused:
+                self._resume()
+            if (result := function(call.argument)) is not None:
+                if self._node._can_await and inspect.isawaitable(result):
+                    if call.to_reply is not None and call not in queue.overlapping:
+                        queue.overlapping.add(call)
+                        self._driver.spawn(self._overlap(call, result), bool)
+                        return
+                    result = await result
+                callbacks.check_result(result)
+                if call.to_reply is not None:
+                    result = call.to_reply(result)
+            if call.answer is not None:
+                self._driver.send(functools.partial(call.answer.succeed, result))
+        except BaseException as error:
+            if self._core.inherited or _is_collected(error):
+                raise
+            self._call(functools.partial(queue.failed, call, error))
+            if self._driver.must_propagate(error):
+                raise
+
+    async def _overlap(self, call: Call, begun: object) -> None:
+        """Finish a call beside those that follow it."""
+        _served.set(self)
+        try:
+            await self._perform(call, lambda _: begun)
+        finally:
+            was_full = len(self._callbacks.overlapping) >= MAX_OVERLAPPING
+            self._callbacks.overlapping.discard(call)
+            if was_full:
+                self._wake()
 
     def _is_starving(self) -> bool:
         """Whether the application has kept the node from running for too long."""
@@ -196,7 +283,7 @@ class WaitingChannel(ChannelFacade):
         """This is a forked child: each further use raises."""
         self._core.inherited = self._core.closing = True
         self._app.incoming.entries.clear()
-        self._callbacks.queue.entries.clear()
+        self._app.calls.entries.clear()
 
 
 def _is_collected(error: BaseException) -> bool:
@@ -235,15 +322,19 @@ class WaitingNode(NodeFacade[C]):
         stack: StackSource,
         name: str | None,
         on_message: OnMessage | None,
-        options: StackOptions,
+        options: ChannelOptions,
     ) -> C:
-        self._check_callbacks(on_message)
-        return self._call(lambda: self._wrap(self._net.open(stack, name, options), on_message))
+        handlers = self._handlers(on_message, options)
 
-    def _open_only(self, stack: StackSource, name: str | None, on_message: OnMessage | None) -> C:
         def open_it() -> C:
-            self._check_callbacks(on_message)
-            return self._wrap(self._net.open_first(stack, name), on_message, only=True)
+            return self._wrap(self._net.open(stack, name, options, handlers.given), handlers)
+
+        return self._call(open_it)
+
+    def _open_only(self, stack: StackSource, name: str | None, handlers: Handlers) -> C:
+        def open_it() -> C:
+            core = self._net.open_first(stack, name, handlers.given)
+            return self._wrap(core, handlers, only=True)
 
         return self._or_close(open_it)
 
@@ -254,8 +345,8 @@ class WaitingNode(NodeFacade[C]):
             self._give_up()
             raise
 
-    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> C:
-        return self._channel_class(self, core, on_message, owns_node=only)
+    def _make(self, core: ChannelCore, handlers: Handlers, only: bool) -> C:
+        return self._channel_class(self, core, handlers, owns_node=only)
 
     def _call(self, function: Callable[[], T]) -> T:
         self._check_process()
@@ -279,7 +370,8 @@ class WaitingNode(NodeFacade[C]):
         for channel in channels:
             channel._core.closing = True
         closer = _within.get()
-        if closer not in (each._callbacks.running for each in self._serving.copy()):
+        queues = [each._callbacks for each in self._serving.copy()]
+        if closer and not any(q.holds_runner(closer) or closer in q.overlapping for q in queues):
             closer = None
         flushed, drained = Outcome[int](), Outcome[int]()
         start = functools.partial(self._start_close, only, timeout, closer, flushed, drained)

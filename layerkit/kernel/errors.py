@@ -55,6 +55,14 @@ class ChannelClosed(LayerkitError):
     """The channel was closed before or during the call."""
 
 
+class RemoteError(LayerkitError):
+    """The peer's `on_request` raised, or it has none. Only the text crosses the network."""
+
+
+class PeerLeft(LayerkitError):
+    """The peer went before it had answered. The request may or may not have run."""
+
+
 class Malformed(LayerkitError):
     """Input from the network is not what the protocol says.
 

@@ -95,6 +95,9 @@ class Layer:
     #: True if a message that it hides still goes down as a `Message` with the same payload, as
     #: when it only adds a header. A stack below can then route by `where`.
     keeps_payload: ClassVar[bool] = False
+    #: True if it must see messages as the application sends and gets them. A layer that hides
+    #: them then runs below it, and so treats this layer's messages as it does any other.
+    reads_messages: ClassVar[bool] = False
     #: False for a layer whose state makes sense for one channel only.
     shareable: ClassVar[bool] = True
 

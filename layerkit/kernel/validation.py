@@ -66,7 +66,8 @@ def arrange(stack: Stack) -> tuple[Stack, dict[str, str]]:
         if found is None:
             return arranged, moved
         name, lower = arranged[found.between][0], arranged[found.lower][0]
-        moved[name] = f"{found.describe(arranged)}, so it runs below `{lower}`"
+        if found.kind is not Message:  # For messages, it is what listing the layer on top means.
+            moved[name] = f"{found.describe(arranged)}, so it runs below `{lower}`"
         arranged.insert(found.lower, arranged.pop(found.between))
     return stack, {}
 
@@ -210,6 +211,8 @@ def _pairs(stack: Stack) -> Iterator[tuple[int, int, type[Event]]]:
     """The positions of two layers that must see each other, and an event that they exchange."""
     classes = [type(layer) for _, layer in stack]
     for position, layer in enumerate(classes):
+        if layer.reads_messages:
+            yield 0, position, Message
         for kind in layer.requires:
             if (provider := _provider(stack, position, kind)) is not None:
                 yield min(position, provider), max(position, provider), kind

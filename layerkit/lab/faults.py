@@ -97,6 +97,42 @@ class Partition(_Fault):
 
 
 @attrs.define
+class Cut(_Fault):
+    """Each node's packets stop reaching some others, while theirs still reach it. Undoing it ends
+    every cut and partition."""
+
+    name = "cut"
+    receivers: int = param(1, "how many other nodes each of them stops reaching", least=1)
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            others = [each for each in run.alive(None) if each is not victim]
+            for other in run.random.sample(others, min(self.receivers, len(others))):
+                run.sim.cut(victim.channel, other.channel)
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        run.sim.heal()
+
+
+@attrs.define
+class Freeze(_Fault):
+    """Nodes' processes stop, as by SIGSTOP, and go on at `until`."""
+
+    name = "freeze"
+
+    def __attrs_post_init__(self) -> None:
+        if self.until is None or self.until <= self.at:
+            raise ValueError("it needs an `until` that is later than `at`")
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            run.sim.freeze(victim.channel, (self.until or self.at) - self.at)
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        """They go on by themselves."""
+
+
+@attrs.define
 class Throttle(_Fault):
     """Nodes' links slow down."""
 

@@ -31,6 +31,8 @@ FAULTS = {
     "crash": "layerkit.lab.faults:Crash",
     "leave": "layerkit.lab.faults:Leave",
     "partition": "layerkit.lab.faults:Partition",
+    "cut": "layerkit.lab.faults:Cut",
+    "freeze": "layerkit.lab.faults:Freeze",
     "throttle": "layerkit.lab.faults:Throttle",
     "slow": "layerkit.lab.faults:Slow",
     "churn": "layerkit.lab.faults:Churn",

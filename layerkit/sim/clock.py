@@ -43,6 +43,18 @@ class Clock:
         self._due.append(call := Call((function, arguments)))
         return call
 
+    def postpone(self, function: Callable[..., object], time: float) -> None:
+        """Move the calls of `function` that are due by `time` to then, in their order."""
+        earlier = [self._later[each] for each in sorted(self._later) if each <= time]
+        moved = []
+        for calls in (self._due, *earlier):
+            kept = [call for call in calls if call[0] != function]
+            moved += [call for call in calls if call[0] == function]
+            calls.clear()
+            calls += kept
+        self.at(time, bool)  # So that there is a list for that time.
+        self._later[time] += moved
+
     def run_until(self, end: float) -> None:
         due, later, times, pop = self._due, self._later, self._times, heapq.heappop
         while True:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from .host import Host
 
 HEADER = 28
+#: Bytes that wait in the socket of a frozen process, as by Linux's default.
+SOCKET_BUFFER = 212_992
 
 
 class Datagram(Packet):
@@ -28,6 +30,12 @@ class Datagram(Packet):
         if not host.alive or not host.sockets:
             if host is self.target:
                 host.network.drop(self, "node_down")
+        elif host.frozen_until:
+            host.unread_bytes += self.size
+            if host.unread_bytes <= SOCKET_BUFFER:
+                host.call_later(0, lambda: self.arrive(host))
+            else:
+                host.network.drop(self, "queue_full")
         elif self.to is None:
             next(iter(host.sockets.values())).handler.received(self.data, self.socket.source)
         elif (socket := host.sockets.get(self.to)) is not None:

@@ -2,34 +2,48 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, Protocol, Unpack
 
 from layerkit.api import callbacks
 from layerkit.api.callbacks import Call, Callbacks, OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
 from layerkit.api.facade import ChannelFacade, NodeFacade
-from layerkit.api.node import NodeCore, StackOptions
+from layerkit.api.handlers import ChannelOptions, Handlers
+from layerkit.api.node import NodeCore
+from layerkit.api.outcome import Outcome
+from layerkit.api.requests import TIMEOUT, Exchange
 from layerkit.config.loading import StackSource
-from layerkit.kernel import Message, SendError
+from layerkit.kernel import LayerkitError, Message, SendError
 
 from .host import Host
 
 #: Sends that may be queued in place of waiting.
 MAX_QUEUED = 1_000_000
+#: Seconds that pass between looks at whether an answer has come.
+STEP = 0.001
+
+
+class Running(Protocol):
+    """What a channel asks of its simulation."""
+
+    _running: bool
+
+    def run(self, seconds: float) -> None: ...
+
+    def _advance(self, seconds: float) -> None: ...
 
 
 class SimChannel(ChannelFacade):
     """Like `layerkit.Channel`. Messages collect in `received`, unless there is an `on_message`."""
 
-    def __init__(self, node: SimNode, core: ChannelCore, on_message: OnMessage | None) -> None:
+    def __init__(self, node: SimNode, core: ChannelCore, handlers: Handlers) -> None:
         super().__init__(core)
         self.received: list[Message] = []
         self._node, self._host = node, node._host
-        if on_message is None:
-            on_message = self.received.append if node._record else _discard
-        self._callbacks = Callbacks(core, on_message, self._read_soon)
+        reader = self.received.append if node._record else _discard
+        self._callbacks = Callbacks(core, reader, self._call_added)
         self._delay = 0.0
         self._reading = False
         self._app.on_arrival = self._read_soon
@@ -37,6 +51,7 @@ class SimChannel(ChannelFacade):
         self.ready_since: float | None = None
         self._app.on_change = self._changed
         self._changed()
+        handlers.attach(core, self._callbacks)
 
     @property
     def is_ready(self) -> bool:
@@ -49,13 +64,40 @@ class SimChannel(ChannelFacade):
         return self._core.left
 
     def send(
-        self, payload: Any, to: str | None = None, topic: str | None = None, key: str | None = None
+        self,
+        payload: Any,
+        to: str | None = None,
+        topic: str | None = None,
+        key: str | None = None,
+        *,
+        retain: bool = False,
     ) -> None:
         """A send that would have to wait is queued."""
-        draft = self._core.prepare(payload, to, topic, key)
+        core = self._core
+        draft = (core.prepare_retained if retain else core.prepare)(payload, to, topic, key)
         if self._app.outgoing.count >= MAX_QUEUED:
             raise SendError(f"{MAX_QUEUED} sends are already waiting")
-        self._app.submit(*draft)
+        if retain:
+            self._host.when_running(functools.partial(core.retain, draft))
+        elif self._host.frozen_until:
+            self._host.when_running(functools.partial(self._app.submit, *draft))
+        else:
+            self._app.submit(*draft)
+
+    def retract(self, key: str) -> None:
+        self._host.when_running(functools.partial(self._core.retract, key))
+
+    def request(
+        self, payload: Any, to: str, topic: str | None = None, *, timeout: float = TIMEOUT
+    ) -> Any:
+        """Run the simulation until the reply has come. It raises as `Channel.request` does."""
+        return self._exchange(payload, self._core.peer(to), topic, timeout).reply()
+
+    def gather(
+        self, payload: Any, topic: str | None = None, *, timeout: float = TIMEOUT
+    ) -> dict[str, Any]:
+        """Run the simulation until every other member has replied or failed."""
+        return self._exchange(payload, None, topic, timeout).replies
 
     def ready(self, timeout: float = 60.0) -> None:
         """Run the simulation until the channel is ready. Raises `TimeoutError`."""
@@ -64,17 +106,40 @@ class SimChannel(ChannelFacade):
         while not self._app.ready:
             if self._host.clock.now >= deadline:
                 raise TimeoutError(f"`ready` timed out after {timeout:g} simulated seconds")
-            self._node._run(0.01)
+            self._node._sim.run(0.01)
             self._core.check_alive()
+        if self._app.has_news and not self._node._sim._running:
+            seen, self._app.has_news = Outcome[Any](), False
+            self._callbacks.add(Call(bool, None, seen))
+            self._node._sim.run(0)
+            self._run_until(seen, deadline)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Begin to close, and return how many messages are not yet safe. Flushing goes on as the
         simulation runs, and `left` has the outcome."""
         if self._host.alive:
-            self._core.close(timeout, lambda: None)
+            self._host.when_running(lambda: self._core.close(timeout, lambda: None))
         if self._core.left is None and self._host.alive:
             return self._app.accounts.unsent()
         return self._core.left or 0
+
+    def _exchange(
+        self, payload: Any, to: str | None, topic: str | None, timeout: float
+    ) -> Exchange:
+        exchange = Exchange(self._core, payload, to, topic, timeout, self._node._sim._running)
+        self._host.when_running(exchange.start)
+        self._run_until(exchange, math.inf)
+        if not self._host.alive:
+            raise self._core.closed_error()
+        exchange.result()
+        return exchange
+
+    def _run_until(self, outcome: Outcome[Any], deadline: float) -> None:
+        host = self._host
+        if self._core.node.scheduler.busy:
+            raise LayerkitError("a layer cannot wait for an answer")
+        while host.alive and not outcome.done and host.clock.now < deadline:
+            self._node._sim._advance(STEP)
 
     def _changed(self) -> None:
         if not self._app.ready:
@@ -86,6 +151,18 @@ class SimChannel(ChannelFacade):
         self._delay = seconds
         self._read_soon()
 
+    def _call_added(self) -> None:
+        self._read_soon()
+        if self._callbacks.running is not None:
+            self._host.call_later(0, self._serve_nested)
+
+    def _serve_nested(self) -> None:
+        queue = self._callbacks
+        if queue.running is not None and (call := queue.take_nested()) is not None:
+            self._host.call_later(0, self._serve_nested)
+            self._run(call)
+            queue.nested.discard(call)
+
     def _read_soon(self) -> None:
         if not self._reading and self._delay < math.inf:
             self._reading = True
@@ -95,30 +172,40 @@ class SimChannel(ChannelFacade):
         app = self._app
         try:
             while app.incoming.entries and self._host.alive and self._delay < math.inf:
-                self._run(self._callbacks.take())
+                if (call := self._callbacks.take()) is not None:
+                    self._run(call)
+                self._callbacks.running = None
                 if app.paused:
                     app.resume()
                 if self._delay:
                     break
         finally:
-            self._reading = False
+            self._reading, self._callbacks.running = False, None
             app.on_arrival = self._read_soon
             if app.incoming.entries:
                 self._read_soon()
 
-    def _run(self, call: Call | None) -> None:
-        assert call is not None
+    def _run(self, call: Call) -> None:
+        """What is not an `Exception` ends the run, as it would a loop of the caller's."""
         try:
             if (result := call.function(call.argument)) is not None:
                 callbacks.check_result(result)
-            if call.answer is not None:
+                if call.to_reply is not None:
+                    result = call.to_reply(result)
+        except Exception as error:
+            self._failed(call, error)
+        else:
+            if call.answer is not None and self._host.alive:
                 call.answer.succeed(result)
-        except (
-            Exception
-        ) as error:  # Anything else ends the run, as it would a loop of the caller's.
+
+    def _failed(self, call: Call, error: Exception) -> None:
+        """An error that goes back to a caller is an answer, and does not end a strict run."""
+        strict = self._host.strict
+        self._host.strict = strict and call.answer is None
+        try:
             self._callbacks.failed(call, error)
         finally:
-            self._callbacks.running = None
+            self._host.strict = strict
 
 
 def _discard(message: Message) -> None:
@@ -128,11 +215,9 @@ def _discard(message: Message) -> None:
 class SimNode(NodeFacade[SimChannel]):
     """Like `layerkit.Node`."""
 
-    def __init__(
-        self, host: Host, core: NodeCore, record: bool, run: Callable[[float], object]
-    ) -> None:
+    def __init__(self, host: Host, core: NodeCore, record: bool, sim: Running) -> None:
         super().__init__(core)
-        self._host, self._record, self._run = host, record, run
+        self._host, self._record, self._sim = host, record, sim
 
     def open(
         self,
@@ -140,18 +225,18 @@ class SimNode(NodeFacade[SimChannel]):
         *,
         name: str | None = None,
         on_message: OnMessage | None = None,
-        **options: Unpack[StackOptions],
+        **options: Unpack[ChannelOptions],
     ) -> SimChannel:
-        self._check_callbacks(on_message)
-        return self._wrap(self._core.open(stack, name, options), on_message)
+        handlers = self._handlers(on_message, options)
+        return self._wrap(self._core.open(stack, name, options, handlers.given), handlers)
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         self._core.closing = True
         return sum(channel.close(timeout) for channel in self._channels.values())
 
-    def _make(self, core: ChannelCore, on_message: OnMessage | None, only: bool) -> SimChannel:
-        return SimChannel(self, core, on_message)
+    def _make(self, core: ChannelCore, handlers: Handlers, only: bool) -> SimChannel:
+        return SimChannel(self, core, handlers)
 
-    def _redirect(self, channel: SimChannel, on_message: OnMessage) -> None:
+    def _redirect(self, channel: SimChannel, handlers: Handlers) -> None:
         """A simulated node reads its channels from the start, so each is known already."""
-        channel._callbacks.on_message = on_message
+        handlers.attach(channel._core, channel._callbacks)

@@ -48,6 +48,9 @@ class Host:
         self._advertise = advertise
         self.address = advertise or listen or ""
         self.alive = True
+        #: While its process is stopped: when it goes on, and the bytes of datagrams that wait.
+        self.frozen_until = 0.0
+        self.unread_bytes = 0
         self.listeners: dict[str, SimListener] = {}
         self.sockets: dict[str, SimSocket] = {}
         #: The network's own bookkeeping: when each of the machine's parts is next free.
@@ -70,12 +73,33 @@ class Host:
             tap(packet)
 
     def reaches(self, other: Host) -> bool:
-        """Whether no partition lies between them."""
+        """Whether no partition or cut lies on the way from this machine to `other`."""
+        if (self.index, other.index) in self.world.cuts:
+            return False
         if not (sides := self.world.sides):
             return True
         rest = self.world.other_side
         one, two = sides.get(self.index, rest), sides.get(other.index, rest)
         return one is None or two is None or one == two
+
+    def freeze(self, seconds: float) -> None:
+        """Its timers go off when it goes on, and only then does it read what has come."""
+
+        def thaw() -> None:
+            if self.frozen_until == until:
+                self.frozen_until, self.unread_bytes = 0.0, 0
+
+        if seconds and (until := self.clock.now + seconds) > self.frozen_until:
+            self.frozen_until = until
+            self.clock.at(until, thaw)
+            self.clock.postpone(self._if_alive, until)
+
+    def when_running(self, function: Callable[[], object]) -> None:
+        """Call `function` now, or once a frozen process goes on."""
+        if self.frozen_until:
+            self.call_later(0, function)
+        else:
+            function()
 
     def successor(self) -> Host:
         """The machine that now has this one's address."""
@@ -118,6 +142,9 @@ class Host:
         return self.world.entropy.randbytes(size)
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Call:
+        if self.frozen_until:
+            time = max(self.clock.now + delay, self.frozen_until)
+            return self.clock.at(time, self._if_alive, function)
         if not delay:
             return self.clock.soon(self._if_alive, function)
         return self.clock.at(self.clock.now + delay, self._if_alive, function)

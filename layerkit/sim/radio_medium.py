@@ -187,7 +187,7 @@ class SharedMedium:
             for other in self._nearby(station, now)
             if abs(other.origin + other.velocity * now - place) <= reach and other.host.alive
         ]
-        if source.world.sides:
+        if source.world.divided:
             hearers = [other for other in hearers if source.reaches(other.host)]
         target = None if packet.target is None else self.stations.get(packet.target.index)
         if signal.overlaps:

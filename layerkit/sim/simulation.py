@@ -7,8 +7,8 @@ from typing import Any, Unpack
 
 import attrs
 
-from layerkit.api import callbacks
 from layerkit.api.callbacks import OnMessage
+from layerkit.api.handlers import Handlers, OpenOptions
 from layerkit.api.node import NodeCore, NodeOptions
 from layerkit.config.loading import StackSource
 from layerkit.kernel import ConfigError, LayerkitError
@@ -68,11 +68,15 @@ class Simulation:
             raise LayerkitError("the simulation is already running: use `at` to act later")
         if not 0 <= seconds < float("inf"):
             raise ConfigError(f"cannot run for {seconds} seconds")
-        self._running = True
+        self._advance(seconds)
+
+    def _advance(self, seconds: float) -> None:
+        """A callback may do this too, while it waits for an answer."""
+        was_running, self._running = self._running, True
         try:
             self._world.clock.run_until(self.now + seconds)
         finally:
-            self._running = False
+            self._running = was_running
 
     def at(self, time: float, function: Callable[[], object]) -> Cancellable:
         """Call `function()` at that simulated time, or at once if it has passed."""
@@ -86,12 +90,12 @@ class Simulation:
         *,
         name: str | None = None,
         on_message: OnMessage | None = None,
-        **options: Unpack[NodeOptions],
+        **options: Unpack[OpenOptions],
     ) -> SimChannel:
         """Start a node with one channel, as `layerkit.open` does. Any host name will do."""
-        callbacks.check("on_message", on_message, can_await=False)
+        handlers = Handlers.take(on_message, options, can_await=False)
         node = self._start(options)
-        channel = node._wrap(node._core.open_first(stack, name), on_message)
+        channel = node._wrap(node._core.open_first(stack, name, handlers.given), handlers)
         self._nodes[node._host.index] = node
         return channel
 
@@ -100,7 +104,7 @@ class Simulation:
         node = self._start(options)
         node._core.open_all(stack)
         for core in node._core.channels.values():
-            node._wrap(core, None)
+            node._wrap(core, Handlers())
         self._nodes[node._host.index] = node
         return node
 
@@ -121,9 +125,22 @@ class Simulation:
         there is only one group, which is then cut off from the rest."""
         sides = {self._host(who).index: n for n, group in enumerate(groups) for who in group}
         self._world.sides, self._world.other_side = sides, -1 if len(groups) == 1 else None
+        self._world.divided = True
+
+    def cut(self, sender: Who, receiver: Who) -> None:
+        """Let no packet of `sender` reach `receiver`, until `heal`. The other way stays open."""
+        self._world.cuts.add((self._host(sender).index, self._host(receiver).index))
+        self._world.divided = True
 
     def heal(self) -> None:
-        self._world.sides = {}
+        """End the partition and every cut."""
+        self._world.sides, self._world.cuts, self._world.divided = {}, set(), False
+
+    def freeze(self, who: Who, seconds: float) -> None:
+        """Stop a node's process for a while, as SIGSTOP does. What is sent to it waits."""
+        if not 0 <= seconds < float("inf"):
+            raise ConfigError(f"cannot freeze for {seconds} seconds: to stop for good, use `crash`")
+        self._host(who).freeze(seconds)
 
     def throttle(self, who: Who, bandwidth: float | None) -> None:
         """Set a node's link to so many bit/s, each way. None restores it."""
@@ -172,7 +189,7 @@ class Simulation:
         core = NodeCore(host, options)
         core.kernel.observe(self._observer)
         self.network.attach(host)
-        return SimNode(host, core, self._record, self.run)
+        return SimNode(host, core, self._record, self)
 
     def _host(self, who: Who) -> Host:
         if not isinstance(who, str):

@@ -36,6 +36,8 @@ class _Segment(Packet):
     def arrive(self, host: Host) -> None:
         receiver = self.sender.other
         assert receiver is not None
+        if receiver.host.frozen_until and _waits_for(receiver.host, self, host):
+            return
         if receiver.host.alive and not receiver.aborted:
             receiver.take(self)
         elif host.alive:
@@ -64,6 +66,8 @@ class _Request(_Segment):
     __slots__ = ()
 
     def arrive(self, host: Host) -> None:
+        if _waits_for(host, self, host):
+            return
         dialler = self.sender
         listener = host.listeners.get(dialler.remote)
         if not host.alive:
@@ -88,12 +92,19 @@ class _Reset(_Segment):
 
     def arrive(self, host: Host) -> None:
         if host.alive:
-            self.sender.end(self.reason)
+            host.when_running(lambda: self.sender.end(self.reason))
 
     def lose(self, reason: str) -> None:
         """A reset is not sent again, but whatever caused it is."""
         if self.sender.other is None and self.sender.host.alive:
             self.sender.host.call_later(FIRST_RETRY, self.sender.request)
+
+
+def _waits_for(reader: Host, segment: _Segment, host: Host) -> bool:
+    """A frozen process reads nothing. Its senders' windows bound what waits for it."""
+    if waits := bool(reader.frozen_until and reader.alive):
+        reader.clock.at(reader.frozen_until, segment.arrive, host)
+    return waits
 
 
 class SimListener:
@@ -126,6 +137,8 @@ class SimStream:
         #: Usually only the last is pending.
         self._acks: list[tuple[float, int]] = []
         self._last_ack = 0.0, 0
+        #: Bytes that have arrived, and whose acknowledgement a cut keeps from coming back.
+        self._withheld = 0
         self._early: dict[int, bytes] = {}
         self.aborted = self._closing = self._stalled = self._waking = False
 
@@ -215,6 +228,11 @@ class SimStream:
             data = self._early.pop(self._expected)
 
     def acknowledge(self, size: int, by: Host) -> None:
+        if by.world.cuts and (by.index, self.host.index) in by.world.cuts:
+            self._withheld += size
+            if self._withheld == size:
+                self._acknowledge_later(by)
+            return
         now = by.clock.now
         if self._last_ack[0] <= now and not self._acks:
             self._flight -= self._last_ack[1]
@@ -225,6 +243,14 @@ class SimStream:
         self._last_ack = now + by.network.delay(by, self.host), size
         if self._unsent:
             self._wake_at_ack()
+
+    def _acknowledge_later(self, by: Host) -> None:
+        def again() -> None:
+            size, self._withheld = self._withheld, 0
+            if not self.aborted:
+                self.acknowledge(size, by)
+
+        by.call_later(FIRST_RETRY, again)
 
     def _try_next(self, reason: str) -> bool:
         if self.other is not None or self.aborted:
@@ -260,6 +286,9 @@ class SimStream:
             self.host.clock.at((self._acks[0] if self._acks else self._last_ack)[0], self._wake)
 
     def _wake(self) -> None:
+        if self.host.frozen_until:
+            self.host.call_later(0, self._wake)
+            return
         self._waking = False
         if self.aborted or not self.host.alive:
             return

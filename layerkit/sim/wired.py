@@ -66,7 +66,7 @@ class Wired(Network):
         return departure + self.latency
 
     def _reach(self, packet: Packet, target: Host, sent_at_rate: float) -> None:
-        if target.world.sides and not packet.source.reaches(target):
+        if target.world.divided and not packet.source.reaches(target):
             self.drop(packet, "partition")
             return
         now, rate = self.clock.now, (target.throttle or self.bandwidth) / 8

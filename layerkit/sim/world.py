@@ -29,6 +29,10 @@ class World:
         #: The side of the partition that each machine, by index, is on; and that of the rest.
         self.sides: dict[int, int] = {}
         self.other_side: int | None = None
+        #: The machines, by index, whose packets do not reach another: (from, to).
+        self.cuts: set[tuple[int, int]] = set()
+        #: Whether there is a partition or a cut.
+        self.divided = False
         self.indexes = itertools.count()
         self.incarnations = itertools.count()
         self.free_ports = itertools.count(49152)

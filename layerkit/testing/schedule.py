@@ -21,6 +21,8 @@ KINDS: dict[str, tuple[float, ...]] = {
     "throttle": (1e6, 64e3),  # Bit/s of their links.
     "restart": (0,),  # They crash, and start again at the end.
     "crash": (0,),  # They crash for good.
+    "cut": (0,),  # Their packets do not reach the node with the next number.
+    "freeze": (0,),  # Their processes stop, as by SIGSTOP.
 }
 
 

@@ -60,7 +60,7 @@ class Trial:
         self.lives: list[SimChannel] = []
         self.running: dict[int, SimChannel] = {}
         self._stack, self._settings, self._traced = stack, settings, trace
-        self._network = network or Wired()
+        self._network, self._nodes = network or Wired(), nodes
         self._sent: list[_Sent] = []
         self._contacts: dict[SimChannel, list[str]] = {}
         for number in range(nodes):
@@ -204,7 +204,7 @@ class Trial:
         self.lives.append(channel)
 
     def _send(self, number: int, key: str | None, size: int) -> None:
-        if (sender := self.running.get(number)) is not None:
+        if (sender := self.running.get(number)) is not None and not sender._host.frozen_until:
             payload = f"m{len(self._sent)}".ljust(size, ".")
             audience = tuple(each for each in self.running.values() if each.is_ready)
             everyone = sender._core.promises.reach == "group"
@@ -224,6 +224,15 @@ class Trial:
                 sim.partition([f"node{n}:1" for n in fault.nodes])
             else:
                 sim.heal()
+        elif fault.kind == "cut":
+            if not begins:
+                sim.heal()
+                return
+            for number in fault.nodes:
+                sim.cut(f"node{number}:1", f"node{(number + 1) % self._nodes}:1")
+        elif fault.kind == "freeze":
+            for victim in victims:
+                sim.freeze(victim, fault.lasts if begins else 0)
         elif fault.kind == "slow":
             for victim in victims:
                 sim.slow(victim, fault.amount if begins else 0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from typing import Any
 
 import msgpack
@@ -17,6 +18,25 @@ HEADROOM = 64 * 1024
 
 _PLAIN: dict[type, Any] = {str: str.__str__, int: int.__int__, float: float.__float__}
 _KINDS = "None, a bool, a 64-bit int, a float, str, bytes, or lists and maps of these"
+
+
+#: Packers that take only the exact built-in types, and are not in use. Any thread may take one.
+_packers: list[Any] = []
+
+
+def copy_and_size(payload: Any) -> tuple[Any, int]:
+    """`snapshot` and `size`. For the usual lists and maps msgpack does both, several times faster.
+    Whatever it refuses, or might take wrongly, is left to `snapshot`, which has the last word."""
+    if type(payload) in (dict, list) and (data := _pack_plain(payload)) is not None:
+        try:
+            copy = msgpack.unpackb(data, max_ext_len=0, ext_hook=_no_extension)
+        except (ValueError, TypeError):  # Such as for keys that are not text.
+            pass
+        else:
+            if len(data) <= MAX_DEPTH or _is_shallow(copy):
+                return copy, len(data)
+    copy = snapshot(payload)
+    return copy, size(copy)
 
 
 def snapshot(payload: Any, depth: int = MAX_DEPTH) -> Any:
@@ -56,7 +76,7 @@ def size(payload: Any) -> int:
         return len(payload)
     if kind is str:
         return len(_utf8(payload))
-    return len(msgpack.packb(payload, default=repr))
+    return len(_pack_plain(payload) or msgpack.packb(payload, default=repr))
 
 
 def check_label(what: str, label: Any) -> None:
@@ -65,6 +85,32 @@ def check_label(what: str, label: Any) -> None:
         raise PayloadError(f"a {what} must be a string, not {type(label).__name__}")
     if (len(label) if label.isascii() else len(_utf8(label))) > MAX_LABEL:
         raise PayloadError(f"a {what} may have {MAX_LABEL} bytes at most")
+
+
+def _pack_plain(payload: Any) -> bytes | None:
+    try:
+        packer = _packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(strict_types=True)
+    try:
+        data: bytes = packer.pack(payload)
+    except Exception:
+        return None
+    if len(data) < 2**18:  # A packer never gives back the room that it once needed.
+        _packers.append(packer)
+    return data
+
+
+def _no_extension(code: int, data: bytes) -> None:
+    raise ValueError("extension types are not payloads")
+
+
+def _is_shallow(payload: Any) -> bool:
+    """Walks a whole level of nesting at a time, at the speed of C."""
+    level, depth = [payload], 0
+    while level and depth < MAX_DEPTH:
+        level, depth = gc.get_referents(*level), depth + 1
+    return not level
 
 
 def _key(key: Any) -> Any:

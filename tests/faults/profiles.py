@@ -37,6 +37,7 @@ PROFILES = [
     Profile("tcp", NO_HISTORY | {"slow_peer": WAITS}, small=TCP),
     Profile("udp", NO_HISTORY | {"slow_peer": WAITS}, small={"fifo.window": "2kB"}),
     Profile("gossip", small=GOSSIP | {"repair.history": "200kB"}),
+    Profile("cluster", small=GOSSIP | {"repair.history": "200kB"}),
     Profile("gossip-eager", BEST_EFFORT, small=GOSSIP, copies=FANOUT),
     Profile(
         "gossip-plain",

@@ -232,6 +232,15 @@ def test_the_page(node, browser):
     eventually(lambda: "not answering" in browser.find("#status").text)
 
 
+def test_the_page_shows_the_view(browser):
+    with layerkit.open("cluster", monitor="127.0.0.1:0", meta={"role": ODD}) as first:
+        browser.open(first.monitor_url)
+        eventually(lambda: browser.texts(".members td") == [first.address, f"role: {ODD}"])
+        with layerkit.open("cluster", join=first.address) as second:
+            eventually(lambda: second.address in browser.texts(".members td"))
+        assert (browser.run("return window.ran"), browser.errors()) == (None, [])
+
+
 class Blank(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         self.send_response(200)

@@ -25,6 +25,7 @@ PROMISES = {
     "tcp": Promise("reported", ordered=True, senders=(0,)),
     "udp": Promise("reported", ordered=True, senders=(0,)),
     "gossip": Promise("repaired"),
+    "cluster": Promise("repaired"),
     "gossip-eager": Promise("allowed"),
     "gossip-plain": Promise("allowed"),
     "dsr": Promise("allowed"),

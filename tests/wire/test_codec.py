@@ -144,3 +144,41 @@ def test_addresses():
     for wrong in ("host", "::1:80", "a:65536", "a:-1", ":1", "[x]:1", "a b:1", None):
         with pytest.raises(ConfigError, match="host:port"):
             address.split(wrong)
+
+
+class Text(str):
+    pass
+
+
+def nested(depth):
+    return [nested(depth - 1), {"k": 1}] if depth else "leaf"
+
+
+odd = st.sampled_from(
+    [
+        *(
+            Text("a"),
+            bytearray(b"a"),
+            memoryview(b"ab"),
+            (1, 2),
+            {1},
+            2**64,
+            -(2**63) - 1,
+            "\ud800",
+        ),
+        *(msgpack.ExtType(1, b""), msgpack.ExtType(1, b"x"), msgpack.Timestamp(1), object()),
+        *({True: 1}, {None: 1}, {1.5: 1}, {(1,): 1}, {Text("a"): 1}, *map(nested, range(60, 67))),
+    ]
+)
+
+
+@given(st.lists(values | odd, max_size=3) | st.dictionaries(keys, values | odd, max_size=3))
+def test_the_quick_check_of_a_payload_takes_and_refuses_what_the_plain_one_does(given):
+    try:
+        expected = payload.snapshot(given)
+    except SendError as error:
+        with pytest.raises(SendError) as caught:
+            payload.copy_and_size(given)
+        assert str(caught.value) == str(error)
+    else:
+        assert repr(payload.copy_and_size(given)) == repr((expected, len(msgpack.packb(expected))))

@@ -82,6 +82,10 @@ function showChannel(channel) {
   const part = (name) => cards.get(channel.name).querySelector(`.${name}`);
   Object.assign(part("state"), { textContent: channel.state, className: `state badge ${channel.state}` });
   part("peers").replaceChildren(element("span", "quiet", "Peers: "), text(channel.peers));
+  part("view").hidden = !channel.members;
+  part("members").replaceChildren(...Object.entries(channel.members ?? {}).map(
+    ([address, meta]) => element("tr", "", element("td", "", address), element("td", "", text(meta))),
+  ));
   part("notices").replaceChildren(...channel.notices.map((notice) => element("li", "", notice)));
   part("sessions").replaceChildren(...channel.sessions.map(sessionRow));
 }

@@ -88,6 +88,9 @@ def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
         "name": channel.name,
         "state": "leaving" if channel.closing else "ready" if channel.app.ready else "joining",
         "peers": censor.plain(list(channel.app.peers)),
+        "members": censor.plain(channel.app.view.members)
+        if "views" in channel.properties
+        else None,
         "notices": censor.plain(list(bound.board.recent)[-MAX_NOTICES:]),
         "sessions": [
             {

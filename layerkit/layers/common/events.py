@@ -7,10 +7,17 @@ from typing import Literal
 
 import attrs
 
-from layerkit.kernel import Event, LayerkitError, Sendable
+from layerkit.kernel import Event, LayerkitError, Message, Sendable
 from layerkit.kernel.flow import Blocked, PauseReading, ResumeReading, Writable  # noqa: F401
 
 from .filters import Filter
+
+
+@attrs.define
+class LayerMessage(Message):
+    """The base of a layer's own messages. They carry the application's payloads, so the layers
+    below sign, compress or encrypt them like any other; but only that layer may take them."""
+
 
 # Joining, subscribing and leaving
 

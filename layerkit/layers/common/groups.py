@@ -7,6 +7,9 @@ from typing import Any
 
 from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Stop
 from layerkit.kernel.events import Envelope, topic_of
+from layerkit.kernel.layer import DOWN
+
+from .events import Join, Joined
 
 
 def group_properties(layer: Layer, below: frozenset[str]) -> frozenset[str]:
@@ -50,3 +53,9 @@ def strip_route(event: Sendable) -> Sendable:
     if not isinstance(event, Message):
         event.message_envelope = None
     return event
+
+
+def join_is_answered(ctx: Context) -> bool:
+    """Whether a layer below will say `Joined`."""
+    route = ctx.bound.route(ctx, DOWN, Join)
+    return any(Joined in hop.session.layer.provides for _, hop in route)

@@ -69,6 +69,8 @@ class Gossip(Layer):
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _gate: SendGate = attrs.field(init=False)
+    #: The peers for which the layers above have been told to hold their direct messages.
+    _blocked_for_direct: set[str] = attrs.field(factory=set, init=False)
 
     def link_needs(self) -> tuple[str, ...]:
         return (*self.needs, "repaired") if self.push == "ids" else self.needs
@@ -84,7 +86,10 @@ class Gossip(Layer):
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
-        if event.to is not None:
+        if (to := event.to) is not None:
+            if to in self._gate.backpressure.blocked and self.wait and not event.is_control:
+                self._blocked_for_direct.add(to)
+                ctx.up(Blocked(to))
             return None
         self._gate.send(event)
         return STOP
@@ -120,10 +125,13 @@ class Gossip(Layer):
         self._gate.review()
 
     @up(Blocked, Writable)
-    def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop:
+    def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop | None:
         self._gate.note(event)
         if any(target in self._gate.backpressure.blocked for target in self._targets):
             self._replace_blocked_targets()
+        if isinstance(event, Writable) and event.peer in self._blocked_for_direct:
+            self._blocked_for_direct.remove(event.peer)
+            return None
         return STOP
 
     @down(Flush)

@@ -21,6 +21,7 @@ from layerkit.kernel import (
     param,
     up,
 )
+from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
 from layerkit.toolkit import Watermark
 
@@ -28,6 +29,8 @@ from .buffer import ObsolescenceBuffer
 
 #: Control events that may wait for one destination. The oldest make way.
 MAX_CONTROL = 256
+#: Bytes of direct messages that may wait for one destination, if their sender ignores `Blocked`.
+MAX_DIRECT = 64 * 2**20
 
 
 @attrs.define
@@ -37,11 +40,16 @@ class _Destination:
     mark: Watermark
     data: ObsolescenceBuffer = attrs.Factory(ObsolescenceBuffer)
     control: deque[Sendable] = attrs.Factory(deque)
+    #: Messages that nobody could repair, which are therefore never shed.
+    direct: deque[tuple[Sendable, int]] = attrs.Factory(deque)
+    direct_bytes: int = 0
     link_blocked: bool = True
 
 
 @attrs.define
 class _Channel:
+    #: Whether a layer above repairs what is sent to all. It cannot repair what is sent to one.
+    under_repair: bool
     waiting: dict[str, _Destination] = attrs.Factory(dict)
     links: dict[str, None] = attrs.Factory(dict)
 
@@ -54,7 +62,8 @@ class Semantic(Layer):
     `delay`. Then its obsolete messages go: those with a later one queued from the same first
     sender under the same key. If the buffer still overflows, messages go at random. Without
     congestion nothing is dropped. Buffers share one copy of each payload, and control events go
-    ahead of data. It says `Blocked` for a destination that purging leaves half full.
+    ahead of data. It says `Blocked` for a destination that purging leaves half full. Below
+    `repair`, a message that the application sent to one node is never shed.
     """
 
     provides = (Blocked, Writable)
@@ -72,7 +81,8 @@ class Semantic(Layer):
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
-        self._channels[ctx] = _Channel()
+        above = (each.session.layer for each in ctx.bound.contexts[: ctx.position])
+        self._channels[ctx] = _Channel(any("repaired" in layer.gives for layer in above))
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
@@ -125,7 +135,7 @@ class Semantic(Layer):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         waiting = self._channels[ctx].waiting.values()
-        event.held_above += max((len(each.data) for each in waiting), default=0)
+        event.held_above += max((len(each.data) + len(each.direct) for each in waiting), default=0)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
@@ -137,8 +147,8 @@ class Semantic(Layer):
         waiting = [each for channel in self._channels.values() for each in channel.waiting.values()]
         return {
             "buffers": len(waiting),
-            "buffered": sum(len(each.data) for each in waiting),
-            "buffered_bytes": sum(each.data.size for each in waiting),
+            "buffered": sum(len(each.data) + len(each.direct) for each in waiting),
+            "buffered_bytes": sum(each.data.size + each.direct_bytes for each in waiting),
         }
 
     def _hold(self, event: Sendable, peer: str, ctx: Context) -> None:
@@ -148,11 +158,18 @@ class Semantic(Layer):
                 ctx.drop(destination.control.popleft(), "overflow")
             destination.control.append(event)
             return
-        buffer = destination.data
-        buffer.put(event, len(ctx.encode(event)), ctx.now)
-        self._purge(buffer, ctx)
-        while buffer.size > self.capacity and len(buffer) > 1:
-            ctx.drop(buffer.take_any(ctx.random.randrange), "overflow")
+        buffer, size = destination.data, len(ctx.encode(event))
+        # Of what a broadcast layer sends, only the application's own messages name a first sender.
+        if event.source is None or not self._channels[ctx].under_repair:
+            buffer.put(event, size, ctx.now)
+            self._purge(buffer, ctx)
+            while buffer.size > self.capacity and len(buffer) > 1:
+                ctx.drop(buffer.take_any(ctx.random.randrange), "overflow")
+        elif destination.direct_bytes < MAX_DIRECT:
+            destination.direct.append((event, size))
+            destination.direct_bytes += size
+        else:
+            _give_up([event], peer, "overflow", ctx)
         self._signal(destination, peer, ctx)
 
     def _purge(self, buffer: ObsolescenceBuffer, ctx: Context) -> None:
@@ -168,6 +185,10 @@ class Semantic(Layer):
             return
         if destination.control:
             ctx.down(destination.control.popleft())
+        elif destination.direct:
+            event, size = destination.direct.popleft()
+            destination.direct_bytes -= size
+            ctx.down(event)
         elif destination.data:
             self._purge(destination.data, ctx)
             ctx.down(destination.data.take())
@@ -177,7 +198,7 @@ class Semantic(Layer):
         ctx.soon(self._drain, peer, ctx)
 
     def _signal(self, destination: _Destination, peer: str, ctx: Context) -> None:
-        if destination.mark.update(destination.data.size):
+        if destination.mark.update(destination.data.size + destination.direct_bytes):
             ctx.up(destination.mark.event(peer))
 
     def _abandon(self, peer: str, ctx: Context, reason: str, *, keep_control: bool) -> None:
@@ -185,9 +206,23 @@ class Semantic(Layer):
             return
         while destination.data:
             ctx.drop(destination.data.take(), reason)
+        direct, destination.direct_bytes = [event for event, _ in destination.direct], 0
+        destination.direct.clear()
+        if reason == "disconnected":  # The peer is no longer a neighbour, but is still there.
+            for event in direct:
+                ctx.down(event)
+        else:
+            _give_up(direct, peer, reason, ctx)
         while destination.control:
             if keep_control:
                 ctx.down(destination.control.popleft())
             else:
                 ctx.drop(destination.control.popleft(), reason)
         self._signal(destination, peer, ctx)
+
+
+def _give_up(events: list[Sendable], peer: str, reason: str, ctx: Context) -> None:
+    for event in events:
+        ctx.drop(event, reason)
+    if count := sum(event.is_message for event in events):
+        ctx.notify(Undelivered(peer, count, 0, "its link could not take them"))

@@ -1,0 +1,355 @@
+"""Sends, stores and delivers retained values."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    Context,
+    Duration,
+    Layer,
+    Message,
+    SendError,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.events import new_message
+from layerkit.kernel.notices import Gap
+from layerkit.kernel.schema import reader
+from layerkit.layers.common import events
+from layerkit.layers.common.members import NewView
+from layerkit.layers.common.retention import Interested, Keep, Replayed, Reserve
+from layerkit.toolkit import BoundedMap
+from layerkit.toolkit.duplicates import MAX_KEYS, Origin
+from layerkit.toolkit.timers import every_staggered
+from layerkit.wire.codec import pack, unpack
+
+from . import wire
+from .catch_up import MAX_WANTED, CatchUp
+from .replica import OVERHEAD, Replica, Value
+
+#: Seconds for which a departed member's values are kept, unseen. It is longer than `repair` keeps
+#: a message, so that a late one is still known for a repeat.
+LINGER = 330.0
+#: Bytes that answer one `Fetch`; replicas that are kept; peers to compare with.
+BURST, MAX_REPLICAS, MAX_PEERS = 512 * 1024, 8192, 64
+
+_read_page = reader(tuple[list[tuple[str, int, str | None, bytes]], list[str] | None])
+
+
+@attrs.define
+class Retain(Layer):
+    """Keeps each member's last retained value of each key: `send(retain=True)` and `retract`.
+
+    A value reaches every member that matches it once, however late that member joins or subscribes,
+    for as long as its sender is in the view. If the sender leaves and comes back, as after a
+    partition, its values come again. Every node holds all the members' values.
+    """
+
+    provides = (
+        *(wire.Numbered, wire.Retraction, wire.Values, wire.Fetched),
+        *(wire.Summary, wire.Holdings, wire.Fetch, Replayed),
+    )
+    requires = (NewView,)
+    gives = ("retention",)
+    needs = ("views", "unicast")
+    excludes = ("retention",)
+    hides = ()
+    reads_messages = True
+    shareable = False
+
+    capacity: Size = param(
+        2**20, "the most bytes that one member retains, counting 100 more for each key", least=1
+    )
+    period: Duration = param(2.0, "the time between comparisons with a peer", least=0.01)
+
+    _ctx: Context = attrs.field(init=False)
+    _replicas: BoundedMap[Origin, Replica] = attrs.field(init=False)
+    _members: Mapping[str, int] = attrs.field(factory=dict, init=False)
+    _peers: BoundedMap[str, None] = attrs.field(factory=lambda: BoundedMap(MAX_PEERS), init=False)
+    _catch_up: CatchUp = attrs.field(init=False)
+    _settled: bool = attrs.field(default=False, init=False)
+    #: The bytes set aside for each of this node's keys, their sum, and its last number.
+    _reserved: dict[str, int] = attrs.field(factory=dict, init=False)
+    _reserved_bytes: int = attrs.field(default=0, init=False)
+    _number: int = attrs.field(default=0, init=False)
+    #: Last values that were retained while this node was alone. The layers below would hold every
+    #: value for the first peer, also those that have been replaced or retracted since.
+    _withheld: dict[str, wire.Numbered] = attrs.field(factory=dict, init=False)
+    #: The number of the last message that went up for each sender and key, retained or not.
+    _delivered: BoundedMap[tuple[Replica, str], int] = attrs.field(init=False)
+    _matches: Callable[[str | None, Any], bool] = attrs.field(default=lambda *_: True, init=False)
+    _paused: bool = attrs.field(default=False, init=False)
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx, self._delivered = ctx, BoundedMap(MAX_KEYS)
+        self._replicas = BoundedMap(MAX_REPLICAS, lambda *_: ctx.drop(None, "too_many_replicas"))
+        self._catch_up = CatchUp(ctx, self._lacking, self._others)
+        every_staggered(ctx, self.period, self._tick)
+
+    def stats(self) -> dict[str, Any]:
+        replicas = self._current()
+        return {
+            "own_keys": len(self._reserved),
+            "own_bytes": self._reserved_bytes,
+            "values": sum(len(each.values) for each in replicas),
+            "stored_bytes": sum(each.size for each in self._replicas.values()),
+        }
+
+    # Sending
+
+    @down(Reserve)
+    def reserve(self, event: Reserve, ctx: Context) -> Stop:
+        if ctx.address not in self._members:
+            raise SendError("an observer cannot retain values")
+        size = 0 if event.size is None else event.size + len(event.key) + OVERHEAD
+        total = self._reserved_bytes - self._reserved.get(event.key, 0) + size
+        if total > self.capacity:
+            raise SendError(
+                f"this would make {total} bytes of retained values, and `retain.capacity` is "
+                f"{self.capacity}: retract some, or raise it on every member"
+            )
+        event.was_held = self._reserved.pop(event.key, None) is not None
+        self._reserved_bytes = total
+        if size:
+            self._reserved[event.key] = size
+        return STOP
+
+    @down(Message)
+    def send(self, event: Message, ctx: Context) -> Stop | None:
+        """A plain message with a key is numbered too, so no older retained value follows it."""
+        if event.key is None or event.to is not None or ctx.address not in self._members:
+            return None
+        own = self._replica((ctx.address, self._members[ctx.address]))
+        self._number += 1
+        sent = wire.Numbered(event.payload, event.topic, event.key, own.origin[1], self._number)
+        if isinstance(event, Keep):
+            if event.retracts:
+                sent = wire.Retraction(event.key, None, None, own.origin[1], self._number)
+            sent.previous = own.complete
+            self._apply(own, sent)
+        sent.source, sent.header_stack = event.source, event.header_stack
+        if sent.key is not None:
+            sent.obsolescence = event.obsolescence
+        self._withheld.pop(event.key, None)
+        if len(self._members) > 1 or sent.previous is None:
+            ctx.down(sent)
+        elif sent.key is not None:
+            self._withheld[sent.key] = sent
+        return STOP
+
+    # Receiving
+
+    @up(wire.Numbered)
+    def receive(self, event: wire.Numbered, ctx: Context) -> Stop:
+        replica = self._replica((event.source or "", event.incarnation))
+        is_stored = self._apply(replica, event)
+        if (key := event.key) is None:
+            return STOP
+        if event.number <= self._delivered.get((replica, key), 0):
+            return ctx.drop(event, "obsolete")
+        if self._matches(event.topic, event.payload):
+            self._deliver(replica, key, event.number, event.topic, event.payload)
+        elif is_stored:
+            replica.undelivered[key] = None
+        else:
+            ctx.drop(event, "filtered")
+        return STOP
+
+    @down(Interested)
+    def interested(self, event: Interested, ctx: Context) -> Stop:
+        self._matches = event.matches
+        self._replay(self._current())
+        return STOP
+
+    @up(NewView)
+    def view_changed(self, event: NewView, ctx: Context) -> None:
+        before, self._members = self._members, event.incarnations
+        for member in event.view.left:
+            if (replica := self._replicas.get((member, before.get(member, 0)))) is not None:
+                replica.undelivered, replica.last_member = dict.fromkeys(replica.values), ctx.now
+        arrivals = ((each, self._members[each]) for each in event.view.joined)
+        if known := [self._replicas[each] for each in arrivals if each in self._replicas]:
+            ctx.soon(self._replay, known)  # After the view, which is still on its way up.
+        self._catch_up.review()
+        if len(self._members) > 1:
+            withheld, self._withheld = self._withheld, {}
+            for message in withheld.values():
+                ctx.down(message)
+
+    # Joining, and anti-entropy
+
+    @down(events.Join)
+    def join(self, event: events.Join, ctx: Context) -> None:
+        self._settled = not event.contacts
+
+    @up(events.Joined)
+    def joined(self, event: events.Joined, ctx: Context) -> Stop:
+        def caught_up() -> None:
+            self._settled = True
+            ctx.up(events.Joined())
+
+        self._catch_up.join(caught_up)
+        return STOP
+
+    @up(events.ViewChange)
+    def peers_changed(self, event: events.ViewChange, ctx: Context) -> None:
+        for peer in event.removed:
+            self._peers.pop(peer, None)
+        self._peers.update(dict.fromkeys(event.added))
+
+    @down(events.Flush)
+    def flush(self, event: events.Flush, ctx: Context) -> None:
+        """A value that is retained alone is owed to nobody; one that awaits the join is."""
+        if not self._settled:
+            event.held_above += len(self._withheld)
+
+    @down(events.PauseReading, events.ResumeReading)
+    def pause_or_resume(self, event: object, ctx: Context) -> None:
+        self._paused = isinstance(event, events.PauseReading)
+
+    @up(wire.Summary)
+    def summary(self, event: wire.Summary, ctx: Context) -> Stop:
+        positions = self._positions()
+        if event.checksum != _checksum(positions):
+            ctx.down(wire.Holdings(positions, self._settled, to=event.source))
+        return STOP
+
+    @up(wire.Holdings)
+    def holdings(self, event: wire.Holdings, ctx: Context) -> Stop:
+        self._catch_up.offered(event)
+        return STOP
+
+    @up(wire.Fetch)
+    def serve(self, event: wire.Fetch, ctx: Context) -> Stop:
+        room = BURST
+        for owner, incarnation, since in event.positions[:MAX_WANTED]:
+            if room > 0 and (replica := self._replicas.get((owner, incarnation))) is not None:
+                for page, size in replica.pages(since):
+                    page.to, page.source = event.source, ctx.address
+                    ctx.down(page)
+                    if (room := room - size - OVERHEAD) <= 0:
+                        break
+        ctx.down(wire.Fetched(to=event.source, source=ctx.address))
+        return STOP
+
+    @up(wire.Values)
+    def values(self, event: wire.Values, ctx: Context) -> Stop:
+        self._catch_up.progressed(event.source)
+        rows, keys = _read_page(event.payload)
+        replica, values = self._replica((event.owner, event.incarnation)), [Value(*e) for e in rows]
+        if not event.since <= replica.complete < event.until or event.owner == ctx.address:
+            return ctx.drop(event, "out_of_turn")
+        replica.prune(event, values, keys)
+        for value in values:
+            is_new = value.number > replica.complete and self._store(replica, value)
+            if is_new and value.number > self._delivered.get((replica, value.key), 0):
+                replica.undelivered[value.key] = None
+        replica.complete = event.until
+        replica.last_retraction = max(replica.last_retraction, event.last_retraction)
+        self._replay([replica])
+        return STOP
+
+    @up(events.Receiving)
+    def receiving(self, event: events.Receiving, ctx: Context) -> None:
+        self._catch_up.progressed(event.peer)
+
+    @up(wire.Fetched)
+    def fetched(self, event: wire.Fetched, ctx: Context) -> Stop:
+        self._catch_up.fetched(event.source)
+        return STOP
+
+    def _tick(self) -> None:
+        now = self._ctx.now
+        for replica in self._current():
+            replica.last_member = now
+        count = len(self._replicas)
+        self._replicas.retain(lambda replica: replica.last_member > now - LINGER)
+        if len(self._replicas) < count:
+            for entry in [e for e in self._delivered if e[0].origin not in self._replicas]:
+                del self._delivered[entry]
+        # Peers have links already. Other members would each take a new one.
+        peers = [each for each in self._peers if each in self._members] or self._others()
+        if peers and self._settled and not self._paused:
+            checksum = _checksum(self._positions())
+            self._ctx.down(wire.Summary(checksum, to=self._ctx.random.choice(peers)))
+
+    # The replicas
+
+    def _replica(self, origin: Origin) -> Replica:
+        if origin not in self._replicas:
+            self._replicas[origin] = Replica(origin, self._ctx.now)
+        return self._replicas[origin]
+
+    def _is_member(self, origin: Origin) -> bool:
+        return self._members.get(origin[0]) == origin[1]
+
+    def _current(self) -> list[Replica]:
+        return [each for origin, each in self._replicas.items() if self._is_member(origin)]
+
+    def _positions(self) -> list[wire.Position]:
+        return [(*each.origin, each.complete) for each in self._current() if each.complete]
+
+    def _lacking(self, offered: list[wire.Position]) -> list[wire.Position]:
+        lacking = []
+        for owner, incarnation, theirs in offered:
+            replica = self._replicas.get((owner, incarnation))
+            ours = 0 if replica is None else replica.complete
+            if ours < theirs and self._is_member((owner, incarnation)):
+                lacking.append((owner, incarnation, ours))
+        return lacking
+
+    def _others(self) -> list[str]:
+        ranked = dict.fromkeys([*self._ctx.bound.contacts, *self._peers, *self._members])
+        return [each for each in ranked if each in self._members and each != self._ctx.address]
+
+    def _apply(self, replica: Replica, event: wire.Numbered) -> bool:
+        """Make the change that a message stands for, and say whether a value was stored."""
+        if event.previous is None or event.number <= replica.complete:
+            return False
+        replica.advance(event.previous, event.number, retraction=event.key is None)
+        if event.key is None:
+            replica.remove(reader(str)(event.payload), event.number)
+            return False
+        value = Value(event.key, event.number, event.topic, pack(event.payload))
+        return self._store(replica, value)
+
+    def _store(self, replica: Replica, value: Value) -> bool:
+        # Changes may come out of order, so a replica may hold more than its owner for a moment.
+        if replica.size > 4 * self.capacity and value.key not in replica.values:
+            self._ctx.drop(None, "over_capacity")
+            self._ctx.notify(Gap(replica.origin[0], 1))
+            return False
+        return replica.put(value)
+
+    def _replay(self, replicas: list[Replica]) -> None:
+        delivered = False
+        for replica in replicas:
+            if not self._is_member(replica.origin):
+                continue
+            for value in [replica.values[key] for key in replica.undelivered]:
+                if self._matches(value.topic, payload := unpack(value.data)):
+                    self._deliver(replica, value.key, value.number, value.topic, payload)
+                    delivered = True
+        if delivered:
+            self._ctx.up(Replayed())
+
+    def _deliver(
+        self, replica: Replica, key: str, number: int, topic: str | None, payload: Any
+    ) -> None:
+        if key in replica.undelivered and replica.values[key].number <= number:
+            del replica.undelivered[key]
+        self._delivered.refresh((replica, key), max(number, self._delivered.get((replica, key), 0)))
+        self._ctx.up(new_message(payload, None, topic, key, replica.origin[0]))
+
+
+def _checksum(positions: list[wire.Position]) -> int:
+    return zlib.crc32(pack(sorted(positions)))

@@ -1,0 +1,89 @@
+"""One member's retained values, as one node has them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from layerkit.toolkit.duplicates import Origin
+
+from .wire import Values
+
+#: What a value is taken to cost besides its key, topic and payload.
+OVERHEAD = 100
+#: Bytes of values in one event, unless a single one is larger.
+PAGE = 16_000
+
+
+class Value(NamedTuple):
+    key: str
+    number: int
+    topic: str | None
+    #: The payload, encoded, so that no application can change it.
+    data: bytes
+
+    @property
+    def size(self) -> int:
+        return len(self.key) + len(self.topic or "") + len(self.data) + OVERHEAD
+
+
+class Replica:
+    def __init__(self, origin: Origin, now: float) -> None:
+        self.origin = origin
+        self.values: dict[str, Value] = {}
+        self.size = 0
+        #: Every change up to this number is reflected here. Some later ones may be.
+        self.complete = self.last_retraction = 0
+        #: The keys whose values the application has yet to get.
+        self.undelivered: dict[str, None] = {}
+        #: When its owner was last in the view, or else when it was made.
+        self.last_member = now
+
+    def put(self, value: Value) -> bool:
+        """Returns whether it is new."""
+        if value.key in self.values and self.values[value.key].number >= value.number:
+            return False
+        self.remove(value.key, value.number)
+        self.values[value.key] = value
+        self.size += value.size
+        return True
+
+    def remove(self, key: str, before: int) -> None:
+        if key in self.values and self.values[key].number < before:
+            self.size -= self.values.pop(key).size
+            self.undelivered.pop(key, None)
+
+    def advance(self, previous: int, number: int, *, retraction: bool) -> None:
+        """One change has been applied."""
+        if previous <= self.complete < number:
+            self.complete = number
+            if retraction:
+                self.last_retraction = number
+
+    def pages(self, since: int) -> Iterator[tuple[Values, int]]:
+        """What a replica that is complete up to `since` lacks, with each page's size."""
+        later = [each for each in self.values.values() if since < each.number <= self.complete]
+        later.sort(key=lambda each: each.number, reverse=True)
+        keys = list(self.values) if 0 < since < self.last_retraction else None
+        while since < self.complete:
+            page: list[list[object]] = []
+            size, until = 0, since
+            while later and (not page or size + later[-1].size <= PAGE):
+                value = later.pop()
+                page.append(list(value))
+                size, until = size + value.size, value.number
+            until = until if later else self.complete
+            span = since, until, self.last_retraction
+            yield Values([page, keys], None, None, *self.origin, *span), size
+            since, keys = until, None
+
+    def prune(self, page: Values, values: list[Value], keys: list[str] | None) -> None:
+        """Remove the values that a page shows to have been retracted or replaced."""
+        listed, alive = {each.key for each in values}, None if keys is None else set(keys)
+        for key, value in list(self.values.items()):
+            if value.number > page.since:
+                is_gone = key not in listed
+            else:
+                is_gone = alive is not None and key not in alive
+            if is_gone:
+                self.remove(key, page.until + 1)

@@ -1,0 +1,89 @@
+"""Views: who is in the group, as layers that give `views` tell it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import Context, Event
+
+#: Bytes of a member's `meta`, encoded.
+MAX_META = 1024
+
+
+class Members(dict[str, Any]):
+    """A dict that cannot be changed. Unlike a mapping proxy, it can be pickled or made JSON."""
+
+    def _refuse(self, *arguments: Any, **keywords: Any) -> Any:
+        raise TypeError("a view cannot be changed")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Members, (dict(self),)
+
+
+def _read_only(members: Mapping[str, Any]) -> Mapping[str, Any]:
+    return Members(members)
+
+
+@attrs.frozen
+class View:
+    """The members at one moment. One that restarts leaves in one view, and joins in a later."""
+
+    #: The `meta` of each member, by its address, this node included.
+    members: Mapping[str, Any] = attrs.field(factory=dict, converter=_read_only, hash=False)
+    #: The addresses that have come and gone since the view before.
+    joined: tuple[str, ...] = ()
+    left: tuple[str, ...] = ()
+
+
+@attrs.define
+class Introduce(Event):
+    """Down, once, before `Join`: this member's `meta`, encoded."""
+
+    meta: bytes
+
+
+@attrs.define
+class NewView(Event):
+    """Up, from a layer that gives `views`: the members have changed. The first comes at once."""
+
+    view: View
+    #: For each member, the number that tells it from earlier nodes at its address.
+    incarnations: Mapping[str, int] = attrs.Factory(dict)
+
+
+class ViewSeries:
+    """Gathers changes to the members, and announces them as views."""
+
+    def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
+        self._metas: dict[str, Any] = {}
+        self._incarnations: dict[str, int] = {}
+        self._joined: dict[str, None] = {}
+        self._left: dict[str, None] = {}
+
+    def put(self, member: str, incarnation: int, meta: Any) -> None:
+        if self._incarnations.get(member) == incarnation:
+            return
+        self.remove(member)
+        if member in self._left:
+            self.publish()
+        self._metas[member], self._incarnations[member] = meta, incarnation
+        self._joined[member] = None
+
+    def remove(self, member: str) -> None:
+        if member in self._joined:
+            self.publish()
+        if member in self._metas:
+            del self._metas[member], self._incarnations[member]
+            self._left[member] = None
+
+    def publish(self, *, even_if_same: bool = False) -> None:
+        if self._joined or self._left or even_if_same:
+            view = View(self._metas, tuple(self._joined), tuple(self._left))
+            self._joined, self._left = {}, {}
+            self._ctx.up(NewView(view, dict(self._incarnations)))
