@@ -71,12 +71,12 @@ def cli(*arguments, input=b"", cwd=ROOT, timeout=120):
 
 
 class Process:
-    """`layerkit run` in the background. Its output collects in `lines` and `errors`."""
+    """A command in the background, such as `run`. Its output collects in `lines` and `errors`."""
 
-    def __init__(self, *arguments, prefix=()):
+    def __init__(self, *arguments, prefix=(), command="run"):
         pipe = subprocess.PIPE
-        command = [*prefix, *LAYERKIT, "run", *map(str, arguments)]
-        self.popen = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, cwd=ROOT)
+        line = [*prefix, *LAYERKIT, command, *map(str, arguments)]
+        self.popen = subprocess.Popen(line, stdin=pipe, stdout=pipe, stderr=pipe, cwd=ROOT)
         self.lines, self.errors = [], []
         self._readers = [
             threading.Thread(target=self._read, args=pair, daemon=True)

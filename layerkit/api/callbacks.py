@@ -131,7 +131,7 @@ class Callbacks:
         if call.answer is not None:
             call.answer.fail(error)
         event = call.argument if isinstance(call.argument, Event) else None
-        self._core.bound.contexts[0].failed(error, event)
+        self._core.bound.contexts[0].failed(error, event, type(call.argument).__name__)
 
     def abandon(self, closer: Call | None) -> int:
         """Give up on the calls that are left, and return their number. `closer` is the call that

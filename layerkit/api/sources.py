@@ -238,8 +238,10 @@ class FolderSource(_SharedSource):
             self._folder.close()
 
     def _publish(self) -> None:
-        channels = frozenset(each.ctx.channel for each in self._seekers)
-        if (lease := Lease(self._scope.address, channels)) != self._published:
+        """An observer is nobody's contact, so a node with no other channel writes nothing."""
+        members = (each.ctx for each in self._seekers if "observer" not in each.ctx.below)
+        lease = Lease(self._scope.address, frozenset(ctx.channel for ctx in members))
+        if lease != self._published and (lease.channels or self._published):
             self._folder.publish(lease)
             self._published = lease
 

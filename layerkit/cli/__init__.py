@@ -18,6 +18,7 @@ from layerkit.layers.common.filters import FilterError
 COMMANDS = {
     "demo": "Watch an auction feed run between local processes.",
     "run": "Send the lines of stdin through a stack, and print what arrives.",
+    "members": "Print the live members of a cluster, without becoming one.",
     "check": "Validate a stack file, and draw its channels.",
     "convert": "Print a stack file as YAML or as Appia's XML.",
     "layers": "List the layers, or describe one.",

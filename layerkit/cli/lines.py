@@ -1,4 +1,4 @@
-"""Messages as lines of text or of JSON."""
+"""Messages and views as lines of text or of JSON."""
 
 from __future__ import annotations
 
@@ -8,10 +8,11 @@ import math
 from typing import Any
 
 from layerkit.kernel import Message
+from layerkit.layers.common.members import View
 
 #: JSON has no bytes, so they are written `{"$base64": "..."}`.
 BYTES = "$base64"
-_FIELDS = ("payload", "topic", "key", "to")
+_FIELDS = ("payload", "topic", "key", "to", "retain")
 
 
 def read_text(line: bytes) -> dict[str, Any]:
@@ -23,16 +24,25 @@ def read_text(line: bytes) -> dict[str, Any]:
 
 
 def read_json(line: bytes) -> dict[str, Any]:
-    """The arguments of `send`. Raises `ValueError`."""
-    try:
-        fields = json.loads(line.decode("utf-8-sig"), object_hook=_revive)
-    except (ValueError, TypeError, RecursionError) as error:
-        raise ValueError(f"not JSON: {getattr(error, 'msg', error)}") from None
+    """The arguments of `send`, or only `retract` with its key. Raises `ValueError`."""
+    fields = load(line)
+    if isinstance(fields, dict) and fields.keys() == {"retract"}:
+        return fields
     if not isinstance(fields, dict) or "payload" not in fields:
         raise ValueError('a line is an object with a payload, as in {"payload": 12, "key": "a"}')
     for unknown in fields.keys() - {*_FIELDS, "source"}:
         raise ValueError(f"a line has no `{unknown}` (there is: {', '.join(_FIELDS)})")
+    if not isinstance(fields.get("retain", False), bool):
+        raise ValueError("`retain` is true or false")
     return {name: fields[name] for name in _FIELDS if name in fields}
+
+
+def load(text: bytes) -> Any:
+    """Raises `ValueError`."""
+    try:
+        return json.loads(text.decode("utf-8-sig"), object_hook=_revive)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise ValueError(f"not JSON: {getattr(error, 'msg', error)}") from None
 
 
 def write_text(message: Message) -> bytes:
@@ -43,6 +53,19 @@ def write_text(message: Message) -> bytes:
 
 def write_json(message: Message) -> bytes:
     return _dump({name: getattr(message, name) for name in ("payload", "topic", "key", "source")})
+
+
+def write_member(address: str, meta: Any) -> bytes:
+    return address.encode() + b" " + _dump(meta)
+
+
+def write_changes(view: View) -> bytes:
+    left = [b"- " + each.encode() for each in view.left]
+    return b"\n".join(left + [b"+ " + write_member(e, view.members[e]) for e in view.joined])
+
+
+def write_view(view: View) -> bytes:
+    return _dump({"members": view.members, "joined": [*view.joined], "left": [*view.left]})
 
 
 def _dump(value: Any) -> bytes:

@@ -32,6 +32,10 @@ listen = click.option(
     metavar="HOST:PORT",
     help="By default, a free port on loopback. Of HOST:7000-7009, the first that is free.",
 )
+advertise = click.option(
+    "--advertise", metavar="HOST:PORT", help="Where peers reach this node, if elsewhere."
+)
+name = click.option("--name", help="The channel's name; it also picks one of a file's channels.")
 join = click.option(
     "--join",
     metavar="CONTACT",

@@ -133,8 +133,8 @@ class Scope:
         for channel in self._audience():
             channel.notify(notice)
 
-    def failed(self, error: BaseException, event: Event | None) -> None:
-        """Account for an error that escaped from a handler or timer."""
+    def failed(self, error: BaseException, event: Event | None, doing: str = "a timer") -> None:
+        """Account for an error that escaped from the handling of `event`, or else from `doing`."""
         if isinstance(error, Malformed):
             self.drop(event, "malformed")
             if isinstance(event, Sendable) and event.source is not None:
@@ -144,7 +144,7 @@ class Scope:
         self.count("errors")
         if event is not None:
             self.drop(event, "handler_failed")
-        notice = HandlerFailed(self.name, type(event).__name__ if event else "a timer", error)
+        notice = HandlerFailed(self.name, type(event).__name__ if event else doing, error)
         self.node.escalate(notice, [channel.name for channel in self._audience()])
         if not self.node.refusing:
             self.notify(notice)

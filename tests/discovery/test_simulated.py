@@ -7,7 +7,7 @@ from layerkit import notices
 from layerkit.sim import Simulation
 from tests.support import drops, payloads
 
-STACKS = ["tcp", "udp", "gossip", "gossip-eager", "livefeeds", "dsr", "dsr-walk"]
+STACKS = ["tcp", "udp", "cluster", "gossip", "gossip-eager", "livefeeds", "dsr", "dsr-walk"]
 FORMS = ["local", "dir", "range", "name", "function"]
 SEALED = ["frag", "fifo", {"secure": {"secret": "long enough to draw no warning"}}, "udp"]
 
@@ -100,7 +100,15 @@ def test_a_node_that_has_closed_is_owed_nothing(stack, form):
 @pytest.mark.parametrize("shown_to", ["all", "the first", "the last"])
 @pytest.mark.parametrize(
     ("stack", "size"),
-    [("gossip", 3), ("gossip", 20), ("livefeeds", 5), ("dsr", 3), ("dsr-walk", 3)],
+    [
+        ("cluster", 3),
+        ("cluster", 15),
+        ("gossip", 3),
+        ("gossip", 20),
+        ("livefeeds", 5),
+        ("dsr", 3),
+        ("dsr-walk", 3),
+    ],
 )
 def test_groups_that_formed_apart_merge_when_a_source_shows_them_each_other(stack, size, shown_to):
     """On `livefeeds` the last node is a sub node, which has no view."""
@@ -121,11 +129,13 @@ def test_groups_that_formed_apart_merge_when_a_source_shows_them_each_other(stac
         index = 0 if shown_to == "the first" else -1
         known[sides[0][index]] = [sides[1][index]]
     sim.run(200 if stack == "dsr-walk" else 20)
+    if stack == "cluster":
+        assert {len(each.view.members) for each in nodes} == {2 * size}
     all_hear(sim, [nodes[0], nodes[-1]], nodes, seconds=20)
 
 
 @pytest.mark.parametrize("form", ["dir", "range", "name"])
-@pytest.mark.parametrize("stack", ["tcp", "gossip", "livefeeds"])
+@pytest.mark.parametrize("stack", ["tcp", "cluster", "livefeeds"])
 def test_nodes_that_started_in_a_partition_merge_when_it_heals(stack, form):
     group = Group(stack, form)
     group.start(6)

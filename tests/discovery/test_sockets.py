@@ -78,21 +78,24 @@ MEMBER = """
 import json, sys, time
 import layerkit
 layerkit.open(sys.argv[1]).close()  # The clock is to start at opening, not at importing.
+def others():
+    known = channel.view.members if sys.argv[1] == "cluster" else channel.peers
+    return [each for each in known if each != channel.address]
 print(flush=True)
 for line in sys.stdin:
     start, options = json.loads(line)
     time.sleep(max(start - time.time(), 0))
     with layerkit.open(sys.argv[1], **options) as channel:
         channel.ready(20)
-        while len(channel.peers) < 7 and time.time() < start + 20:
+        while len(others()) < 7 and time.time() < start + 20:
             time.sleep(0.01)
-        print(json.dumps([time.time() - start, channel.address, channel.peers]), flush=True)
+        print(json.dumps([time.time() - start, channel.address, others()]), flush=True)
         sys.stdin.readline()
     print(flush=True)
 """
 
 
-@pytest.mark.parametrize("stack", ["gossip", "tcp", "udp"] if SOAK else ["gossip"])
+@pytest.mark.parametrize("stack", ["cluster", "gossip", "tcp", "udp"] if SOAK else ["cluster"])
 def test_eight_processes_that_open_at_the_same_instant_see_each_other(stack, tmp_path):
     """A busy machine is slow, so only the soak holds them to the two seconds."""
 

@@ -189,3 +189,10 @@ def test_a_stack_without_views_names_the_layer_to_add():
 def test_meta_is_a_small_payload(meta, says):
     with pytest.raises(ConfigError, match=f"meta: .*{says}"):
         Simulation().open("cluster", meta=meta)
+
+
+def test_an_on_view_that_raises_is_a_notice_that_names_the_view():
+    sim = Simulation(strict=False)
+    node = sim.open("cluster", on_view=lambda view: 1 / 0)
+    sim.run(1)
+    assert str(node.notices()[0]).startswith("`app` failed on View: ZeroDivisionError")

@@ -98,6 +98,9 @@ class Presence(Layer):
     _difference: tuple[int, int] = attrs.field(default=(0, 0), init=False)
     _paused: bool = attrs.field(default=False, init=False)
 
+    def link_gives(self) -> tuple[str, ...]:
+        return (*self.gives, "observer") if self.observer else self.gives
+
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._publishing, self._views = ctx, Alarm(ctx), ViewSeries(ctx)
         self._incarnation = 0 if self.observer else new_incarnation(ctx) or 1
