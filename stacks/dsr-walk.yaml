@@ -1,5 +1,6 @@
-# Publish/subscribe for a mobile ad hoc network, by random walks over `dsr`. It loses fewer
-# messages than the `dsr` stack's flood, at a higher cost. Best effort.
+# Publish/subscribe for a mobile ad hoc network, over `dsr`. Random walks find the subscribers, and
+# a steady stream goes to them down a tree. Choose it for steady publishers: it loses fewer messages
+# than the `dsr` stack's flood. For occasional messages the flood is much cheaper. Best effort.
 layers:
   - walk-pubsub
   - asymmetric-overlay

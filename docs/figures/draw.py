@@ -73,7 +73,7 @@ def dsr_walk(axes: Any, runs: Runs) -> None:
     def length(run: Any) -> int:
         return int(run["variant"].removeprefix("length-"))
 
-    curve(axes, walks, length, "delivery_ratio", 100, label="dsr-walk")
+    curve(axes, walks, length, "delivery_ratio", 100, label="dsr-walk, without streams")
     curve(axes, walks, length, "model_delivery", 100, label="the thesis's model", marker="")
     axes.axhline(90, c="black", linestyle="--", label="the thesis's best: about 90 %")
     axes.set_title("Random-walk delivery: 50 radios at rest, 3 publishers, 5 subscribers")

@@ -1,6 +1,9 @@
 description: Walks of 1 to 18 steps at rest, beside the delivery model
 duration: 700s
-parameters: {speed: 0, stack: dsr-walk}
+# The stack is `dsr-walk` without streams, so that every publication walks.
+parameters:
+  speed: 0
+  stack: [{walk-pubsub: {streams: false}}, asymmetric-overlay, dsr, {udp: {overhear: true}}]
 network:
   radio: {speed: $speed, area: [1000, 1000], connected: 50}
 groups:

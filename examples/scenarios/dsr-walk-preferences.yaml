@@ -1,6 +1,9 @@
 description: Walks that prefer cached routes and near members, and walks that do not
 duration: 700s
-parameters: {speed: 10, stack: dsr-walk}
+# The stack is `dsr-walk` without streams, so that every publication walks.
+parameters:
+  speed: 10
+  stack: [{walk-pubsub: {streams: false}}, asymmetric-overlay, dsr, {udp: {overhear: true}}]
 network:
   radio: {speed: $speed, area: [1000, 1000], connected: 50}
 groups:

@@ -1,6 +1,9 @@
 description: One walk for each publication against two
 duration: 700s
-parameters: {speed: 3, stack: dsr-walk}
+# The stack is `dsr-walk` without streams, so that every publication walks.
+parameters:
+  speed: 3
+  stack: [{walk-pubsub: {streams: false}}, asymmetric-overlay, dsr, {udp: {overhear: true}}]
 network:
   radio: {speed: $speed, area: [1000, 1000], connected: 50}
 groups:

@@ -1,7 +1,7 @@
-description: Random-walk publish/subscribe among 50 radios, beside flooding
+description: Publish/subscribe among 50 radios, beside flooding
 seeds: 5
 duration: 700s
-parameters: {speed: 0, stack: dsr-walk}
+parameters: {speed: 3, stack: dsr-walk}
 network:
   radio: {speed: $speed, area: [1000, 1000], connected: 50}
 groups:
@@ -12,9 +12,10 @@ workload:
   - publish: {group: publishers, rate: 1, size: 64, begin: 50s}
 variants:
   walk: {}
+  walks-only: {walk-pubsub.streams: false}
   symmetric: {stack: dsr-walk-symmetric}
   flood: {stack: [flood, udp]}
   plain-flood: {stack: [flood, udp], flood.copies: 0}
-vary: {speed: [0, 3, 20]}
+vary: {speed: [3, 10]}
 metrics: [routing, walks]
 show: [delivery_ratio, frames_per_delivery, latency_p50, walk_length, holders]

@@ -197,3 +197,17 @@ def test_a_range_of_ports_finds_a_released_node(start, stack):
     new = start("new", join=f"{old.address}-{old.address.partition(':')[2]}")
     exchange(new, [old], stack)
     old.check_understood()
+
+
+@pytest.mark.parametrize(("stack", "secure"), [("dsr-walk", False)])
+def test_a_stream_in_an_ip_group_with_released_nodes(start, stack):
+    """The new nodes share broadcasts, which the old one hears and is sent copies beside."""
+    settings = {"udp.group": "127.255.255.255:" + free_address().split(":")[1]}
+    group = []
+    for version in ("new", "old", "new", "new"):
+        contacts = [each.address for each in group[:1]]
+        group.append(start(version, listen=free_address(), join=contacts, settings=settings))
+        group[-1].call("ready")
+    exchange(group[0], group[1:], stack)
+    for member in group:
+        member.check_understood()

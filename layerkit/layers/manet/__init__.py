@@ -20,7 +20,7 @@ The parts
     asymmetric-overlay    overlay/    partial views of the members, which follow the route cache
     symmetric-overlay     overlay/    the same, with small views that are kept mutual
     flood                 flood.py    broadcast: a node repeats what it has not heard often enough
-    dsr                   dsr/        unicast over many hops
+    dsr                   dsr/        unicast and multicast over many hops
 
 Every node runs `dsr` and relays for the others. Only *members* run an overlay and `walk-pubsub`.
 The layers meet through the events of `events.py` and the common ones.
@@ -49,6 +49,14 @@ random walk through the overlay, and once the walk has met a holder, a copy is r
 subscriber. Neither side floods: two modest random subsets of the members very probably intersect.
 `walk/model.py` says how probably, and so chooses the length of the walk.
 
+A stream
+--------
+
+A walk for each publication costs more than a flood. So on a shared medium a steady publisher walks
+only now and then, and the holders on those walks report their subscriptions to it. It sends its
+publications straight to the subscribers (`walk/stream.py`), and `dsr` carries the copies as one
+packet down a tree that it draws from its cache (`dsr/multicast.py`). No node keeps the tree.
+
 Repair
 ------
 
@@ -57,7 +65,8 @@ Repair
 - Views: a member that cannot be reached is set aside as lost, and probed now and then, which heals
   partitions.
 - Subscriptions expire unless they are refreshed. A walk whose step fails takes another.
-- Messages are not repaired end to end. Delivery is best effort, and never twice (`best_effort.py`).
+- A subscriber that a stream finds late, or loses for a while, is sent what it has missed. Nothing
+  else is repaired end to end. Delivery is best effort, and never twice (`best_effort.py`).
 """
 
 LAYERS = {

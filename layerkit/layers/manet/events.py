@@ -8,6 +8,12 @@ import attrs
 
 from layerkit.kernel import Context, Event, Sendable
 
+#: The reasons in `dsr`'s `SendFailed` that blame this node's own queues, and not the destination.
+CONGESTED = ROUTE_BACKLOG, LINK_BACKLOG = (
+    "too much waits for a route",
+    "too much waits for the link",
+)
+
 
 @attrs.define
 class RouteQuery(Event):
@@ -18,6 +24,10 @@ class RouteQuery(Event):
     """
 
     hops: Mapping[str, int] | None = None
+    #: How fast links have lately been breaking, by movement or by congestion: from 0 to 1.
+    strain: float = 0.0
+    #: Whether a neighbour runs a release from before streams and trees.
+    hears_released: bool = False
 
 
 def ask_routes(ctx: Context, then: Callable[[Mapping[str, int] | None], object]) -> None:
@@ -47,3 +57,30 @@ class Hurried(Sendable):
 
     It suits a sender that has another node to try once it gets `SendFailed`.
     """
+
+
+@attrs.define
+class Hinted(Sendable):
+    """The base of events that ask more of `dsr` than a unicast. It is free to ignore the hints."""
+
+    @property
+    def shares_route(self) -> bool:
+        """Whether equal copies that are sent in a row, each to one node, may go down one tree.
+        They then wait for a route only as long as a `Hurried` event."""
+        return False
+
+    @property
+    def alerts_relays(self) -> bool:
+        """Whether each node that relays it is to send it up in a `Relayed`.
+
+        That event passes by the layers that sign or wrap. So `dsr` sends it only in a stack that
+        has none above it, which it knows once a `Hinted` event has come down with no header.
+        """
+        return False
+
+
+@attrs.define
+class Relayed(Event):
+    """Up: this node has just relayed `event` for others."""
+
+    event: Sendable

@@ -4,6 +4,7 @@ import contextlib
 
 import pytest
 
+import layerkit
 from tests.support import Process, eventually, free_address
 
 #: A diamond with a tail: who hears whom.
@@ -53,3 +54,24 @@ def test_a_stack_needs_only_a_contact(stack):
         sender.write(*lines, end=True)
         assert (sender.wait(), receiver.wait()) == (0, 0)
         assert sorted(receiver.lines) == sorted(lines)
+
+
+def test_a_stream_is_broadcast_in_an_ip_group():
+    """On real sockets, in one process."""
+    settings = {"udp.group": "127.255.255.255:" + free_address().split(":")[1]}
+    with contextlib.ExitStack() as running:
+
+        def start(**options):
+            channel = layerkit.open("dsr-walk", listen="127.0.0.1:0", settings=settings, **options)
+            return running.enter_context(channel)
+
+        publisher = start()
+        subscribers = [start(join=[publisher.address]) for _ in range(3)]
+        for each in subscribers:
+            each.subscribe()
+            each.ready(timeout=20)
+        for number in range(200):
+            publisher.send(number)
+        for each in subscribers:
+            assert sorted(each.receive(timeout=20).payload for _ in range(200)) == list(range(200))
+        assert 0 < publisher.stats()["dsr"]["tree_broadcasts"] < 50

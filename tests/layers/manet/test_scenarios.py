@@ -34,10 +34,15 @@ def test_dsr_matches_ns_2_on_its_movement():
 
 
 def test_walks_deliver_among_moving_nodes():
-    measured = figures("dsr-walk", "walk", speed=3, duration=66)
+    measured = figures("dsr-walk", "walks-only", speed=3, duration=66)
     assert measured["delivery_ratio"] >= 0.97 and measured["duplicates"] == 0
     assert measured["walk_length"] <= 18 and measured["holders"] <= 20
     assert measured["load_min"] < measured["load_median"] < measured["load_max"]
+
+
+def test_streams_keep_up_with_ten_messages_a_second():
+    measured = figures("dsr-walk-busy", "walk", speed=10, duration=70)
+    assert measured["delivery_ratio"] >= 0.9 and measured["duplicates"] == 0
 
 
 @pytest.mark.parametrize("variant", ["walk", "symmetric"])

@@ -4,6 +4,7 @@ import pytest
 
 from layerkit.layers.manet.walk import model
 from layerkit.layers.manet.walk.wire import Advertisement, WalkStep
+from layerkit.sim import Radio, Simulation
 from tests.layers.manet.networks import grid, inject, line, on_radio, on_wires, total
 from tests.support import drops, payloads
 
@@ -24,7 +25,7 @@ def publish(sim, publisher, count):
 
 @pytest.mark.parametrize("stack", STACKS)
 def test_topics_and_contents_are_routed_to_those_who_want_them(stack):
-    sim, nodes = on_radio(grid(4), stack, join=True)
+    sim, nodes = on_radio(grid(4), stack, join=True, settings={f"{WALK}.streams": False})
     publisher, cheap, news = nodes[0], nodes[15], nodes[12]
     cheap.subscribe(topic="bids", where="price < 100")
     news.subscribe(topic="news")
@@ -111,7 +112,7 @@ def test_a_walk_visits_no_member_twice_while_it_has_a_choice():
 
 def test_preferring_near_members_saves_hops():
     def hops_per_step(near):
-        settings = {f"{WALK}.length": 5, f"{WALK}.prefer_near": near}
+        settings = {f"{WALK}.length": 5, f"{WALK}.prefer_near": near, f"{WALK}.streams": False}
         sim, nodes = on_radio(grid(5), "dsr-walk", join=True, settings=settings)
         before = total(nodes, "dsr", "data_sent")
         publish(sim, nodes[0], 40)
@@ -132,6 +133,37 @@ def test_a_walk_falls_back_to_the_passive_view_and_goes_round_the_dead():
     sim.run(15)
     assert total([subscriber], WALK, "visited") == 1
     assert total([publisher, subscriber], WALK, "detours") >= 2
+
+
+def test_routed_copies_branch_at_the_holders_that_relay_them():
+    def delivered(branch):
+        settings = {"streams": False, "length": 1, "fanout": 3, "branch": branch}
+        settings = {f"{WALK}.{name}": value for name, value in settings.items()}
+        sim, nodes = on_radio(grid(5), "dsr-walk", join=True, settings=settings)
+        for node in nodes[1::2]:
+            node.subscribe()
+        sim.run(5)
+        publish(sim, nodes[0], 20)
+        assert all(len(set(payloads(each))) == len(each.received) for each in nodes)
+        return total(nodes, "app", "delivered"), total(nodes, WALK, "branched")
+
+    (plain, none), (more, branched) = delivered(False), delivered(True)
+    assert none == 0 < branched and more > 1.1 * plain
+
+
+def test_walks_shorten_while_links_break():
+    def steps(speed, shorten):
+        sim = Simulation(1, Radio(area=(600, 600), speed=speed, connected=20))
+        settings = {f"{WALK}.streams": False, f"{WALK}.shorten": shorten, f"{WALK}.fanout": 3}
+        nodes = [
+            sim.open("dsr-walk", listen=f"n{n}:1", join=["n0:1"][:n], settings=settings)
+            for n in range(20)
+        ]
+        sim.run(10)
+        publish(sim, nodes[0], 60)
+        return total(nodes, WALK, "visited")
+
+    assert steps(30, True) < 0.9 * min(steps(30, False), steps(0, True))
 
 
 def test_it_runs_on_any_layer_that_keeps_a_view():

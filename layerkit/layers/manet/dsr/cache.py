@@ -113,7 +113,7 @@ class RouteCache:
 
     def cost(self, route: Route, now: float) -> float:
         """In hops. An unknown link counts as about to expire, and a broken one as infinite."""
-        total, risk = 0.0, self._risk()
+        total, risk = 0.0, self.risk()
         for one, other in itertools.pairwise(route):
             if other in self.links.get(one, ()):
                 total += 1 + (now - self.links[one][other]) * risk
@@ -126,7 +126,17 @@ class RouteCache:
     def ages(self, route: Route, now: float) -> tuple[float, ...]:
         return tuple(now - self.links[one][other] for one, other in itertools.pairwise(route))
 
-    def _risk(self) -> float:
+    def presumed(self, now: float) -> float:
+        """The time to cache for links that a packet has yet to cross: half a lifetime ago."""
+        return now - self.lifetime / 2
+
+    def strain(self) -> float:
+        """How fast links break, by movement or by congestion: from 0 to 1."""
+        span = self._longest - self._shortest
+        return (self._longest - self.lifetime) / span if span else 0.0
+
+    def risk(self) -> float:
+        """The hops that each second of a link's age adds to its cost."""
         return RISK * self._longest / self.lifetime**2
 
     def _all(self) -> list[tuple[float, str, str]]:
@@ -154,7 +164,7 @@ class RouteCache:
 
     def _plan(self, now: float) -> tuple[dict[str, str], dict[str, int]]:
         """Each node's predecessor and hops, by Dijkstra's algorithm."""
-        links, me, risk, inf = self.links, self._me, self._risk(), math.inf
+        links, me, risk, inf = self.links, self._me, self.risk(), math.inf
         previous: dict[str, str] = {}
         hops, costs = {me: 0}, {me: 0.0}
         frontier = [(0.0, me)] if me in links else []

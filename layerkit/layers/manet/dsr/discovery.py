@@ -76,7 +76,7 @@ class RouteDiscovery:
         ctx.count("discoveries", not propagating)
         if self._tries_direct:
             ctx.count("requests_sent")
-            ctx.down(RouteRequest(*header, 0, direct=True, to=target))
+            ctx.down(RouteRequest(*header, 0, direct=True, reads_trees=True, to=target))
         self._broadcast(RouteRequest(*header, MAX_HOPS - 1 if propagating else 0, broken))
 
     def receive(self, request: RouteRequest) -> None:
@@ -153,7 +153,7 @@ class RouteDiscovery:
         self._number += 1
         ctx.count("requests_sent")
         header = (ctx.address,), neighbour, self._incarnation, self._number
-        ctx.down(RouteRequest(*header, 0, direct=True, to=neighbour))
+        ctx.down(RouteRequest(*header, 0, direct=True, reads_trees=True, to=neighbour))
 
     def _judged(self, name: str, node: str, verdict: Verdict) -> None:
         (self.aliases if verdict is Verdict.SAME else self.stand_ins)[name] = node

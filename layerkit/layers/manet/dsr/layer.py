@@ -27,10 +27,11 @@ from layerkit.layers.common.prejoin import PreJoinQueue
 from layerkit.toolkit import Alarm, DuplicateFilter, Watermark
 
 from ..best_effort import BestEffortLayer
-from ..events import Hurried, RouteQuery
+from ..events import LINK_BACKLOG, ROUTE_BACKLOG, Hinted, Hurried, Relayed, RouteQuery
 from . import packets
 from .cache import RouteCache
 from .maintenance import AckMaintenance
+from .multicast import MAX_TARGETS
 from .packets import BROADCAST, INTERNAL, MAX_WAIT, DsrData
 from .queues import is_own, size
 from .router import RouterSettings, SourceRouter
@@ -45,8 +46,8 @@ CONTROL_ORIGINS, CONTROL_GAPS = 64, 128
 _WHY = {
     "no_route": "no route was found",
     "link_broken": "no neighbour is left",
-    "buffer_full": "too much waits for a route",
-    "queue_full": "too much waits for the link",
+    "buffer_full": ROUTE_BACKLOG,
+    "queue_full": LINK_BACKLOG,
 }
 
 
@@ -60,13 +61,15 @@ class Dsr(BestEffortLayer):
     layer sends acks, and finds its neighbours by beacons.
 
     A packet with no route waits for one for up to `patience`. Events that subclass `Hurried`, such
-    as the steps of walks and the overlays' messages, wait only for `hurry`.
+    as the steps of walks and the overlays' messages, wait only for `hurry`. On a shared medium,
+    equal copies of a `Hinted` event go down one tree of local broadcasts.
     """
 
     provides = (
         *(events.Joined, events.ViewChange, events.SendFailed, events.Blocked, events.Writable),
         *(packets.RouteRequest, packets.RouteReply, packets.RouteError, packets.HopAck),
         *(packets.Beacon, DsrData, packets.JoinHello, packets.JoinWelcome, packets.ReturnedPacket),
+        Relayed,
     )
     needs = ("unicast",)
     gives = ("unicast", "broadcast", "unique", "latest")
@@ -102,6 +105,9 @@ class Dsr(BestEffortLayer):
     _peers: dict[str, None] = attrs.field(factory=dict, init=False)
     _greeting: Alarm = attrs.field(init=False)
     _poll: Alarm = attrs.field(init=False)
+    _shows_relayed: bool = attrs.field(default=False, init=False)
+    #: An event of which more copies may follow at once, and the targets of those so far.
+    _shared: tuple[DsrData, list[str]] | None = attrs.field(default=None, init=False)
 
     # Opening, joining and closing
 
@@ -147,6 +153,7 @@ class Dsr(BestEffortLayer):
 
     @down(events.Flush)
     def flush(self, event: events.Flush, ctx: Context) -> None:
+        self._send_shared()
         waiting = (each for each in self._router.waiting() if isinstance(each, DsrData))
         event.report(len({each.number for each in waiting if is_own(each, ctx.address)}))
         self._prejoin.report(event)
@@ -156,6 +163,8 @@ class Dsr(BestEffortLayer):
         if not self._started:
             return
         router = self._router
+        self._send_shared()
+        router.multicast.close()
         self._prejoin.discard()
         self._delivery.close()
         for packet in router.waiting():
@@ -175,11 +184,13 @@ class Dsr(BestEffortLayer):
 
     @down(RouteQuery)
     def answer(self, event: RouteQuery, ctx: Context) -> Stop:
-        event.hops = self._cache.hops(ctx.now)
+        event.hops, event.strain = self._cache.hops(ctx.now), self._cache.strain()
+        event.hears_released = self._router.multicast.hears_released
         return STOP
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop:
+        self._shows_relayed |= isinstance(event, Hinted) and not event.header_stack
         if event.to is None:
             if event.is_control or (self._can_broadcast() and not self._prejoin):
                 self._broadcast(event)
@@ -187,6 +198,8 @@ class Dsr(BestEffortLayer):
                 self._prejoin.hold(event)
         elif event.to == ctx.address or packets.route_fault((event.to,)):
             ctx.drop(event, "bad_destination")
+        elif isinstance(event, Hinted) and event.shares_route and self._medium.broadcasts:
+            self._share(event, event.to)
         else:
             patience = self.hurry if isinstance(event, Hurried) else self.patience
             kind = packets.CONTROL if event.is_control else packets.UNICAST
@@ -197,7 +210,27 @@ class Dsr(BestEffortLayer):
     def _wrap(self, event: Sendable, kind: int, patience: float) -> DsrData:
         number = next(self._control_numbers) if event.is_control else self._next_id()[-1]
         numbers = self._incarnation, number, int(patience * 1000)
-        return DsrData((self._ctx.address,), 0, None, *numbers, 0, kind, self._ctx.encode(event))
+        packet = DsrData((self._ctx.address,), 0, None, *numbers, 0, kind, self._ctx.encode(event))
+        packet.alerts = isinstance(event, Hinted) and event.alerts_relays
+        return packet
+
+    def _share(self, event: Sendable, target: str) -> None:
+        """Gather the equal copies of one instant, to send them as one packet."""
+        if self._shared is not None:
+            packet, targets = self._shared
+            has_room = len(targets) < MAX_TARGETS and target not in targets
+            if has_room and packet.body == self._ctx.encode(event):
+                targets.append(target)
+                return
+            self._send_shared()
+        self._shared = self._wrap(event, packets.UNICAST, self.hurry), [target]
+        self._ctx.after(0, self._send_shared)
+
+    def _send_shared(self) -> None:
+        if self._shared is not None:
+            shared, self._shared = self._shared, None
+            self._router.multicast.send(*shared)
+            self._regulate()
 
     def _send(self, event: Sendable, target: str, kind: int, patience: float) -> None:
         self._router.dispatch(self._wrap(event, kind, patience), target)
@@ -222,8 +255,11 @@ class Dsr(BestEffortLayer):
 
     @up(packets.SourceRouted)
     def receive(self, event: packets.SourceRouted, ctx: Context) -> Stop:
-        if self._router.receive(event) and isinstance(event, DsrData):
+        ends_here = self._router.receive(event)
+        if isinstance(event, DsrData) and ends_here:
             self._arrived(event, ctx)
+        elif isinstance(event, DsrData) and event.alerts and self._shows_relayed:
+            ctx.up(Relayed(ctx.decode(event.body)))
         return self._after_packet()
 
     @up(packets.RouteRequest)
@@ -259,6 +295,7 @@ class Dsr(BestEffortLayer):
             self._sweep()
         else:
             router.neighbours.receive(event, sender)
+            router.multicast.note_sender(sender, event.reads_trees)
         return self._after_packet()
 
     @up(events.SendFailed)

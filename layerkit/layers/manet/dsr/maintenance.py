@@ -72,7 +72,9 @@ class RadioMaintenance:
         return self._queue.is_backed_up(self._ctx.now)
 
     def _may_wait(self, packet: Sendable) -> bool:
-        return isinstance(packet, DsrData) and packet.route[0] == self._ctx.address
+        if not isinstance(packet, DsrData) or packet.fork is not None:
+            return False
+        return packet.route[0] == self._ctx.address
 
     def _hold(self, packet: Sendable, gap: float, *, first: bool) -> None:
         self._queue.moved_at = self._ctx.now

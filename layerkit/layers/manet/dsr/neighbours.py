@@ -120,4 +120,4 @@ class Neighbours:
         now, doubted = self._ctx.now, self._cache.blacklist
         ages = tuple(math.inf if each in doubted else now - self.heard[each] for each in named)
         self._ctx.count("beacons_sent")
-        self._ctx.down(Beacon(tuple(named), ages, asks, to=to))
+        self._ctx.down(Beacon(tuple(named), ages, asks, reads_trees=True, to=to))

@@ -11,13 +11,20 @@ from layerkit.wire import address
 
 Route = tuple[str, ...]
 Link = tuple[str, str]
+#: A node of a multicast tree: its address; its parent's place among the branches, counted from 1,
+#: or 0 for the sender; tenths of a second since their link worked; and whether it is a target.
+Branch = tuple[str, int, int, bool]
+#: A parent, the highest `Fork.serial` that was taken from it, and a bit for that and each before.
+TreeAck = tuple[str, int, int]
 
 #: Hops in a route, and characters in all of its addresses.
 MAX_HOPS, MAX_ROUTE_TEXT = 32, 1536
 #: Seconds for which a packet may wait for a route, whatever it asks for.
 MAX_WAIT = 3600
+#: Nodes in a multicast tree.
+MAX_BRANCHES = 64
 
-_is_address = functools.lru_cache(maxsize=8192)(address.is_address)
+is_address = functools.lru_cache(maxsize=8192)(address.is_address)
 
 
 def route_fault(route: Route) -> str | None:
@@ -29,7 +36,7 @@ def route_fault(route: Route) -> str | None:
 
 @functools.lru_cache(maxsize=4096)
 def _fault(route: Route) -> str | None:
-    if not all(map(_is_address, route)):
+    if not all(map(is_address, route)):
         return "bad_route"
     return "looping_route" if len(set(route)) < len(route) else None
 
@@ -51,6 +58,8 @@ class RouteRequest(Sendable):
     broken: tuple[Link, ...] = ()
     #: It was sent straight to `target`, so its receiver answers, whatever its own address.
     direct: bool = False
+    #: Whether the node that transmits it reads a `Fork`. So also in the other packets.
+    reads_trees: bool = False
 
 
 @attrs.define
@@ -60,6 +69,18 @@ class SourceRouted(Sendable):
     route: Route
     #: The number that the next hop is to acknowledge; zero where the link layer confirms hops.
     ack_id: int
+
+
+@attrs.frozen
+class Fork:
+    """What a packet that goes down a multicast tree has besides its route, which then is only the
+    path from its source to its sender, and on to the child if it is for one child alone."""
+
+    #: The tree below the sender, parents first.
+    branches: tuple[Branch, ...]
+    #: The number under which the children acknowledge a broadcast; zero in a unicast.
+    serial: int
+    acks: tuple[TreeAck, ...]
 
 
 @attrs.define
@@ -77,6 +98,10 @@ class DsrData(SourceRouted):
     salvaged: int
     kind: int
     body: bytes
+    reads_trees: bool = False
+    #: Whether each relay is to show the event to its layers above, as with IP's router alert.
+    alerts: bool = False
+    fork: Fork | None = None
 
     @property
     def first_sender(self) -> str:
@@ -128,6 +153,7 @@ class RouteReply(SourceRouted):
     #: its links was known to work.
     onward: Route = ()
     ages: tuple[float, ...] = ()
+    reads_trees: bool = False
 
 
 @attrs.define
@@ -161,3 +187,4 @@ class Beacon(Sendable):
     #: Whether the sender asks for a beacon in return, and whether it is closing.
     asks: bool = False
     leaving: bool = False
+    reads_trees: bool = False

@@ -14,6 +14,7 @@ from . import packets
 from .cache import RouteCache
 from .discovery import RouteDiscovery
 from .maintenance import AckMaintenance, RadioMaintenance
+from .multicast import Multicaster, Routing
 from .neighbours import Neighbours
 from .packets import BROADCAST, DsrData, Route, RouteReply, SourceRouted, route_fault
 from .send_buffer import SendBuffer, deduct_wait
@@ -70,6 +71,8 @@ class SourceRouter:
         )
         waits = RADIO_WAIT if radio else IP_WAIT, settings.max_backoff
         self.buffer = SendBuffer(ctx, self.discovery.request, give_up, *waits)
+        routing = Routing(self._transmit, self.dispatch, self._send_error, give_up)
+        self.multicast = Multicaster(ctx, cache, routing, settings.salvages)
 
     @property
     def has_neighbours(self) -> bool:
@@ -77,11 +80,13 @@ class SourceRouter:
         return self.neighbours is None or bool(self.neighbours.heard)
 
     def waiting(self) -> Iterator[Sendable]:
-        return itertools.chain(self.buffer.waiting(), self.maintenance.waiting())
+        parts = self.buffer, self.maintenance, self.multicast
+        return itertools.chain.from_iterable(each.waiting() for each in parts)
 
     def congested(self) -> bool:
         neighbours = len(self.neighbours.heard) if self.neighbours else 0
-        return self.buffer.congested() or self.maintenance.congested(neighbours)
+        waits = self.buffer.congested() or self.multicast.congested()
+        return waits or self.maintenance.congested(neighbours)
 
     def sweep(self) -> None:
         """Forget what has grown old."""
@@ -102,7 +107,7 @@ class SourceRouter:
             self.buffer.hold(packet, target)
         else:
             packet.route = route
-            self._cache.learn(route, self._presumed(now))
+            self._cache.learn(route, self._cache.presumed(now))
             self.forward(packet, 0)
 
     def release(self) -> None:
@@ -127,8 +132,7 @@ class SourceRouter:
     def broadcast(self, packet: DsrData) -> None:
         """Send it to the neighbours: as a broadcast if the link has one, or else to each."""
         if self._broadcasts or self.neighbours is None:
-            self._ctx.count("data_sent")
-            self.maintenance.send(packet)
+            self._transmit(packet)
             return
         if not self.neighbours.heard:
             self._ctx.drop(packet, "no_peer")
@@ -139,14 +143,24 @@ class SourceRouter:
 
     def forward(self, packet: SourceRouted, position: int) -> None:
         """Send it on from this node, which is at `position` in its route."""
-        packet.to, packet.source, packet.ack_id = packet.route[position + 1], None, 0
+        packet.to = packet.route[position + 1]
+        self._transmit(packet)
+
+    def _transmit(self, packet: SourceRouted) -> None:
+        packet.source, packet.ack_id = None, 0
         if isinstance(packet, DsrData):
-            self._ctx.count("greetings_sent" if packet.kind == packets.INTERNAL else "data_sent")
+            packet.reads_trees = True
+            internal = "acks_sent" if packet.fork else "greetings_sent"
+            self._ctx.count(internal if packet.kind == packets.INTERNAL else "data_sent")
+        elif isinstance(packet, RouteReply):
+            packet.reads_trees = True
+            self._ctx.count("replies_sent")
         else:
-            self._ctx.count("replies_sent" if isinstance(packet, RouteReply) else "errors_sent")
+            self._ctx.count("errors_sent")
         self.maintenance.send(packet)
 
     def _send_request(self, request: packets.RouteRequest) -> None:
+        request.reads_trees = True
         if self._broadcasts or self.neighbours is None:
             copies = [request]
         else:
@@ -164,6 +178,10 @@ class SourceRouter:
         assert sender is not None
         if packet.ack_id and isinstance(self.maintenance, AckMaintenance):
             self.maintenance.acknowledge(sender, packet.ack_id)
+        if isinstance(packet, DsrData | RouteReply):
+            self.multicast.note_sender(sender, packet.reads_trees)
+        if isinstance(packet, DsrData) and packet.fork is not None:
+            return self.multicast.receive(packet)
         if isinstance(packet, DsrData) and packet.kind == BROADCAST and route == (sender,):
             route = (sender, self._me)
         position = route.index(self._me) if self._me in route else 0
@@ -191,6 +209,7 @@ class SourceRouter:
         """Without a radio, a failed reply takes seconds to show. So a neighbour of which nothing is
         known yet is doubted from the start."""
         sender, cache = request.source or "", self._cache
+        self.multicast.note_sender(sender, request.reads_trees)
         is_stranger = self.neighbours is not None and self.neighbours.is_stranger(sender)
         if is_stranger and not request.direct and sender not in cache.links.get(self._me, ()):
             cache.doubt(sender, self._ctx.now)
@@ -222,6 +241,11 @@ class SourceRouter:
         if sender not in route or route_fault(route):
             self._ctx.drop(packet, route_fault(route) or "bad_route")
             return
+        if isinstance(packet, DsrData | RouteReply):
+            self.multicast.note_sender(sender, packet.reads_trees)
+        if isinstance(packet, DsrData) and packet.fork is not None:
+            self.multicast.receive(packet, overheard=True)
+            return
         now, position = self._ctx.now, route.index(sender)
         if position and route[position - 1] == self._me:
             self.discovery.hears_us(sender)
@@ -229,7 +253,7 @@ class SourceRouter:
         if isinstance(packet, DsrData):
             self.discovery.answered(route[0], route[-1], len(route))
             if position + 2 == len(route):  # No later transmission will show the last link.
-                self._cache.learn(route[position:], self._presumed(now))
+                self._cache.learn(route[position:], self._cache.presumed(now))
         else:
             self._learn(packet, position, now)
 
@@ -241,12 +265,8 @@ class SourceRouter:
             self._cache.learn(route[position:], now)  # The request has just come that way.
             self.discovery.learn(packet)
         else:
-            self._cache.learn(route[position:], self._presumed(now))
+            self._cache.learn(route[position:], self._cache.presumed(now))
             self.discovery.answered(route[0], route[-1], len(route))
-
-    def _presumed(self, now: float) -> float:
-        """The time to cache for links that a packet has yet to cross: half a lifetime ago."""
-        return now - self._cache.lifetime / 2
 
     # Failures
 
@@ -265,7 +285,9 @@ class SourceRouter:
         return False
 
     def _overflow(self, packet: Sendable) -> None:
-        if isinstance(packet, DsrData):
+        if isinstance(packet, DsrData) and packet.fork is not None:
+            self.multicast.failed(packet, link_broken=False)
+        elif isinstance(packet, DsrData):
             self._give_up(packet.route[-1], [packet], "queue_full")
         else:
             self._ctx.drop(packet, "queue_full")
@@ -293,7 +315,9 @@ class SourceRouter:
 
     def _salvage(self, packet: DsrData) -> None:
         target = packet.route[-1]
-        if packet.kind == BROADCAST and self.has_neighbours:
+        if packet.fork is not None:
+            self.multicast.failed(packet, link_broken=True)
+        elif packet.kind == BROADCAST and self.has_neighbours:
             self._ctx.drop(packet, "link_broken")
         elif packet.kind == BROADCAST:
             self._give_up(self._me, [packet], "link_broken")

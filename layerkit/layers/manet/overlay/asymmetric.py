@@ -19,8 +19,8 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Joined, SendFailed, ViewChange
-from layerkit.toolkit import Alarm
+from layerkit.layers.common.events import Joined, Medium, SendFailed, ViewChange
+from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.timers import every_staggered
 
 from ..events import Hurried, PassiveView, Sighted, ask_routes
@@ -91,15 +91,25 @@ class AsymmetricOverlay(Overlay):
     join_ttl: int = param(2, "hops in each join walk", least=1, most=MAX_WALK)
     period: Duration = param(2.0, "time between updates of the views from the routes", least=0.01)
     probe: Duration = param(20.0, "time between the probes that heal partitions", least=0.01)
+    max_probe: Duration = param(320.0, "radio: `probe` grows to this while none is lost", least=0)
 
     _retry: Alarm = attrs.field(init=False)
     _probes: int = attrs.field(default=0, init=False)
+    _on_radio: bool = attrs.field(default=False, init=False)
+    #: The gaps between probes of members that are in the views, and when the next may go.
+    _gaps: Backoff = attrs.field(init=False)
+    _probe_at: float = attrs.field(default=0.0, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._views = ctx, PartialViews(ctx, self.max_passive)
         self._retry = Alarm(ctx)
         ctx.every(self.period, lambda: ask_routes(ctx, self._sort))
         every_staggered(ctx, self.probe, self._probe)
+        self._gaps = Backoff(self.probe, max(self.max_probe, self.probe))
+
+    @up(Medium)
+    def medium(self, event: Medium, ctx: Context) -> None:
+        self._on_radio = event.reports_failure
 
     # Joining
 
@@ -205,13 +215,16 @@ class AsymmetricOverlay(Overlay):
 
     def _probe(self) -> None:
         """Ask for a sample. The targets take turns: a lost member, a contact that is in neither
-        view, and any member."""
+        view, and any member. On a radio each may cost a route discovery, so the last grow rare."""
         views, self._probes = self._views, self._probes + 1
         absent = [each for each in self._contacts if each not in views]
         lost = views.next_lost()
-        pools = [[lost] if lost else [], absent, list(views.active or views.passive)]
+        members = list(views.active or views.passive) if self._ctx.now >= self._probe_at else []
+        pools = [[lost] if lost else [], absent, members]
         first = self._probes % len(pools)
         pool = next((each for each in pools[first:] + pools[:first] if each), None)
+        if pool is members and self._on_radio:
+            self._probe_at = self._ctx.now + self._gaps.next() - self.probe / 2
         if pool and self._joined:
             self._ctx.down(SampleRequest(False, to=self._ctx.random.choice(pool)))
 

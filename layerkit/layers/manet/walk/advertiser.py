@@ -10,11 +10,11 @@ from typing import NamedTuple
 from layerkit.kernel import Context
 from layerkit.layers.common.events import Subscribed
 from layerkit.layers.common.filters import NOTHING, Filter
-from layerkit.toolkit import Alarm
+from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.toolkit.timers import every_staggered
 
 from .members import OverlayMembers
-from .wire import Advertisement, short_hash
+from .wire import MAX_TTL, STEADY, Advertisement, short_hash
 
 #: How long a subscription is held, in periods of refresh.
 LIFETIME = 3.5
@@ -25,8 +25,12 @@ RESEND, LONG_GRACE, GRACE = 1.5, 2.0, 0.5
 FEW_HOLDERS = 3
 #: Seconds for which changes of the views are gathered before holders are chosen again.
 SETTLE = 3.0
-#: The most hops that an advertisement makes, whatever it asks for.
-MAX_TTL = 8
+#: Publishers whose streams to this node are remembered.
+MAX_PUBLISHERS = 64
+#: Periods of refresh that make one, while a stream shows that the subscription is being found.
+STRETCH = 6
+#: Seconds between calls to a publisher that has fallen silent, and for which they go on.
+CALL, CALLING = 3.0, 120.0
 
 
 class SpreadSettings(NamedTuple):
@@ -54,6 +58,10 @@ class Advertiser:
     A new filter is resent until a holder acknowledges it. `Subscribed` goes up once all have done
     so, or their acks have stopped coming. From then on it is refreshed without acks, and the
     holders are chosen again when the views change.
+
+    A publisher forgets a subscriber that it cannot reach. So when a stream falls silent, this
+    node calls its publisher until that answers. If this node is the one that was cut off, its
+    route requests flood only its own side of the partition.
     """
 
     def __init__(
@@ -64,6 +72,14 @@ class Advertiser:
         self.filter: Filter = NOTHING
         #: The members to which this node last sent its filter.
         self.holders: dict[str, None] = {}
+        #: The publishers that send their streams here, and when each last did.
+        self._publishers: BoundedMap[str, float] = BoundedMap(MAX_PUBLISHERS)
+        #: The publishers that have answered a call since they last sent.
+        self._answered: set[str] = set()
+        self._calling = Alarm(ctx)
+        #: The periods of refresh between two advertisements, and those that have passed.
+        self._stretch, self._periods = 1, 0
+        self._subscribed_at = ctx.now
         self._version = 0
         #: The serial of the `Subscribe` that awaits its answer, the first version that has its
         #: filter, and the holders that have yet to acknowledge that.
@@ -76,7 +92,7 @@ class Advertiser:
 
     def subscribe(self, wanted: Filter, serial: int) -> None:
         self.filter, self._serial, self._since = wanted, serial, self._version + 1
-        self._in_grace = False
+        self._in_grace, self._subscribed_at = False, self._ctx.now
         self._retry.set(0, self._await_acks)  # Several calls in a row make one advertisement.
 
     def joined(self) -> None:
@@ -92,6 +108,8 @@ class Advertiser:
             self._settling.ensure(SETTLE, self._follow_views)
 
     def confirmed(self, holder: str, version: int) -> None:
+        if holder in self._publishers:
+            self._answered.add(holder)
         if self._serial is None or not self._since <= version <= self._version:
             return
         self._unconfirmed.pop(holder, None)
@@ -104,6 +122,27 @@ class Advertiser:
     def withdraw(self) -> None:
         self.filter = NOTHING
         self._advertise(everyone=True)
+        self._version += 1
+        for publisher in self._publishers:
+            self.correct(publisher)
+
+    def streamed_by(self, publisher: str) -> None:
+        self._publishers.refresh(publisher, self._ctx.now)
+        self._answered.discard(publisher)
+        self._calling.ensure(CALL, self._call_silent)
+
+    def _call_silent(self) -> None:
+        now = self._ctx.now
+        self._publishers.retain(lambda heard_at: now - heard_at < CALLING)
+        self._answered.intersection_update(self._publishers)
+        for publisher, heard_at in self._publishers.items():
+            if now - heard_at > STEADY and publisher not in self._answered:
+                call = self._advertisement(self.filter, 0)
+                call.confirm = True
+                self._ctx.count("calls")
+                self._ctx.down(call.copy_to(publisher))
+        if self._publishers:
+            self._calling.set(CALL, self._call_silent)
 
     def correct(self, holder: str) -> None:
         """Send the present filter to one holder whose table is out of date."""
@@ -143,7 +182,10 @@ class Advertiser:
         self.views_changed()
 
     def _refresh(self) -> None:
-        if self.filter != NOTHING and self._serial is None:
+        self._periods += 1
+        if self.filter != NOTHING and self._serial is None and self._periods >= self._stretch:
+            is_streamed = any(self._ctx.now - at < STEADY for at in self._publishers.values())
+            self._stretch, self._periods = STRETCH if is_streamed else 1, 0
             self._advertise(everyone=True)
 
     def _follow_views(self) -> None:
@@ -178,4 +220,6 @@ class Advertiser:
         holders = self.holders if ttl else {}
         informed = tuple(short_hash(each, self._incarnation) for each in holders)
         identity = self._ctx.address, self._incarnation, self._version
-        return Advertisement(*identity, text, ttl, LIFETIME * self._settings.refresh, informed)
+        lifetime = LIFETIME * self._settings.refresh * self._stretch
+        age = self._ctx.now - self._subscribed_at
+        return Advertisement(*identity, text, ttl, lifetime, informed, age=age, reads_bundles=True)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from typing import NamedTuple
 
 from layerkit.kernel import Context
+from layerkit.toolkit import DuplicateFilter
 
 from ..events import ask_routes
 from . import wire
@@ -21,15 +23,28 @@ NEAR, LAST_STEPS = 2, 4
 Hops = Mapping[str, int] | None
 
 
+class WalkSettings(NamedTuple):
+    """The layer's parameters of the same names."""
+
+    prefer_routes: bool
+    prefer_near: bool
+    branch: bool
+
+
 class Walker:
     """Prefers steps and copies that need no route discovery, and then those with few hops."""
 
     def __init__(
-        self, ctx: Context, members: OverlayMembers, *, by_routes: bool, near: bool
+        self,
+        ctx: Context,
+        members: OverlayMembers,
+        settings: WalkSettings,
+        search_ended: Callable[[], None],
     ) -> None:
-        """`by_routes` and `near` are the layer's `prefer_routes` and `prefer_near`."""
-        self._ctx, self._members = ctx, members
-        self._prefer_routes, self._prefer_near = by_routes, near
+        """`search_ended` is called when a search of this node's has led back here, and ends."""
+        self._search_ended, self._branched = search_ended, DuplicateFilter()
+        self._ctx, self._members, self._branch = ctx, members, settings.branch
+        self._prefer_routes, self._prefer_near = settings.prefer_routes, settings.prefer_near
 
     def visit(self, walk: WalkStep, subscribers: list[str], branches: int) -> None:
         """The walk has come to this node, whose table says that `subscribers` want it. It goes on
@@ -52,6 +67,25 @@ class Walker:
         self._ctx.count("detours")
         ask_routes(self._ctx, functools.partial(self._step, walk, 1, unreachable, False))
 
+    def branch(self, copy: wire.RoutedCopy, subscribers: list[str]) -> None:
+        """This node relays a routed copy, and its table says that `subscribers` want it too.
+
+        Branches do not know of each other, and would multiply. So a node branches a publication
+        only once, and only towards subscribers that are near.
+        """
+        salt, served = copy.incarnation + copy.number, copy.served or ()
+
+        def send(hops: Hops) -> None:
+            near = [each for each in subscribers if (hops or {}).get(each, NEAR + 1) <= NEAR]
+            others = [e for e in near if e != copy.origin and short_hash(e, salt) not in served]
+            copy.served = (*served, *(short_hash(e, salt) for e in others))[-wire.MAX_SERVED :]
+            for subscriber in others:
+                self._ctx.count("branched")
+                self._ctx.down(copy.copy_to(subscriber))
+
+        if self._branched.add((copy.origin, copy.incarnation), copy.number):
+            ask_routes(self._ctx, send)
+
     def _step(self, walk: WalkStep, branches: int, avoid: str, revisit: bool, hops: Hops) -> None:
         """Send the walk on. With `revisit`, a dead end may go back to a member on its path."""
         ctx, barred = self._ctx, {avoid, *walk.path}
@@ -68,13 +102,23 @@ class Walker:
         self._serve(walk, onward, hops)
         for n, member in enumerate(onward):
             fields = walk.origin, walk.incarnation, walk.number, walk.body, walk.ttl - 1, walk.path
-            ctx.down(WalkStep(*fields, walk.served, () if n else walk.pending, to=member))
+            pending, known = ((), None) if n else (walk.pending, walk.known)
+            ctx.down(WalkStep(*fields, walk.served, pending, known, to=member))
+        if walk.known is not None and not onward:
+            if walk.origin != ctx.address:
+                ctx.down(wire.SearchEnded(to=walk.origin))
+            elif len(walk.path) > 1:
+                self._search_ended()
 
     def _serve(self, walk: WalkStep, onward: list[str], hops: Hops) -> None:
         """Route a copy to each pending subscriber, except those that are the next step, or are far
         from here while the walk goes on. They stay pending."""
         served, kept, room = list(walk.served), [], wire.MAX_PENDING_TEXT
         copy = wire.RoutedCopy(walk.origin, walk.incarnation, walk.number, walk.body)
+        salt = walk.incarnation + walk.number
+        if self._branch:
+            others = (short_hash(each, salt) for each in (*walk.path, *walk.pending))
+            copy.served = (*served, *others)[-wire.MAX_SERVED :]
         near = NEAR if walk.ttl > LAST_STEPS else MAX_STEPS
         for subscriber in walk.pending:
             far = hops is not None and hops.get(subscriber, near + 1) > near
@@ -83,10 +127,11 @@ class Walker:
                 kept.append(subscriber)
                 room -= len(subscriber) + 1
                 continue
-            served.append(short_hash(subscriber, walk.incarnation + walk.number))
+            served.append(short_hash(subscriber, salt))
             self._ctx.count("routed")
             self._ctx.down(copy.copy_to(subscriber))
-        walk.served, walk.pending = tuple(served[-wire.MAX_SERVED :]), tuple(kept)
+        most = wire.MAX_SERVED - len(walk.known or ())
+        walk.served, walk.pending = tuple(served[-most:]), tuple(kept)
 
     def _choose(self, barred: Collection[str], hops: Mapping[str, int]) -> str | None:
         members, random = self._members, self._ctx.random
