@@ -76,7 +76,7 @@ class Gossip(Layer):
         return (*self.needs, "repaired") if self.push == "ids" else self.needs
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
-        return group_properties(self, below)
+        return group_properties(self, below) | {"epidemic"}
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation = ctx, new_incarnation(ctx)

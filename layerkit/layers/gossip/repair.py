@@ -107,6 +107,10 @@ class Repair(Layer):
     _safe: int = attrs.field(default=0, init=False)
     _closing: bool = attrs.field(default=False, init=False)
 
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        """Above `gossip` it sees no rumors, so it repairs nothing."""
+        return below if "epidemic" in below else Layer.link_properties(self, below)
+
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._history = ctx, History(self.history, keep_last_values=True)
         self._gaps = GapFinder(ctx, self._seen)

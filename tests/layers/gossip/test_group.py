@@ -215,3 +215,10 @@ def test_two_channels_can_share_one_membership():
     nodes[1].channel("chat").send("hi")
     sim.run(1)
     assert [payloads(node.channel("chat")) for node in nodes] == [["hi"], [], ["hi"]]
+
+
+def test_repair_above_gossip_promises_nothing():
+    def loss(*layers):
+        return Simulation().open([*layers, "lpbcast", "tcp"])._core.promises.loss
+
+    assert (loss("gossip", "repair"), loss("repair", "gossip")) == ("repaired", "best effort")
