@@ -58,6 +58,8 @@ __all__ = [
     "find",
     "leave",
     "move",
+    "read_query",
+    "read_resource",
     "reconnect",
     "settings",
     "url",
@@ -124,6 +126,20 @@ def find(
     if not 0 <= (ttl or 0) <= MAX_TTL or not 0 <= (timeout or 0) <= MAX_LEASE:
         raise ConfigError(f"`ttl` is 0 to {MAX_TTL}, and `timeout` 0 to {MAX_LEASE:g} seconds")
     channel.signal(events.Find(type, dict(criteria or {}), ttl, timeout))
+
+
+def read_resource(path: str | os.PathLike[str]) -> Resource:
+    """The resource in a `<RESOURCE>` file, for `announce`."""
+    from .config.formats import dimi_discovery
+
+    return Resource(**dimi_discovery.read_resource(path))
+
+
+def read_query(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The arguments in a `<QUERY>` file, as in `find(channel, **read_query(path))`."""
+    from .config.formats import dimi_discovery
+
+    return dimi_discovery.read_query(path)
 
 
 def _check_texts(properties: Mapping[str, str], *texts: str) -> None:

@@ -119,7 +119,9 @@ PAPERS = {
         dsr_walk, "dsr-walk-length.yaml --set duration=160", ("delivery_ratio", "model_delivery")
     ),
     "dimi": Paper(
-        dimi, "dimi-crowd.yaml --vary groups.crowd.count=10,50,100", ("ready_mean", "join_mean")
+        dimi,
+        "dimi-crowd.yaml --vary groups.crowd.count=10,50,100",
+        ("ready_mean", "join_mean"),
     ),
     "livefeeds": Paper(livefeeds, "livefeeds-membership.yaml", ("member_upload",)),
 }

@@ -2,7 +2,8 @@ description: A tenth of 200 units crash in silence in the middle of a stream
 seeds: 3
 duration: 35s
 network:
-  graph: {routers: 200, link_latency: [0.1ms, 4ms], link_bandwidth: [10MB/s, 1024MB/s]}
+  graph:
+    {routers: 200, link_latency: [0.1ms, 4ms], latencies: uniform, link_bandwidth: [10MB/s, 1024MB/s]}
 groups:
   producer: {stack: dimi}
   consumers: {count: 199, stack: dimi, join: member, spacing: 10ms}

@@ -1,10 +1,11 @@
 description: 100 units enter a streaming channel of 400 at once, through any member or the root
-seeds: 5
+seeds: 3
 duration: 8.5s
 network:
   graph:
     routers: 500
     link_latency: [0.1ms, 4ms]
+    latencies: uniform
     link_bandwidth: [10MB/s, 1024MB/s]
     processing: 100us           # for each packet that a unit receives
 groups:

@@ -23,6 +23,7 @@ NETWORKS = {
 WORKLOADS = {
     "publish": "layerkit.lab.workloads:Publish",
     "records": "layerkit.lab.families.dimi:Records",
+    "cells": "layerkit.lab.families.dimi:Cells",
     "flows": "layerkit.lab.families.manet:Flows",
     "interests": "layerkit.lab.families.livefeeds:Interests",
     "news": "layerkit.lab.families.livefeeds:News",

@@ -97,8 +97,11 @@ class Run:
         """The running members of a group, or of all groups, oldest first."""
         return [each for each in self._alive if group in (None, each.group)]
 
-    def start(self, group: str, number: int | None = None) -> Member:
-        """Start a node of `group`: a new one, or with a `number` one that has stopped."""
+    def start(
+        self, group: str, number: int | None = None, settings: Mapping[str, Any] | None = None
+    ) -> Member:
+        """Start a node of `group`: a new one, or with a `number` one that has stopped. `settings`
+        are added to the group's."""
         if number is None:
             number = self._next_number[group]
             self._next_number[group] += 1
@@ -109,7 +112,7 @@ class Run:
             source(spec),
             listen=member.address,
             join=self._contacts(member, spec.join),
-            settings=spec.settings,
+            settings={**spec.settings, **settings} if settings else spec.settings,
             on_message=functools.partial(self._arrived, member),
         )
         if spec.receives:

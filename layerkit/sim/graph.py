@@ -6,7 +6,7 @@ import itertools
 import math
 from pathlib import Path
 from random import Random
-from typing import Any
+from typing import Any, Literal
 
 import attrs
 
@@ -48,6 +48,9 @@ class Graph(Wired):
     beta: float = param(0.2, "Waxman: how many links there are", least=0.001, most=1)
     link_latency: tuple[Duration, Duration] = param((0.001, 0.01), "the shortest and longest link")
     link_bandwidth: tuple[Rate, Rate] = param((1e8, 1e9), "the slowest and fastest link")
+    latencies: Literal["by-length", "uniform"] = param(
+        "by-length", "Waxman: whether a link's latency follows its length, or is drawn uniformly"
+    )
 
     _graph: Any = attrs.field(default=None, init=False, repr=False)
     _order: list[int] = attrs.field(factory=list, init=False, repr=False)
@@ -79,15 +82,15 @@ class Graph(Wired):
         self._order = random.sample(sorted(graph), len(graph))
 
     def delay(self, source: Host, target: Host) -> float:
-        return self.latency + sum(link.delay for link in self._path(source, target))
+        return self.latency + sum(link.delay for link in self._path(source.index, target.index))
 
     def hops(self, source: Host, target: Host) -> int:
-        return len(self._path(source, target))
+        return len(self._path(source.index, target.index))
 
     def travel(self, packet: Packet, source: Host, target: Host, departure: float) -> float:
         # Links are booked as a packet sets out, by how much they already have to carry.
         now, time = self.clock.now, departure
-        for link in self._path(source, target):
+        for link in self._path(source.index, target.index):
             link.carried += packet.size
             link.busy_until = max(link.busy_until, now) + packet.size / link.bytes_per_second
             time = max(time, link.busy_until) + link.delay
@@ -98,11 +101,12 @@ class Graph(Wired):
         pairs = (pair for pair in self._links if pair[0] < pair[1])
         return {pair: self._links[pair].carried + self._links[pair[::-1]].carried for pair in pairs}
 
-    def _path(self, source: Host, target: Host) -> list[_Link]:
-        ends = (
-            self._order[source.index % len(self._order)],
-            self._order[target.index % len(self._order)],
-        )
+    def between(self, one: int, other: int) -> float:
+        """The delay between the routers of the nth nodes to be opened, even before they are."""
+        return sum(link.delay for link in self._path(one, other))
+
+    def _path(self, source: int, target: int) -> list[_Link]:
+        ends = self._order[source % len(self._order)], self._order[target % len(self._order)]
         if ends not in self._paths:
             import networkx
 
@@ -126,6 +130,8 @@ class Graph(Wired):
         for island in islands:
             graph.add_edge(*min(itertools.product(island, main), key=length))
             main += island
+        if self.latencies == "uniform":
+            return graph  # `start` draws what a link lacks.
         longest = max(map(length, graph.edges), default=1.0)
         low, high = self.link_latency
         for pair in graph.edges:

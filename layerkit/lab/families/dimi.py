@@ -11,6 +11,7 @@ import attrs
 
 from layerkit.kernel import ConfigError, Duration, param
 from layerkit.layers.dimi import events
+from layerkit.sim import Graph
 
 from ..metrics import Figures, percentile
 from ..plugins import Metric, Workload
@@ -61,6 +62,29 @@ class Records(Workload):
             }
             batch.append(record if self.named else list(record.values()))
         run.send(run.alive()[0], 8, fields={"records": batch})
+
+
+@attrs.define
+class Cells(Workload):
+    """Starts units that are each a cell, whose neighbours are the nearest of those that already
+    run, as an administrator would list them."""
+
+    group: str
+    count: int = param(100, "units to start", least=0, most=5000)
+    neighbours: int = param(3, "neighbours of each cell; with 0 it makes no query", least=0)
+    spacing: Duration = param(0.05, "the time from one unit's start to the next", least=0)
+
+    def start(self, run: Run) -> None:
+        if not isinstance(network := run.sim.network, Graph):
+            raise ConfigError("`cells` needs a `graph` network")
+        for number in range(1, self.count + 1):
+            run.sim.at(number * self.spacing, functools.partial(self._start_one, run, network))
+
+    def _start_one(self, run: Run, network: Graph) -> None:
+        places = {each: n for n, each in enumerate(dict.fromkeys(x.address for x in run.members))}
+        running = [each.address for each in run.alive()]
+        running.sort(key=lambda each: network.between(len(places), places[each]))
+        run.start(self.group, settings={"discovery.neighbours": running[: self.neighbours]})
 
 
 @attrs.define

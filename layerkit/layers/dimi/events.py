@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Literal
 
 import attrs
@@ -107,6 +108,14 @@ class Prune(Event):
 
     member: str
     away: bool = False
+
+
+@attrs.define
+class MeasureDistance(Event):
+    """Probe this member. `done` gets its distance, which is infinite if it does not answer."""
+
+    member: str
+    done: Callable[[float], object]
 
 
 @attrs.define

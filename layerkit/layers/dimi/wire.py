@@ -82,7 +82,8 @@ class Info(Control):
 
     It is `usable` as a parent if it has a path to the root that avoids the asker, and `has_room` if
     it would take the asker as a child. `description` is what its `Measure.describe` returned. A
-    producer at a node is not in the tree itself, and sets `refer` to the root.
+    producer at a node is not in the tree itself, and sets `refer` to the root. `subtree` counts
+    the member and those of its descendants that it knows of; it is zero if it would not `Swap`.
     """
 
     wire_name = "dimi.info"
@@ -100,6 +101,7 @@ class Info(Control):
     description: Any = None
     padding: bytes = b""
     refer: str | None = None
+    subtree: int = 0
 
 
 @attrs.define
@@ -125,6 +127,22 @@ class Decline(Control):
 
     wire_name = "dimi.decline"
     reason: str
+
+
+@attrs.define
+class Swap(Control):
+    """Asks a child of `parent` to move under the sender, `distance` away, and yield its place."""
+
+    wire_name = "dimi.swap"
+    parent: str
+    distance: float
+
+
+@attrs.define
+class Vacated(Control):
+    """Answers a `Swap`: the sender has left its parent."""
+
+    wire_name = "dimi.vacated"
 
 
 @attrs.define

@@ -1,6 +1,6 @@
 import pytest
 
-from layerkit.layers.dimi.tree.member import LocalMembers
+from layerkit.layers.dimi.tree.local_members import LocalMembers
 from layerkit.sim import Simulation, Wired
 
 

@@ -1,8 +1,11 @@
 """Leased announcements, and queries with a TTL and a timeout."""
 
+import re
+
 import pytest
 
 from layerkit import ConfigError, dimi
+from tests.support import ROOT, SHARED, needs_shared
 
 ALONE = ["discovery", "tcp"]
 
@@ -102,3 +105,45 @@ def test_discovery_needs_a_directory(net):
         dimi.find(net.open("root"), "printer")
     with pytest.raises(ConfigError, match="names no unit"):
         net.open("other", discovery_neighbours=["nonsense"])
+
+
+def test_a_resource_file_is_found_by_a_query_file(net):
+    resource = dimi.read_resource(ROOT / "examples/dimi/resource.xml")
+    query = dimi.read_query(ROOT / "examples/dimi/query.xml")
+    properties = {"ink": "colour", "paper": "A4"}
+    assert resource == dimi.Resource(
+        "printer", "ipp://hall", "The printer in the hall", 30, properties
+    )
+    assert query == {"type": "printer", "criteria": {"ink": "colour"}, "ttl": 2, "timeout": 0.5}
+    cells = row(net, 4, stack=ALONE)
+    dimi.announce(cells[3], resource)
+    assert find(net, cells[0], **query) == (resource,)
+
+
+@needs_shared
+def test_the_files_of_the_thesis_load_as_printed(tmp_path):
+    thesis = (SHARED / "papers/dimi.txt").read_text()
+    for tag in ("RESOURCE", "QUERY"):
+        (tmp_path / tag).write_text(re.search(f"<{tag}>.*?</{tag}>", thesis, re.DOTALL)[0])
+    resource, query = dimi.read_resource(tmp_path / "RESOURCE"), dimi.read_query(tmp_path / "QUERY")
+    assert (resource.lease, query["ttl"], query["timeout"]) == (60, 1, 1)
+    assert (query["type"], query["criteria"]) == (resource.type, resource.properties)
+    assert query["criteria"]["root-url"].endswith("/channel5")
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "says"),
+    [
+        (dimi.read_query, "<RESOURCE/>", "must start with <QUERY>"),
+        (dimi.read_query, "<QUERY><TTL>1</TTL></QUERY>", "needs a <TYPE>"),
+        (dimi.read_query, "<QUERY><TYPE>t</TYPE><TTL>1.5</TTL></QUERY>", "whole number"),
+        (dimi.read_query, "<QUERY><TYPE>t</TYPE><TIMEOUT>soon</TIMEOUT></QUERY>", "milliseconds"),
+        (dimi.read_query, "<QUERY><TYPE>t</TYPE><CRITERIA name='a'/></QUERY>", "needs `value`"),
+        (dimi.read_resource, "<RESOURCE><TYPE>t</TYPE><TYPE>u</TYPE></RESOURCE>", "repeated"),
+        (dimi.read_resource, "<RESOURCE><LEASES>1</LEASES></RESOURCE>", "holds no <LEASES>"),
+    ],
+)
+def test_a_bad_file_is_refused_by_its_line(tmp_path, read, text, says):
+    (tmp_path / "bad.xml").write_text("\n" + text)
+    with pytest.raises(ConfigError, match=f"bad.xml:2: .*{says}"):
+        read(tmp_path / "bad.xml")

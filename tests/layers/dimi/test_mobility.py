@@ -6,6 +6,7 @@ import pytest
 
 from layerkit import ConfigError, dimi
 from layerkit.notices import Gap, Undelivered
+from layerkit.sim import Wired
 from layerkit.testing import assert_nothing_left
 from tests.support import drops, payloads
 
@@ -330,3 +331,45 @@ def test_only_a_node_disconnects(net):
         dimi.disconnect(net.open("root"))
     with pytest.raises(ConfigError, match="names no unit"):
         dimi.move(net.open("n", ROOT, mobility_base="a:1"), "nowhere")
+
+
+BOTH = ["a:1", "b:1"]
+
+
+@pytest.mark.parametrize("ending", ["crash", "close"])
+def test_a_node_with_several_bases_leaves_one_that_goes_silent(net, bases, ending):
+    producer, node = net.open("root"), net.enter("n", ROOT, mobility_bases=BOTH)
+    net.stream(producer, range(200), period=0.1)
+    net.run(8)
+    assert node.stats()["mobility"]["base"] == "a:1"
+    net.sim.crash(bases[0]) if ending == "crash" else bases[0].close()
+    net.run(13)
+    assert node.stats()["mobility"]["base"] == "b:1"
+    assert net.numbers(node) == list(range(200)) and not net.told(node, Gap)
+
+
+@pytest.mark.parametrize("first", ["nobody:1", "root:1"])
+def test_a_first_base_that_is_none_is_passed_over(net, bases, first):
+    net.open("root")
+    consumer = net.enter("n", ROOT, mobility_base=first, mobility_bases=["b:1"])
+    producer = net.enter("p", None, mobility_bases=[first, "b:1"])
+    assert [each.stats()["mobility"]["base"] for each in (consumer, producer)] == ["b:1"] * 2
+
+
+@pytest.mark.parametrize(("to_a", "base"), [(0.007, "a:1"), (0.03, "b:1")])
+def test_a_node_moves_only_to_a_base_that_is_clearly_nearer(make_net, to_a, base):
+    class Uneven(Wired):
+        def travel(self, packet, source, target, departure):
+            is_far = {source.address, target.address} == {"n:1", "a:1"}
+            return departure + (to_a if is_far else 0.005)
+
+    net = make_net(Uneven())
+    producer = net.open("root")
+    for name in "ab":
+        net.open(name, name="own", mobility_serve=True)
+    node = net.enter("n", ROOT, mobility_bases=BOTH)
+    net.stream(producer, range(300), period=0.1)
+    net.run(31)
+    stats = node.stats()["mobility"]
+    assert (stats["base"], stats.get("handovers", 0)) == (base, base == "b:1")
+    assert net.numbers(node) == list(range(300))

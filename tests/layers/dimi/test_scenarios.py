@@ -23,6 +23,13 @@ def test_a_crowd_enters_sooner_through_any_member():
         assert (each["unjoined"], each["children_max"], each["delivery_ratio"]) == (0, 4, 1)
 
 
+def test_discovery_finds_nearer_parents():
+    small = {"cells": 40, "network.routers": 100}
+    without, discovery = figures("discovery", small).values()
+    assert discovery["stress_mean"] < without["stress_mean"]
+    assert discovery["delivery_ratio"] == without["delivery_ratio"] == 1
+
+
 def test_moving_consumers_and_their_moving_producer_lose_nothing():
     small = {"groups.consumers.count": 3, "workload.end": 20, "faults.until": 20, "duration": 26}
     for each in figures("mobility", small).values():

@@ -185,6 +185,35 @@ def test_a_unit_moves_to_a_better_parent_and_misses_nothing(net, directness, par
     assert net.numbers(mover) == list(range(2000))
 
 
+@pytest.mark.parametrize("swap", [True, False])
+def test_a_near_unit_takes_the_place_of_a_full_parents_far_child(net, swap):
+    settings = LINE | {"tree_improve": 1000, "tree_swap": swap}
+    producer = net.open("root", **settings, tree_max_children=2)
+    far = [net.enter("at3000", **settings, tree_max_children=0), net.enter("at2000", **settings)]
+    net.run(0.3)
+    near = net.enter("at100", **settings | {"tree_improve": 1})
+    net.stream(producer, range(1000))
+    for _ in range(110):
+        net.run(0.1)
+        assert len(net.tree(producer)["children"]) <= 2
+    assert (net.tree(near)["parents"] == ["root:1"]) is swap
+    assert net.tree(near).get("swaps", 0) == swap
+    assert all(net.numbers(each) == list(range(1000)) for each in (near, *far))
+
+
+def test_a_joiner_looks_only_at_the_local_members_of_its_channel(net):
+    producers, consumers = net.sim.node(listen="root:1"), net.sim.node(listen="c:1")
+    for number in range(5):
+        producers.open("dimi", name=f"c{number}")
+        consumers.open("dimi", name=f"c{number}", join="root:1")
+    (channel := consumers.open("dimi", join="dimi://root:1/c3")).ready()
+    local = net.member(channel).local_members
+    assert [each.name for each in local.known_as(["root:1/c3"])] == ["c:1/c3", "c:1/default"]
+    channel.close()
+    net.run(1)
+    assert [each.name for each in local.known_as(["root:1/c3", "c:1/default"])] == ["c:1/c3"]
+
+
 def test_distance_by_bandwidth(net):
     net.open("root", tree_measure="bandwidth", tree_max_children=2)
     slow, fast = net.enter("slow"), net.enter("fast")

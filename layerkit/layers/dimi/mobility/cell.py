@@ -125,8 +125,8 @@ class Cell:
 
     def review(self, name: str) -> None:
         """Answer the nodes that wait for this channel, if it has joined or has failed."""
-        served = self.channels[name]
-        if self.ctx is None or not (served.joined or served.error):
+        served = self.channels.get(name)  # A channel that is closing has gone from the list.
+        if served is None or self.ctx is None or not (served.joined or served.error):
             return
         waiting, served.waiting = served.waiting, {}
         for node, base in waiting.items():

@@ -54,6 +54,7 @@ class MobilityLayer(Layer):
     )
     absence: Duration = param(600.0, "time that a base waits for an absent node", least=0.1)
     persist: bool | None = param(None, "`tree.persist`, for a consumer at a mobile node")
+    bases: tuple[str, ...] = param((), "be a mobile node that moves among these bases by itself")
 
     _unit: Unit = attrs.field(init=False)
     _cell: Cell = attrs.field(init=False)
@@ -64,9 +65,13 @@ class MobilityLayer(Layer):
     _home_agent: HomeAgent | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
-        if self.serve and self.base is not None:
+        if self.serve and (self.base is not None or self.bases):
             raise ValueError("a unit is a base (`serve`) or a node (`base`), not both")
         self.base = self.base and names.read_unit(self.base)
+        if self.bases:
+            first = (self.base,) if self.base else ()
+            self.bases = tuple(dict.fromkeys((*first, *map(names.read_unit, self.bases))))
+            self.base = self.bases[0]
 
     @up(ChannelInit)
     def start(self, event: ChannelInit, ctx: Context) -> None:
@@ -103,6 +108,7 @@ class MobilityLayer(Layer):
             persists = names.persists(self.persist, event.contacts)
             self._consumer = MobileConsumer(ctx, self._attachment, contacts, persists=persists)
             self._attachment.add(self._consumer, self.base)
+            self._attachment.choose_among(self.bases)
         else:
             ctx.up(common.Joining((self.base,)))
             ctx.down(events.DraftDescriptor())
@@ -113,6 +119,7 @@ class MobilityLayer(Layer):
         attachment, descriptor = self._attachment, event.descriptor
         self._producer = MobileProducer(ctx, attachment, descriptor, self.buffer, self.overflow)
         attachment.add(self._producer, self.base or "")
+        attachment.choose_among(self.bases)
         return STOP
 
     @down(events.Suspend, events.Resume, events.Move)

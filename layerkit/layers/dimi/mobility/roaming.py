@@ -10,11 +10,14 @@ from layerkit.layers.common.events import Ended, RefuseSends
 from .. import errors, events, names
 from ..events import CaughtUp, ParentAdded, ParentLost
 from ..wire import Denied, Enter
+from .chooser import BaseChooser
 
 #: Seconds between a node's requests to its base, until they succeed.
 TICK = 0.5
 #: Seconds for which a node that does not persist retries a base that refuses, or is silent.
 REFUSAL_TIMEOUT, SILENCE_TIMEOUT = 1.5, 20.0
+#: The first of those for a node that has other bases, which it needs time to probe.
+CHOICE_TIMEOUT = 5.0
 #: Seconds after which a channel that is still catching up no longer holds back lower priorities.
 MAX_DRAIN_TIME = 30.0
 
@@ -49,6 +52,7 @@ class Attachment:
         #: The address that the base announces, once it has answered; and what it was called.
         self.base = self._called = ""
         self.connected = True
+        self.chooser: BaseChooser | None = None
         self.channels: dict[MobileChannel, None] = {}
         #: The channels that have yet to resume, and since when each resumed one is draining.
         self._to_resume: list[MobileChannel] = []
@@ -63,8 +67,21 @@ class Attachment:
         else:
             channel.suspend()
 
+    def choose_among(self, bases: tuple[str, ...]) -> None:
+        """The first of the node's channels that names several bases does so for all."""
+        if bases and self.chooser is None:
+            self.chooser = BaseChooser(bases, lambda: self._called, self._hand_over)
+
+    def _hand_over(self, base: str) -> None:
+        if self.connected:
+            for channel in self.channels:
+                channel.since = channel.ctx.now
+            self.move(base)
+
     def remove(self, channel: MobileChannel) -> None:
         self.channels.pop(channel, None)
+        if not self.channels:
+            self.chooser = None
         self._to_resume = [each for each in self._to_resume if each is not channel]
         self.drained(channel)
 
@@ -120,7 +137,8 @@ class MobileChannel:
         self.ctx, self._attachment, self._persists = ctx, attachment, persists
         self.priority, self.size = 1, 0
         self.state, self._admitted = Connectivity.SUSPENDED, False
-        self._since = ctx.now
+        #: Since when it has been asking its present base.
+        self.since = ctx.now
         self._ticker = ctx.every(TICK, self._tick)
 
     @property
@@ -136,7 +154,7 @@ class MobileChannel:
         return names.url(f"{self._attachment.base}/{names.own(self.ctx)}")
 
     def resume(self) -> None:
-        self.state, self._since = Connectivity.ACTIVE, self.ctx.now
+        self.state, self.since = Connectivity.ACTIVE, self.ctx.now
         self.reattach()
 
     def suspend(self) -> None:
@@ -158,7 +176,8 @@ class MobileChannel:
     def link_down(self, member: str, reason: str, *, absent: bool) -> None:
         if member == self.cell:
             reason = "it is not a base: set `mobility.serve` there" if absent else reason
-            self._give_up_after(REFUSAL_TIMEOUT, reason)
+            has_choice = self._attachment.chooser is not None
+            self._give_up_after(CHOICE_TIMEOUT if has_choice else REFUSAL_TIMEOUT, reason)
 
     def fail(self, error: LayerkitError) -> None:
         self.stop()
@@ -171,7 +190,7 @@ class MobileChannel:
 
     def _give_up_after(self, seconds: float, reason: str) -> None:
         may_fail = self.active and not self._admitted and not self._persists
-        if may_fail and self.ctx.now - self._since >= seconds:
+        if may_fail and self.ctx.now - self.since >= seconds:
             self.fail(self.no_base_error(f"cannot use the base {self._attachment.base}: {reason}"))
 
     def _tick(self) -> None:
@@ -181,6 +200,8 @@ class MobileChannel:
         self._give_up_after(SILENCE_TIMEOUT, "no answer")
         if self.active:
             self.reattach()
+            if self._attachment.chooser is not None:
+                self._attachment.chooser.tick(self.ctx)
 
 
 class MobileConsumer(MobileChannel):
@@ -235,7 +256,7 @@ class MobileConsumer(MobileChannel):
         super().denied(denied)
         if self.state is Connectivity.STOPPED or self._persists or self.parents:
             return
-        too_long = self.ctx.now - self._since >= SILENCE_TIMEOUT
+        too_long = self.ctx.now - self.since >= SILENCE_TIMEOUT
         no_unit = denied.error == errors.CantFindDisseminationUnit.__name__
         if denied.error == errors.CantFindChannel.__name__ or (no_unit and too_long):
             self.ctx.down(events.DestroyChannel(gone=True))
@@ -248,7 +269,7 @@ class MobileConsumer(MobileChannel):
                 self._asked.pop(member, None)
             case ParentLost():
                 if self.parents.pop(member, None) is not None:
-                    self._since = self.ctx.now
+                    self.since = self.ctx.now
                 refused = member in self._asked and self._is_at_base(member)
                 self._asked.pop(member, None)
                 if refused:

@@ -8,8 +8,8 @@ from ..wire import Ask, Attach, Decline, Destroy, Info
 from .member import TreeMember
 from .prober import PADDING
 
-#: How many known members an answer lists, so that the asker learns of others.
-KNOWN_SHARED = 2
+#: How many known members an answer lists for the asker to learn of, out of how many nearest.
+KNOWN_SHARED, SHARED_AMONG = 4, 8
 #: The most children that a member takes, counting leaves, whether connected or away.
 MAX_LEAVES = 4096
 
@@ -37,9 +37,10 @@ def answer_probe(member: TreeMember, ask: Ask, asker: str) -> None:
         info.usable = (root_path.rooted or subject.state.ended) and asker not in root_path
         info.has_room = asker in neighbours.children or _refusal(subject, asker, leaf=False) is None
         info.depth, info.distance = len(root_path.members) - 1, root_path.distance
+        info.subtree = neighbours.subtree if subject.settings.swaps else 0
         info.parents = tuple(neighbours.live_parents)
         info.children = tuple(neighbours.relaying_children)
-        info.known = tuple(subject.prober.known.sample_near(KNOWN_SHARED))
+        info.known = tuple(subject.prober.known.sample_near(KNOWN_SHARED, SHARED_AMONG))
         info.description = subject.prober.measure(subject.descriptor).describe(member.ctx.address)
     member.router.send(asker, info)
 
@@ -55,6 +56,10 @@ def admit(member: TreeMember, attach: Attach, asker: str) -> bool:
     if member.state.channel is not ChannelState.LIVE:
         member.router.send(asker, Destroy(member.state.root_lost))
     return True
+
+
+def has_room(member: TreeMember, child: str) -> bool:
+    return _refusal(member, child, leaf=False) is None
 
 
 def _subject(member: TreeMember, about: str) -> TreeMember:

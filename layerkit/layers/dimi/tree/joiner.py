@@ -164,7 +164,7 @@ class Joiner:
                 member.state.root_lost and info.usable and asked in (current.root, *member.contacts)
             )
             if may_switch and member.phase is not JoinPhase.SEARCHING:
-                self._prober.target = info.descriptor
+                member.aim_at(info.descriptor)
 
     def _no_channel(self, asked: str, reason: str) -> None:
         if asked in self._member.contacts and not isinstance(self._failure, CantEnterChannel):
@@ -209,16 +209,16 @@ class Joiner:
             self._alarm.set(FIRST_DELAY, self._begin_attempt)
         else:
             self._restart_as(JoinPhase.ATTACHING)
-            attempt, self._prober.target = self._attempt, other.descriptor
+            attempt = self._attempt
+            self._member.aim_at(other.descriptor)
             self._prober.known.add_unmeasured(other.prober.known.nearest())
             self._requests.request(other.name, 0.0, answered)
         return True
 
     def _local_parent(self, contacts: tuple[str, ...]) -> TreeMember | None:
         """Another member of this unit that is in the same channel, or is ahead in joining it."""
-        member, target, older = self._member, self._prober.target, True
-        for other in member.local_members.values():
-            older &= other is not member
+        member, target, local = self._member, self._prober.target, self._member.local_members
+        for other in local.known_as((*contacts, target.root) if target else contacts):
             is_below = member.name in other.neighbours.root_path
             if other is member or other.state.ended or other.has_local_parent or is_below:
                 continue
@@ -227,6 +227,7 @@ class Joiner:
                     return other
                 # Of two that start together, only the younger waits for the other.
                 same_contact = not set(contacts).isdisjoint(other.contacts)
+                older = local.serial[other.ctx.channel] < local.serial[self._ctx.channel]
                 if older and same_contact and other.persists == member.persists:
                     return other
             elif other.neighbours.root_path.rooted:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import attrs
@@ -30,7 +31,7 @@ from .flood import TreeFlooder
 from .joiner import Joiner
 from .member import JoinPhase, TreeMember
 from .optimiser import TreeOptimiser
-from .prober import ProbeFailure
+from .prober import ProbeFailure, ProbeOutcome
 from .settings import TreeSettings
 
 #: Seconds for which a relay waits for the node that asked for it to attach.
@@ -59,6 +60,7 @@ class TreeLayer(TreeSettings):
     _member: TreeMember = attrs.field(init=False)
     _flooder: TreeFlooder = attrs.field(init=False)
     _joiner: Joiner | None = attrs.field(default=None, init=False)
+    _optimiser: TreeOptimiser | None = attrs.field(default=None, init=False)
     #: The layers above that have sent `LayerPresent`.
     _above: set[str] = attrs.field(factory=set, init=False)
     _filter: str | None = attrs.field(default=None, init=False)
@@ -93,7 +95,7 @@ class TreeLayer(TreeSettings):
         ctx.up(common.RefuseSends(not_producer()))
         contacts = dict.fromkeys(names.read_contact(each, ctx.channel) for each in event.contacts)
         self._joiner = Joiner(member, tuple(contacts), discovers="discovery" in self._above)
-        TreeOptimiser(member)  # It runs from its own timer and the member's heartbeat.
+        self._optimiser = TreeOptimiser(member)
         self._joiner.review()
         return STOP
 
@@ -163,6 +165,14 @@ class TreeLayer(TreeSettings):
                 ctx.up(events.Drafted(self._new_descriptor(ctx)))
             case events.Redirect():
                 member.redirect = event.root
+        return STOP
+
+    @down(events.MeasureDistance)
+    def measure_distance(self, event: events.MeasureDistance, ctx: Context) -> Stop:
+        def done(outcome: ProbeOutcome) -> None:
+            event.done(math.inf if isinstance(outcome, ProbeFailure) else outcome.distance)
+
+        self._member.prober.probe(event.member, self.timeout, done)
         return STOP
 
     @down(events.CycleDetected, events.StreamFinished)
@@ -240,6 +250,17 @@ class TreeLayer(TreeSettings):
                 member.requests.answered(sender, False)
             case wire.Propose():  # It gets this far only in a stack that has no filters.
                 member.router.send(sender, wire.Agree(event.filter, able=False))
+        return STOP
+
+    @up(wire.Swap, wire.Vacated)
+    def swapping(self, event: wire.Swap | wire.Vacated, ctx: Context) -> Stop:
+        sender = self._sender(event)
+        if self._optimiser is None:
+            ctx.drop(event, "unasked")
+        elif isinstance(event, wire.Swap):
+            self._optimiser.make_way(sender, event)
+        else:
+            self._optimiser.vacated(sender)
         return STOP
 
     @up(wire.Accept, wire.Heartbeat, wire.AncestorsChanged, wire.Dismiss, wire.Destroy)

@@ -19,6 +19,7 @@ from ..events import Entered, LeftTree
 from ..member_state import TRANSITIONS, ChannelState, Interest, MemberState
 from ..unit import Unit
 from ..wire import Accept, ChannelDescriptor, Destroy, Leave
+from .local_members import LocalMembers
 from .neighbours import MAX_MISSED, TreeNeighbours
 from .prober import Prober
 from .requests import ParentRequests
@@ -38,10 +39,6 @@ class JoinPhase(enum.Enum):
     PROBING = enum.auto()
     ATTACHING = enum.auto()
     SEARCHING = enum.auto()
-
-
-class LocalMembers(dict[str, "TreeMember"]):
-    """A unit's members, by their channels' names, oldest first."""
 
 
 class TreeMember:
@@ -69,20 +66,39 @@ class TreeMember:
         self.receiving_at = -math.inf
         #: The joiner's progress. `join_time` is the seconds that the first join took.
         self.phase = JoinPhase.STOPPED
-        self.contacts: tuple[str, ...] = ()
+        self._contacts: tuple[str, ...] = ()
         self.join_time: float | None = None
         self.on_change: Callable[[], object] = lambda: None
         self.on_heartbeat: Callable[[], object] = lambda: None
         self.on_stop: Callable[[], object] = lambda: None
         self._unit = Unit.attach(ctx)
-        self.local_members = self._unit.part(LocalMembers)
-        self.local_members[ctx.channel], self._unit.states[ctx.channel] = self, self.state
+        self.local_members: LocalMembers[TreeMember] = self._unit.part(LocalMembers)
+        self.local_members.add(ctx.channel, self)
+        self._unit.states[ctx.channel] = self.state
         self._heartbeats = Alarm(ctx)
         self._heartbeats.repeat(settings.heartbeat, self._heartbeat)
 
     @property
     def name(self) -> str:
         return names.own(self.ctx)
+
+    @property
+    def contacts(self) -> tuple[str, ...]:
+        return self._contacts
+
+    @contacts.setter
+    def contacts(self, contacts: tuple[str, ...]) -> None:
+        self._contacts = contacts
+        self._index()
+
+    def aim_at(self, channel: ChannelDescriptor) -> None:
+        """This is the channel that the member is in, or is joining."""
+        self.prober.target = channel
+        self._index()
+
+    def _index(self) -> None:
+        roots = [each.root for each in (self.descriptor, self.prober.target) if each is not None]
+        self.local_members.set_aliases(self.ctx.channel, (self.name, *self._contacts, *roots))
 
     @property
     def has_local_parent(self) -> bool:
@@ -127,7 +143,8 @@ class TreeMember:
             self.state.channel = ChannelState.LIVE
         for other in [each for each in self.neighbours.parents if each != parent]:
             self.neighbours.drop_parent(other, Leave(moved=True))
-        self.descriptor = self.prober.target = descriptor
+        self.descriptor = descriptor
+        self.aim_at(descriptor)
         if descriptor.measure not in self.settings.known_measures:
             self.ctx.runtime.log.warning(
                 "%s has no measure `%s`, and uses latency", names.url(self.name), descriptor.measure
@@ -179,7 +196,8 @@ class TreeMember:
             self.neighbours.tell_children(Destroy())
         self.neighbours.dismiss_children()
         self.neighbours.drop_parents()
-        del self.local_members[self.ctx.channel], self._unit.states[self.ctx.channel]
+        self.local_members.remove(self.ctx.channel)
+        del self._unit.states[self.ctx.channel]
         self._unit.detach(self.ctx)
 
     def stats(self) -> dict[str, Any]:

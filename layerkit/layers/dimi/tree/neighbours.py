@@ -83,6 +83,11 @@ class TreeNeighbours:
         """The children that are not leaves, and so count against `max_children`."""
         return [member for member, child in self.children.items() if not child.leaf]
 
+    @property
+    def subtree(self) -> int:
+        """This member, and as many of its descendants as its children have reported."""
+        return 1 + sum(1 + len(child.descendants) for child in self.children.values())
+
     def would_loop(self, root_path: RootPath) -> bool:
         too_long = len(root_path.members) + len(root_path.others) > MAX_ANCESTORS
         return too_long or names.own(self._ctx) in root_path

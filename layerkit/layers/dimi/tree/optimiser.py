@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 
+from ..wire import Info, Swap, Vacated
+from . import admission
 from .member import JoinPhase, TreeMember
-from .prober import ProbeResult
+from .prober import FAR, ProbeResult
 from .requests import OnAnswer
 from .search import ParentSearch
 
@@ -13,14 +15,20 @@ from .search import ParentSearch
 MARGIN = 0.1
 #: A round probes one of this many ancestors above the parent, and this many of its children.
 ANCESTORS, COUSINS = 3, 2
+#: It also probes some of the nearest known members, and up to so many members around each.
+NEAR, NEAREST, AROUND = 2, 4, 4
 
 
 class TreeOptimiser:
     """Looks for a better parent every `improve` seconds, and for a missing one at each heartbeat.
 
-    A round measures the parents again. With `entry: member` it then probes two known members, an
-    ancestor, and some of that ancestor's children. With `entry: root` it repeats the whole search
-    from the root, as HMTP does.
+    A round measures the parents again. With `entry: root` it then repeats the whole search from
+    the root, as HMTP does. With `entry: member` it probes an ancestor and some of its children,
+    which shortens paths; and members that are near to those that are near, which shortens edges.
+
+    A better parent is often full. Then one of its children may *swap*: that child moves under this
+    member, and this member takes its place. Each attaches before it leaves, and no member ever has
+    more than `max_children`.
     """
 
     def __init__(self, member: TreeMember) -> None:
@@ -28,6 +36,8 @@ class TreeOptimiser:
         self._neighbours, self._prober = member.neighbours, member.prober
         self._probe = member.prober.probe_candidate
         self._search: ParentSearch | None = None
+        #: The child that was last asked to make way, its parent, and when the offer lapses.
+        self._swap: tuple[str, ProbeResult, float] | None = None
         member.on_heartbeat = self._seek_extra_parent
         if self._settings.improve:
             self._schedule()
@@ -72,8 +82,8 @@ class TreeOptimiser:
         if self._settings.entry == "root":
             self._probe(path[0], self._search_again)
             return
-        for member in dict.fromkeys([*known.sample(1), *known.sample_near(1)]):
-            self._probe(member, self._consider)
+        for member in known.sample_near(NEAR, NEAREST) or known.sample(NEAR):
+            self._probe(member, self._consider_near)
         if above_parent := path[:-2]:
             self._probe(self._ctx.random.choice(above_parent[-ANCESTORS:]), self._consider_ancestor)
 
@@ -98,6 +108,16 @@ class TreeOptimiser:
             self._search = ParentSearch(self._member, attach)
             self._search.start(root)
 
+    def _consider_near(self, near: ProbeResult | None) -> None:
+        if near is None or self._consider(near):
+            return
+        around = dict.fromkeys((*near.info.children, *near.info.parents, *near.info.known))
+        known, me = self._prober.known, self._member.name
+        for member in [each for each in around if each != me and not known.is_measured(each)][
+            :AROUND
+        ]:
+            self._probe(member, self._consider)
+
     def _consider_ancestor(self, ancestor: ProbeResult | None) -> None:
         if ancestor is None or self._consider(ancestor):
             return
@@ -107,17 +127,69 @@ class TreeOptimiser:
             self._probe(member, self._consider)
 
     def _consider(self, candidate: ProbeResult | None) -> bool:
-        """Ask to move to the candidate if it is clearly better than the primary parent."""
-        if candidate is None or not self._settled:
+        """Ask to move to the candidate if it is clearly better than the primary parent. If it is
+        full, see whether one of its children should make way."""
+        if candidate is None or self._gain(candidate) <= 0:
             return False
-        if not candidate.info.has_room or candidate.member in self._neighbours:
-            return False
+        if candidate.info.has_room:
+            self._move(candidate, "moves")
+        elif self._settings.swaps:
+            for child in candidate.info.children[: self._settings.max_children]:
+                is_ancestor = child in self._neighbours.root_path
+                if not is_ancestor and admission.has_room(self._member, child):
+                    self._probe(child, functools.partial(self._consider_swap, candidate))
+        return candidate.info.has_room
+
+    def _move(self, candidate: ProbeResult, counter: str) -> None:
+        self._member.requests.request_lasting(
+            candidate, functools.partial(self._ctx.count, counter)
+        )
+
+    def _cost(self, edge: float, above: float, subtree: int) -> float:
+        """Of a member that is `edge` from a parent which is `above` from the root. The network
+        carries the edge once, but the whole subtree waits for the path."""
+        directness = self._settings.directness if self._settings.entry == "member" else 0.0
+        return (1 - directness) * edge + directness * subtree * (above + edge)
+
+    def _gain(self, candidate: ProbeResult) -> float:
+        """What a move to the candidate would save, beyond the margin. Zero if it may not move."""
+        if not self._settled or candidate.member in self._neighbours:
+            return 0.0
         primary = self._neighbours.parents[self._neighbours.live_parents[0]]
-        weight = self._settings.directness if self._settings.entry == "member" else 0.0
-        gain = primary.distance - candidate.distance
-        gain += weight * (primary.root_path.distance - candidate.info.distance)
-        if gain <= self._margin(primary.distance):
-            return False
-        count_if_accepted = functools.partial(self._ctx.count, "moves")
-        self._member.requests.request_lasting(candidate, count_if_accepted)
-        return True
+        subtree, edge = self._neighbours.subtree, primary.distance - self._margin(primary.distance)
+        present = self._cost(edge, primary.root_path.distance, subtree)
+        return present - self._cost(candidate.distance, candidate.info.distance, subtree)
+
+    # Swaps
+
+    def _consider_swap(self, parent: ProbeResult, child: ProbeResult | None) -> None:
+        """Ask the child to move under this member, if it loses less than this member gains."""
+        if child is None or not child.info.subtree or child.info.parents != (parent.member,):
+            return
+        above, subtree, now = parent.info.distance, child.info.subtree, self._ctx.now
+        loss = self._cost(child.distance, above + parent.distance, subtree)
+        loss -= self._cost(child.info.distance - above, above, subtree)
+        is_free = self._swap is None or self._swap[-1] <= now
+        if is_free and self._gain(parent) > max(loss, 0):
+            self._swap = child.member, parent, now + self._settings.timeout
+            self._member.router.send(child.member, Swap(parent.member, child.distance))
+
+    def make_way(self, asker: str, swap: Swap) -> None:
+        """Attach to the asker before leaving the present parent, so that the stream goes on."""
+
+        def answered(accepted: bool) -> None:
+            if accepted:
+                self._member.router.send(asker, Vacated())
+
+        may_move = self._settled and self._settings.swaps and 0 <= swap.distance < FAR
+        if may_move and self._neighbours.live_parents == [swap.parent]:
+            candidate = ProbeResult(asker, swap.distance, Info(0, asker))
+            self._member.requests.request_lasting(candidate, answered)
+        else:
+            self._ctx.drop(swap, "unasked")
+
+    def vacated(self, child: str) -> None:
+        if self._swap is not None and self._swap[0] == child:
+            (_, parent, _), self._swap = self._swap, None
+            if self._settled:
+                self._move(parent, "swaps")

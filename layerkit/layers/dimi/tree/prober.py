@@ -68,9 +68,12 @@ class KnownMembers:
     def sample(self, count: int) -> list[str]:
         return self._ctx.random.sample(list(self._distances), min(count, len(self._distances)))
 
-    def sample_near(self, count: int) -> list[str]:
-        near = [each for each in self.nearest()[: MAX_KNOWN // 2] if self._distances[each] < FAR]
+    def sample_near(self, count: int, among: int) -> list[str]:
+        near = [each for each in self.nearest()[:among] if self._distances[each] < FAR]
         return self._ctx.random.sample(near, min(count, len(near)))
+
+    def is_measured(self, member: str) -> bool:
+        return self._distances.get(member, FAR) < FAR
 
     def add_unmeasured(self, members: Iterable[str]) -> None:
         for member in members:

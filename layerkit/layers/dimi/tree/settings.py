@@ -41,8 +41,9 @@ class TreeSettings(Layer):
     )
     improve: Duration = param(5.0, "mean time between tries for a better parent; 0: never", least=0)
     directness: float = param(
-        1.0, "0 moves to the nearest parent, 1 to the shortest path from the root", least=0, most=1
+        0.05, "0 moves to the nearest parent, 1 to the shortest path from the root", least=0, most=1
     )
+    swap: bool = param(True, "take a full parent's place from a child that is better off elsewhere")
     timeout: Duration = param(2.0, "time to wait for a member to answer a request", least=0.01)
     patience: Duration = param(
         1.5,
@@ -59,6 +60,10 @@ class TreeSettings(Layer):
     def __attrs_post_init__(self) -> None:
         if self.measure not in (known := self.known_measures):
             raise ValueError(f"there is no measure `{self.measure}`{nearest(self.measure, known)}")
+
+    @property
+    def swaps(self) -> bool:
+        return self.swap and self.entry == "member" and self.improve > 0
 
     @property
     def known_measures(self) -> dict[str, type[Measure]]:
