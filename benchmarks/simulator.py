@@ -24,7 +24,8 @@ def run(count):
         return psutil.Process().memory_info().rss  # A peak would be inherited from the parent.
 
     def packets():
-        return sum(each["packets_sent"] for each in sim.traffic().values())
+        # Unlike `traffic`, this leaves out bare acknowledgements, which take no work.
+        return sum(node._host.packets_sent for node in nodes)
 
     collect_rarely()
     empty, began = memory(), time.perf_counter()

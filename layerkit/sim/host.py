@@ -63,6 +63,8 @@ class Host:
         self.throttle: float | None = None if before is None else before.throttle
         self.bytes_sent: int = 0 if before is None else before.bytes_sent
         self.packets_sent: int = 0 if before is None else before.packets_sent
+        #: TCP's bare acknowledgements, which are not among those.
+        self.acks_sent: int = 0 if before is None else before.acks_sent
 
     # For the network
 

@@ -19,6 +19,7 @@ from layerkit.wire import address
 from .frontend import SimChannel, SimNode
 from .host import Host
 from .network import Network
+from .streams import BARE_ACK
 from .trace import Step, Tracer
 from .wired import Wired
 from .world import World
@@ -170,7 +171,10 @@ class Simulation:
         """What each address has sent over all its restarts, with IP, TCP and UDP headers."""
         hosts = {node.address: node._host for node in self._nodes.values()}
         return {
-            name: {"bytes_sent": host.bytes_sent, "packets_sent": host.packets_sent}
+            name: {
+                "bytes_sent": host.bytes_sent + BARE_ACK * host.acks_sent,
+                "packets_sent": host.packets_sent + host.acks_sent,
+            }
             for name, host in hosts.items()
         }
 

@@ -1,6 +1,7 @@
 """Byte streams that behave as TCP does: a handshake, a window, retransmission and resets.
 
-There is no congestion window, and bare acknowledgements take time but no bandwidth.
+There is no congestion window. Bare acknowledgements and the timestamp option are counted in a
+node's traffic, but take no bandwidth: no event is spent on them.
 """
 
 from __future__ import annotations
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
 
 HEADER = 40
 SEGMENT = MTU - HEADER
+#: Bytes of the timestamp option, which Linux puts in every segment.
+OPTIONS = 12
+BARE_ACK = HEADER + OPTIONS
+#: Seconds for which an acknowledgement waits for data to ride on, at an end that is in a dialogue.
+ACK_DELAY = 0.04
 #: Bytes under way on a stream that has no `buffer` option.
 WINDOW = 256 * 1024
 #: Seconds before a segment is sent again, the most that doubling makes of them, and how often.
@@ -140,6 +146,10 @@ class SimStream:
         #: Bytes that have arrived, and whose acknowledgement a cut keeps from coming back.
         self._withheld = 0
         self._early: dict[int, bytes] = {}
+        #: When data last came; whether its acknowledgement is being delayed; and whether this end
+        #: has been answering data with data.
+        self._data_at = -ACK_DELAY
+        self._owes_ack = self._in_dialogue = False
         self.aborted = self._closing = self._stalled = self._waking = False
 
     def dial(self, candidates: list[str], reason: str = "the name has no address") -> None:
@@ -156,6 +166,7 @@ class SimStream:
         if self.aborted or self.other is not None:
             return
         if (target := self.host.world.hosts.get(self.remote)) is not None:
+            self.host.bytes_sent += OPTIONS
             _Request(self, target, 0, b"").send()
         else:
             delay = 2 * self.host.network.delay(self.host, self.host)
@@ -204,9 +215,29 @@ class SimStream:
         assert self.other is not None
         self._flight += len(data)
         self._next += 1
-        self.host.network.send(_Segment(self, self.other.host, self._next - 1, data))
+        host, segment = self.host, _Segment(self, self.other.host, self._next - 1, data)
+        if host.clock.now - self._data_at < ACK_DELAY:
+            self._owes_ack, self._in_dialogue = False, True
+        host.bytes_sent += OPTIONS * segment.count
+        host.network.send(segment)
+
+    def _count_acks(self, packets: int) -> None:
+        """Count the bare acknowledgements that Linux would send for these packets of data: one for
+        every second packet, and one for a lone packet unless an answer carries it. A delayed one
+        is counted only when the next data comes."""
+        host = self.host
+        now, acks = host.clock.now, 0
+        silence, self._data_at = now - self._data_at, now
+        if self._owes_ack and silence >= ACK_DELAY:
+            acks, self._owes_ack, self._in_dialogue = 1, False, False
+        packets += self._owes_ack
+        acks, self._owes_ack = acks + packets // 2, packets % 2 == 1
+        if self._owes_ack and silence >= ACK_DELAY and not self._in_dialogue:
+            acks, self._owes_ack = acks + 1, False
+        host.acks_sent += acks
 
     def take(self, segment: _Segment) -> None:
+        self._count_acks(segment.count)
         if segment.number != self._expected:
             self._early[segment.number] = segment.data
             return
@@ -214,6 +245,7 @@ class SimStream:
         while True:
             self._expected += 1
             if not data and self._expected > 1:
+                segment.source.acks_sent += 1  # For this end's FIN, which goes with its ack.
                 self.end("it closed the connection")
                 return
             if not data:

@@ -30,7 +30,7 @@ def test_a_clean_run(tmp_path):
     assert counts == [20, 80, 0, 0]
     assert got["delivery_ratio"] == got["atomicity"] == 1
     assert [got["latency_p50"], got["latency_max"]] == pytest.approx([0.05, 0.05], abs=1e-3)
-    assert 1.04 < got["bytes_per_payload_byte"] < 1.2
+    assert 1.1 < got["bytes_per_payload_byte"] < 1.3
 
 
 def test_loss_and_repeats_are_measured_from_outside(tmp_path):

@@ -133,4 +133,22 @@ def test_a_tap_sees_every_packet():
     sim.open("tcp", listen="a:1")
     sim.open("tcp", listen="b:1", join="a:1").send("hello")
     sim.run(1)
-    assert sum(sizes) == sum(each["bytes_sent"] for each in sim.traffic().values()) > 0
+    sent = sim.traffic().values()
+    acks = sum(each["packets_sent"] for each in sent) - len(sizes)
+    # Bare acknowledgements and the timestamp option are only counted.
+    assert sum(sizes) + 12 * len(sizes) + 52 * acks == sum(each["bytes_sent"] for each in sent)
+
+
+@pytest.mark.parametrize(("size", "answers", "acks"), [(100, 0, 1), (100, 1, 0), (14_000, 0, 5)])
+def test_bare_acknowledgements_are_counted(size, answers, acks):
+    """One for a lone segment, none if an answer carries it, and one for every two of many."""
+    sim = Simulation(1, Wired(bandwidth=1e9))
+    a = sim.open("tcp", listen="a:1", on_message=lambda message: answers and a.send("answer"))
+    b = sim.open("tcp", listen="b:1", join="a:1")
+    sim.run(1)
+    before = sim.traffic()["a:1"]["packets_sent"]
+    for _ in range(100):
+        b.send(bytes(size))
+        sim.run(0.1)
+    sent = sim.traffic()["a:1"]["packets_sent"] - before
+    assert 0 <= sent - 100 * (answers + acks) < 60  # The rest are heartbeats and their acks.
