@@ -19,7 +19,7 @@ lint: $(VENV)/.dev
 
 soak: $(VENV)/.dev
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
-		tests/faults tests/survival tests/composition tests/discovery tests/test_packaging.py
+		tests/faults tests/survival tests/composition tests/layers/cluster tests/layers/group tests/discovery tests/test_packaging.py
 
 bench: $(VENV)/.dev
 	$(BIN)/pip install -q -e ".[bench]"

@@ -1,7 +1,7 @@
 import importlib
 import sys
 
-GROUPS = ["loopback", "requests", "kernel", "scaling", "startup", "simulator", "fidelity"]
+GROUPS = ["loopback", "requests", "replicated", "kernel", "scaling", "startup", "simulator", "fidelity"]
 
 for group in sys.argv[1:] or GROUPS:
     if group not in GROUPS:

@@ -22,6 +22,7 @@ class Channel(awaiting.AwaitingChannel):
     ready = awaiting.AwaitingChannel._ready
     request = awaiting.AwaitingChannel._request
     gather = awaiting.AwaitingChannel._gather
+    submit = awaiting.AwaitingChannel._submit
     close = awaiting.AwaitingChannel._close
 
 

@@ -27,6 +27,7 @@ from .layers.common.events import (
     Writable,
 )
 from .layers.common.members import NewView
+from .layers.common.replication import Reset
 from .layers.manet.events import Hurried, PassiveView, RouteQuery, Sighted
 
 __all__ = [
@@ -49,6 +50,7 @@ __all__ = [
     "PassiveView",
     "PauseReading",
     "Receiving",
+    "Reset",
     "ResumeReading",
     "RouteQuery",
     "SendFailed",

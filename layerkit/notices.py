@@ -1,10 +1,12 @@
 """What `channel.notices()` returns."""
 
 from .kernel.notices import (
+    Excluded,
     Gap,
     HandlerFailed,
     LocalFault,
     Mismatch,
+    NoPrimary,
     Notice,
     NotJoined,
     Refused,
@@ -14,10 +16,12 @@ from .kernel.notices import (
 )
 
 __all__ = [
+    "Excluded",
     "Gap",
     "HandlerFailed",
     "LocalFault",
     "Mismatch",
+    "NoPrimary",
     "NotJoined",
     "Notice",
     "Refused",

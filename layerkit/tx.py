@@ -49,6 +49,11 @@ class Channel(awaiting.AwaitingChannel):
     ) -> Deferred[dict[str, Any]]:
         return Deferred.fromCoroutine(self._gather(payload, topic, timeout=timeout))
 
+    def submit(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Deferred[Any]:
+        return Deferred.fromCoroutine(self._submit(payload, topic, timeout=timeout))
+
     def receive(self, timeout: float | None = None) -> Deferred[Message]:
         return Deferred.fromCoroutine(self._receive(timeout))
 

@@ -1,6 +1,7 @@
 import re
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -52,3 +53,37 @@ def test_appias_ecco_files_run_unchanged():
 @pytest.mark.parametrize("stack", shipped_stacks())
 def test_one_application_runs_unchanged_over_every_stack(stack):
     assert python("examples/weather.py", stack) == (0, "Porto [14, 33]\nheat [31, 33]\n")
+
+
+def test_the_replicated_store_outlives_its_leader(tmp_path):
+    def start():
+        command = [sys.executable, "examples/replicated_store.py", f"dir:{tmp_path}", "0.2"]
+        pipe = subprocess.PIPE
+        process = subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, cwd=ROOT)
+        said[process] = lines = []
+        threading.Thread(target=lambda: lines.extend(map(str.strip, process.stdout))).start()
+        return process
+
+    def ask(process, command, answer):
+        before = said[process].count(answer)
+        print(command, file=process.stdin, flush=True)
+        eventually(lambda: said[process].count(answer) > before, 40)
+
+    def jobs(process):
+        return [int(line.split()[1][:-1]) for line in said[process] if line.startswith("job")]
+
+    said = {}
+    try:
+        first, second, _ = start(), start(), start()
+        ask(first, "set colour blue", "ok")
+        ask(second, "cas colour green red", "False")
+        (leader,) = eventually(lambda: [each for each in said if jobs(each)])
+        leader.kill()
+        ask(start(), "cas colour blue red", "True")
+        (successor,) = eventually(lambda: [each for each in said if jobs(each) and each != leader])
+        assert min(jobs(successor)) > max(jobs(leader))
+    finally:
+        for process in said:
+            process.kill()
+            process.wait()
+            process.stdin.close()

@@ -15,7 +15,9 @@ import importlib.resources, layerkit, sys
 assert "site-packages" in layerkit.__file__
 assert importlib.resources.files("layerkit").joinpath("py.typed").is_file()
 for stack in sys.argv[1:]:
-    with layerkit.open(stack) as a, layerkit.open(stack + ".xml", join=a.address) as b:
+    two = {"settings": {"primary.expect": 2}} if stack == "replicated" else {}
+    a = layerkit.open(stack, **two)
+    with a, layerkit.open(stack + ".xml", join=a.address, **two) as b:
         b.subscribe()
         b.ready(30)
         a.send(stack)

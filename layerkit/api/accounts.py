@@ -34,6 +34,8 @@ class Accounts:
     def __init__(self, ctx: Context, backlog: Backlog, peers: Sized) -> None:
         self._ctx, self._backlog, self._peers = ctx, backlog, peers
         self._in_group, self._repairs = "group" in ctx.below, "repaired" in ctx.below
+        #: Whether a message is owed to the members of the view, and to nobody who has left it.
+        self._by_view = "view-synchrony" in ctx.below and "one-history" not in ctx.below
         self._isolation = Alarm(ctx)
         #: The last peer to go, while the group is lost and the application has not been told.
         self.unreported_outage: str | None = None
@@ -46,9 +48,9 @@ class Accounts:
             self._isolation.cancel()
         if not gone or self.closed:
             return
-        if not self._in_group:
+        if not self._in_group or self._by_view:
             self._report_unaddressed(gone)
-        elif not self._peers and self._reported_at_close is None:
+        if self._in_group and not self._peers and self._reported_at_close is None:
             self.unreported_outage = gone[-1]
             if has_sent:
                 self.sending_alone()

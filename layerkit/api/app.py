@@ -22,24 +22,26 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.bound_channel import Session
-from layerkit.kernel.errors import LayerkitError
+from layerkit.kernel.errors import ChannelClosed, LayerkitError
 from layerkit.kernel.events import ChannelClose, Envelope, new_message
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
-from layerkit.layers.common import events, filters
+from layerkit.layers.common import events, filters, replication
 from layerkit.layers.common.filters import Filter
 from layerkit.layers.common.filters.summary import Interest
 from layerkit.layers.common.groups import join_is_answered
 from layerkit.layers.common.members import NewView, View
 from layerkit.layers.common.requests import Asked
-from layerkit.layers.common.retention import Interested, Keep, Replayed
+from layerkit.layers.common.retention import Interested, Replayed
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.duplicates import Versions, new_incarnation
 
 from .accounts import Accounts
 from .backlog import Backlog, BacklogEntry
+from .callbacks import Call
 from .codec import Codec
 from .contacts import ContactList
 from .inbox import Inbox
+from .replica import Replica
 from .sources import Contact
 from .subscriptions import Announcer, Subscriptions
 
@@ -89,6 +91,8 @@ class App(Layer):
     view: View = attrs.field(factory=View, init=False)
     on_view: Callable[[View], object] | None = attrs.field(default=None, init=False)
     on_request: Callable[[Asked], object] | None = attrs.field(default=None, init=False)
+    #: Only where views are agreed.
+    replica: Replica | None = attrs.field(default=None, init=False)
     #: Whether something has been queued that callbacks must have seen before `ready` returns.
     has_news: bool = attrs.field(default=False, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
@@ -99,7 +103,7 @@ class App(Layer):
     #: Called at the next arrival, and then forgotten.
     on_arrival: Callable[[], object] | None = attrs.field(default=None, init=False)
 
-    _ctx: Context = attrs.field(init=False)
+    ctx: Context = attrs.field(init=False)
     _shared: list[Session] = attrs.field(factory=list, init=False)
     _subscriptions: Subscriptions = attrs.field(factory=Subscriptions, init=False)
     _announcer: Announcer = attrs.field(init=False)
@@ -135,7 +139,7 @@ class App(Layer):
     # What the channel calls
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx = ctx = ctx.bound.contexts[0]
+        self.ctx = ctx = ctx.bound.contexts[0]
         below = [type(each.session.layer) for each in ctx.bound.contexts[1:]]
         self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
         # The peers are those of the highest layer that names any, by a view or by its links.
@@ -143,6 +147,7 @@ class App(Layer):
         self._peers_from = next(naming, Layer).provides
         self._properties, self._replay = ctx.below, Alarm(ctx)
         self.outgoing.relayed = "group" in ctx.below
+        self.replica = Replica(ctx) if "view-synchrony" in ctx.below else None
         self.accounts = Accounts(ctx, self.outgoing, self.peers)
         stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
         if (above := declarations.above_routing(stack)) is not None:
@@ -163,11 +168,11 @@ class App(Layer):
             ctx.down(events.ContactsChanged(others.current))
 
         def remind() -> None:
-            if not self._joined and self.failure is None:
+            if not self._joined and self._contacts and self.failure is None:
                 ctx.notify(NotJoined(self._contacts))
                 ctx.after(REMINDER, remind)
 
-        ctx = self._ctx
+        ctx = self.ctx
         others = self._contact_list = ContactList(ctx, given, self.peers, begin, changed)
         self._contacts, self._blocked[_SEARCHING] = others.described, False
         self._announcer.hold()
@@ -184,7 +189,7 @@ class App(Layer):
     def others(self) -> list[str]:
         """The other members, or without views the peers."""
         known = self.view.members if "views" in self._properties else self.peers
-        return [each for each in known if each != self._ctx.address]
+        return [each for each in known if each != self.ctx.address]
 
     def subscribe(self, interest: Interest) -> None:
         self._filtering = True
@@ -203,11 +208,11 @@ class App(Layer):
         return not self._filtering or self._subscriptions.matches(topic, body)
 
     def _ask_for_retained(self) -> None:
-        self._ctx.down(Interested(self._matches))
-        self._ctx.soon(self.on_change)
+        self.ctx.down(Interested(self._matches))
+        self.ctx.soon(self.on_change)
 
     def _announce(self, whole: Filter, serial: int) -> None:
-        self._ctx.down(events.Subscribe(whole, serial))
+        self.ctx.down(events.Subscribe(whole, serial))
 
     def _routable(self, whole: Filter) -> Filter:
         """The filter to route by. Below a layer that may change the payload, only the topic
@@ -225,10 +230,11 @@ class App(Layer):
     ) -> BacklogEntry | None:
         """Send a message or queue it. It returns the entry of one that is beyond the backlog's
         limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
-        return self._submit(new_message(body, to, topic, key, self._ctx.node.address), queue)
+        return self._submit(new_message(body, to, topic, key, self.ctx.node.address), queue)
 
-    def submit_kept(self, message: Keep) -> None:
-        message.source = self._ctx.address
+    def submit_special(self, message: Message) -> None:
+        """`submit`, for a retained or submitted message whose sender has waited for room."""
+        message.source = self.ctx.address
         self._submit(message, False)
 
     def _submit(self, message: Message, queue: bool) -> BacklogEntry | None:
@@ -241,16 +247,16 @@ class App(Layer):
             if "ordered" not in self._properties and (to or "latest" not in self._properties):
                 message.message_envelope = self._versioned()
         if not self._blocked and not self.outgoing.count and not queue:
-            self._ctx.down(message)
+            self.ctx.down(message)
             return None
         while self._blocked.get(None) and not self.outgoing.has_room(to):
-            self._ctx.drop(self.outgoing.shed(to), "no_peer")
-            self._ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
+            self.ctx.drop(self.outgoing.shed(to), "no_peer")
+            self.ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
         entry = self.outgoing.add(message)
         if queue or not entry.within:
             return entry
         if to is not None or (self.outgoing.relayed and None not in self._blocked):
-            self._ctx.soon(self._release)
+            self.ctx.soon(self._release)
         return None
 
     def hold(self, entry: BacklogEntry, admitted: Callable[[], object]) -> None:
@@ -273,7 +279,7 @@ class App(Layer):
     def _versioned(self) -> Envelope:
         """No layer keeps this message's key from going backwards, so its receiver will."""
         if self._incarnation is None:
-            self._incarnation = new_incarnation(self._ctx)
+            self._incarnation = new_incarnation(self.ctx)
         return Envelope(version=(self._incarnation, self._sent), travels=True)
 
     def has_room(self, to: str | None) -> bool:
@@ -281,9 +287,20 @@ class App(Layer):
 
     def resume(self) -> None:
         """Read again, if the inbox has emptied enough."""
-        if self.paused and self.incoming.below(0.5) and self.calls.below(0.5):
+        if self.paused and self.has_drained:
             self.paused = False
             self._regulate()
+
+    @property
+    def has_drained(self) -> bool:
+        """A group that agrees excludes a member that stays paused, so there it reads on sooner."""
+        share = 0.5 if self.replica is None else 0.9
+        return self.incoming.below(share) and self.calls.below(share)
+
+    def callback_failed(self, call: Call) -> None:
+        if self.replica is not None:
+            self.replica.failed(call)
+            self.resume()
 
     def pause(self) -> None:
         self.paused = True
@@ -303,7 +320,7 @@ class App(Layer):
         reading = not self.paused or (bool(waiting) and size < self.inbox_bytes + OVERRUN // 2)
         if reading != self._reading:
             self._reading = reading
-            self._ctx.down(events.ResumeReading() if reading else events.PauseReading())
+            self.ctx.down(events.ResumeReading() if reading else events.PauseReading())
 
     # What the stack sends up
 
@@ -311,24 +328,19 @@ class App(Layer):
     def deliver(self, event: Message, ctx: Context) -> Stop:
         if event.header_stack:
             return self._mismatch(event, ctx, "its messages have a header that no layer here takes")
+        if self.replica is not None:
+            return self._deliver_in_view(event, self.replica, ctx)
         if self._filtering and not self._subscriptions.matches(event.topic, event.payload):
             ctx.drop(event, "filtered")
             return STOP
         if event.message_envelope is not None and self._is_stale(event, event.message_envelope):
             return ctx.drop(event, "obsolete")
         inbox = self.incoming
-        if self.paused:
-            self._regulate()
-            if inbox.size > self.inbox_bytes + OVERRUN:
-                ctx.notify(Undelivered(ctx.address, 1, 0, "the inbox is full"))
-                return ctx.drop(event, "inbox_full")
         body = event.payload
-        if self.codec is not None:
-            try:
-                event.payload = self.codec.decode(body)
-            except Exception as error:
-                ctx.notify(Undecodable(event.source or "", error))
-                return ctx.drop(event, "undecodable")
+        if (self.paused and self._overruns(event)) or (
+            self.codec is not None and not self._decode(event)
+        ):
+            return STOP
         self._delivered += 1
         if inbox.put(event, body) and not self.paused:
             for obsolete in inbox.shed():
@@ -340,11 +352,61 @@ class App(Layer):
             wake()
         return STOP
 
+    def _deliver_in_view(self, event: Message, replica: Replica, ctx: Context) -> Stop:
+        """What was sent to all is never shed, since the group's window holds its senders back."""
+        message, waiter = replica.admit(event, self.view)
+        if message is None:
+            return STOP
+        if self.paused:
+            self._regulate()
+            if event.to is not None and self._overruns(event):
+                return STOP
+        body, queue = message.payload, replica.queue
+        if self._filtering and not self._subscriptions.matches(message.topic, body):
+            ctx.drop(event, "filtered")
+        elif self.codec is None or self._decode(message):
+            self._delivered += 1
+            if waiter is not None and queue is not None and queue.on_message is not None:
+                queue.add(Call(queue.on_message, message, waiter), body)
+                return STOP
+            if self.incoming.put(message, body) and not self.paused:
+                self.pause()
+            if (wake := self.on_arrival) is not None:
+                self.on_arrival = None
+                wake()
+        if waiter is not None:
+            waiter.succeed(None)
+        return STOP
+
+    def _overruns(self, message: Message) -> bool:
+        self._regulate()
+        if overruns := self.incoming.size > self.inbox_bytes + OVERRUN:
+            self.ctx.drop(message, "inbox_full")
+            self.ctx.notify(Undelivered(self.ctx.address, 1, 0, "the inbox is full"))
+        return overruns
+
+    def _decode(self, message: Message) -> bool:
+        assert self.codec is not None
+        try:
+            message.payload = self.codec.decode(message.payload)
+        except Exception as error:
+            self.ctx.drop(message, "undecodable")
+            self.ctx.notify(Undecodable(message.source or "", error))
+            return False
+        return True
+
+    @up(replication.TakeSnapshot, replication.Restore, replication.Subsumed, replication.Belated)
+    @up(replication.Reinstate, events.Skipped)
+    def replicate(self, event: Event, ctx: Context) -> None:
+        if self.replica is not None:
+            self.replica.handle(event)
+            self.has_news = True
+
     @up(NewView)
     def new_view(self, event: NewView, ctx: Context) -> None:
-        self.view = event.view
+        self.view = event.view if self.replica is None else self.replica.view_changed(event.view)
         if self.on_view is not None:
-            self.on_view(event.view)
+            self.on_view(self.view)
 
     @up(Asked)
     def asked(self, event: Asked, ctx: Context) -> None:
@@ -390,6 +452,8 @@ class App(Layer):
     @up(events.Ended)
     def ended(self, event: events.Ended, ctx: Context) -> None:
         self.refusal = self.failure = event.error
+        if self.replica is not None:
+            self.replica.end(event.error)
         self.on_change()
 
     @up(events.Subscribed)
@@ -420,6 +484,8 @@ class App(Layer):
     @down(ChannelClose)
     def discard(self, event: ChannelClose, ctx: Context) -> None:
         self.accounts.closed = True
+        if self.replica is not None:
+            self.replica.end(ChannelClosed("the channel closed: the message may still be applied"))
         if self._contact_list is not None:
             self._contact_list.close()
         for message in self.outgoing.clear():
@@ -464,13 +530,13 @@ class App(Layer):
             if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
                 app, head = other, older
         if head.admitted is None:
-            app._ctx.down(app.outgoing.remove(head))
-            self._ctx.soon(self._release)
+            app.ctx.down(app.outgoing.remove(head))
+            self.ctx.soon(self._release)
 
     def _release_all(self) -> None:
         """An entry that was held may have kept back those of other channels too."""
         for app in dict.fromkeys([self, *self._sharing()]):
-            app._ctx.soon(app._release)
+            app.ctx.soon(app._release)
 
     def _sharing(self) -> list[App]:
         """The channels with a backlog that share a session with this one."""

@@ -7,14 +7,15 @@ queued or running when `close` runs out of time, and is counted.
 from __future__ import annotations
 
 import inspect
+from collections import deque
 from collections.abc import Callable
 from types import AsyncGeneratorType, CoroutineType, GeneratorType
 from typing import Any, Protocol
 
-from layerkit.kernel import ConfigError, Event, LayerkitError, Message
+from layerkit.kernel import ChannelClosed, ConfigError, Context, Event, LayerkitError, Message
 from layerkit.kernel.notices import Undelivered
 
-from .channel import ChannelCore
+from .inbox import Inbox
 
 OnMessage = Callable[[Message], object]
 
@@ -56,6 +57,18 @@ class Call:
         self.answer, self.to_reply = answer, to_reply
 
 
+class Owner(Protocol):
+    """The `app` session, as its callbacks see it."""
+
+    ctx: Context
+    incoming: Inbox
+    calls: Inbox
+
+    def pause(self) -> None: ...
+
+    def callback_failed(self, call: Call) -> None: ...
+
+
 class Callbacks:
     """A channel's queue of calls. With `on_message` the queue is the inbox itself, so that other
     calls keep their places among the messages. One runner takes from it, on any thread.
@@ -65,11 +78,13 @@ class Callbacks:
     """
 
     def __init__(
-        self, core: ChannelCore, on_message: OnMessage | None, on_added: Callable[[], object]
+        self, owner: Owner, on_message: OnMessage | None, on_added: Callable[[], object]
     ) -> None:
-        self._core, self._on_added = core, on_added
+        self._owner, self._on_added = owner, on_added
         self.on_message = on_message
-        self.queue = core.app.calls if on_message is None else core.app.incoming
+        self.queue = owner.calls if on_message is None else owner.incoming
+        #: Requests that were passed over while another's handler waited for its `submit`.
+        self._deferred: deque[Call] = deque()
         #: The call that has been taken and has not ended. Its runner clears this.
         self.running: Call | None = None
         #: Other calls that have begun: those that a waiting callback runs, and coroutines that
@@ -83,9 +98,13 @@ class Callbacks:
         self.abandoned = 0
 
     @property
+    def has_more(self) -> bool:
+        return bool(self.queue.entries or self._deferred)
+
+    @property
     def busy(self) -> bool:
         with self.queue.lock:
-            return bool(self.queue.entries or self.overlapping) or self.running is not None
+            return self.has_more or bool(self.overlapping) or self.running is not None
 
     def holds_runner(self, call: Call) -> bool:
         return call is self.running or call in self.nested
@@ -95,23 +114,41 @@ class Callbacks:
         if nested:
             self._urgent[call] = None
         if self.queue.put(call, body):
-            self._core.app.pause()
+            self._owner.pause()
         self._on_added()
 
     def take(self) -> Call | None:
         """The next call, which is now `running`."""
         with self.queue.lock:
-            while self.queue.entries:
-                call = self.queue.take()
+            while self.queue.entries or self._deferred:
+                call = self._deferred.popleft() if self._deferred else self.queue.take()
                 if type(call) is not Call:
                     assert self.on_message is not None
                     call = Call(self.on_message, call)
                 elif call in self._taken:
                     self._taken.remove(call)
                     continue
-                else:
+                elif self._urgent:
                     self._urgent.pop(call, None)
                 self.running = call
+                return call
+        return None
+
+    def take_delivery(self) -> Call | None:
+        """`take_nested`, or else the next call that is not a request. It is for the handler of a
+        request that waits for its own message to be applied."""
+        with self.queue.lock:
+            if (urgent := self.take_nested()) is not None:
+                return urgent
+            while self.queue.entries:
+                call = self.queue.take()
+                if type(call) is not Call:
+                    assert self.on_message is not None
+                    call = Call(self.on_message, call)
+                elif call.to_reply is not None:
+                    self._deferred.append(call)
+                    continue
+                self.nested.add(call)
                 return call
         return None
 
@@ -131,20 +168,22 @@ class Callbacks:
         if call.answer is not None:
             call.answer.fail(error)
         event = call.argument if isinstance(call.argument, Event) else None
-        self._core.bound.contexts[0].failed(error, event, type(call.argument).__name__)
+        self._owner.ctx.failed(error, event, type(call.argument).__name__)
+        self._owner.callback_failed(call)
 
     def abandon(self, closer: Call | None) -> int:
         """Give up on the calls that are left, and return their number. `closer` is the call that
         asked for the close, if one did: that it is still running is no loss."""
         with self.queue.lock:
             queued = [self.queue.take() for _ in range(len(self.queue.entries))]
+            queued, self._deferred = [*self._deferred, *queued], deque()
             queued = [each for each in queued if type(each) is not Call or each not in self._taken]
             unfinished = len({self.running, *self.overlapping} - {None, closer})
             self.running, self.overlapping, self._urgent = None, set(), {}
-        top = self._core.bound.contexts[0]
+        top = self._owner.ctx
         for each in queued:
             if isinstance(each, Call) and each.answer is not None:
-                each.answer.fail(self._core.closed_error())
+                each.answer.fail(ChannelClosed(f"the channel `{top.channel}` is closed"))
             top.drop(each if isinstance(each, Event) else None, "callback_abandoned")
         if left := len(queued) + unfinished:
             reason = "the channel closed before its callbacks had finished"

@@ -96,14 +96,14 @@ class ChannelCore:
         body, _, topic, key = draft
         assert key is not None
         self.signal(Reserve(key, len(pack(body)) + len(topic or "")))
-        self.app.submit_kept(Keep(body, topic, key))
+        self.app.submit_special(Keep(body, topic, key))
 
     def retract(self, key: str) -> None:
         self.require("retract")
         payload.check_label("key", key)
         self.signal(reserve := Reserve(key, None))
         if reserve.was_held:
-            self.app.submit_kept(Keep(None, None, key, retracts=True))
+            self.app.submit_special(Keep(None, None, key, retracts=True))
 
     def require(self, name: str) -> None:
         features.require(name, self.properties)

@@ -8,7 +8,7 @@ from typing import Any, TypedDict
 
 import attrs
 
-from layerkit.kernel import Message
+from layerkit.kernel import ConfigError, Message
 from layerkit.layers.common.members import View
 from layerkit.layers.common.requests import Asked
 
@@ -16,6 +16,7 @@ from . import callbacks
 from .callbacks import Call, Callbacks, OnMessage
 from .channel import ChannelCore
 from .node import NodeOptions, StackOptions
+from .replica import State, check_state
 
 
 class HandlerOptions(TypedDict, total=False):
@@ -25,6 +26,8 @@ class HandlerOptions(TypedDict, total=False):
     on_view: Callable[[View], object] | None
     #: Called with each request. What it returns is the reply.
     on_request: Callable[[Message], object] | None
+    #: What `on_message` changes, and is given to the members that lack it.
+    state: State | None
 
 
 class ChannelOptions(StackOptions, HandlerOptions, total=False):
@@ -40,14 +43,19 @@ class Handlers:
     on_message: OnMessage | None = None
     on_view: Callable[[View], object] | None = None
     on_request: Callable[[Message], object] | None = None
+    state: State | None = None
 
     @classmethod
     def take(cls, on_message: OnMessage | None, options: Any, *, can_await: bool) -> Handlers:
         """Check the handlers among `options`, and take them out of it."""
         named = {name: options.pop(name, None) for name in HandlerOptions.__annotations__}
-        for name, function in {"on_message": on_message, **named}.items():
-            callbacks.check(name, function, can_await=can_await)
-        return cls(on_message, **named)
+        handlers = cls(on_message, **named)
+        for name in ("on_message", "on_view", "on_request"):
+            callbacks.check(name, getattr(handlers, name), can_await=can_await)
+        check_state(handlers.state, can_await=can_await)
+        if handlers.state is not None and on_message is None:
+            raise ConfigError("`state` needs `on_message`, which applies each message to it")
+        return handlers
 
     @property
     def given(self) -> list[str]:
@@ -64,6 +72,10 @@ class Handlers:
 
         if self.on_message is not None:
             queue.on_message = self.on_message
+        if app.replica is not None:
+            app.replica.queue = queue
+            if self.state is not None:
+                app.replica.keep(self.state)
         if on_request is not None:
             app.on_request = functools.partial(_serve, on_request, core, queue)
         if on_view is not None:

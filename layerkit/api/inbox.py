@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any, Protocol
 
 from layerkit.kernel import Message
@@ -73,6 +74,20 @@ class Inbox:
         size = self._sizes.popleft()
         self._taken += size
         return message
+
+    def remove_if(self, unwanted: Callable[[Any], bool]) -> list[Any]:
+        """Remove and return some entries, while whoever takes from the inbox is waiting."""
+        pairs, removed = list(zip(self.entries, self._sizes, strict=True)), []
+        self.entries.clear()
+        self._sizes.clear()
+        for entry, size in pairs:
+            if unwanted(entry):
+                removed.append(entry)
+                self._put -= size
+            else:
+                self._sizes.append(size)
+                self.entries.append(entry)
+        return removed
 
     def below(self, share: float) -> bool:
         return len(self.entries) <= self.limit * share and self.size <= self.limit_bytes * share

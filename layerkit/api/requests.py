@@ -1,4 +1,4 @@
-"""One call of `request` or `gather`, short of waiting."""
+"""One call of `request`, `gather` or `submit`, short of waiting."""
 
 from __future__ import annotations
 
@@ -7,8 +7,10 @@ from typing import Any
 
 from layerkit.kernel import LayerkitError
 from layerkit.kernel.events import new_message
+from layerkit.layers.common.replication import Submitted
 from layerkit.layers.common.requests import Ask, Withdraw
 
+from .callbacks import Call
 from .channel import ChannelCore
 from .outcome import Outcome
 
@@ -81,3 +83,50 @@ class Exchange(Outcome[None]):
         if not self._open:
             self._core.app.expect_answer(-1)
             self.succeed(None)
+
+
+class Submission(Outcome[Any]):
+    """What `on_message` returned here for a message to all. It is made on the caller's thread."""
+
+    __slots__ = ("_core", "_message", "_timeout", "waited")
+
+    def __init__(
+        self,
+        core: ChannelCore,
+        body: Any,
+        topic: str | None,
+        timeout: float | None,
+        waits_in: Call | None,
+    ) -> None:
+        """`waits_in` is the callback of this channel that is held up by the call, if one is."""
+        super().__init__()
+        if core.app.replica is None:
+            core.require("submit")
+        if waits_in is not None and waits_in.to_reply is None:
+            raise LayerkitError(
+                "this callback would wait for a message that is applied only after it has "
+                "returned: use `send` here, or `submit` from elsewhere"
+            )
+        body, _, topic, _ = core.prepare(body, None, topic, None)
+        self._core, self._message = core, Submitted(body, topic)
+        self._timeout = math.inf if timeout is None else timeout
+        #: Seconds of the timeout that went on waiting for room in the backlog.
+        self.waited = 0.0
+
+    def start(self) -> None:
+        app, timeout = self._core.app, self._timeout
+        assert app.replica is not None
+        if self._core.ended:
+            self.fail(app.failure or self._core.closed_error())
+        else:
+            self._message.ticket = app.replica.issue(self, timeout - self.waited, timeout)
+            app.submit_special(self._message)
+
+    def withdraw(self) -> None:
+        """Its caller has stopped waiting. The message goes on."""
+        assert self._core.app.replica is not None
+        self._core.app.replica.withdraw(self._message.ticket)
+
+    def _settle(self) -> None:
+        self.withdraw()
+        super()._settle()

@@ -53,6 +53,8 @@ class ChannelSpec:
     #: Appia's `memorymanagement`: a mapping of `MEMORY`.
     memory: Item | None = None
     appia: dict[str, str] = attrs.Factory(dict)
+    #: Appia lets a channel set a session that it lacks, so in XML that is only a warning.
+    is_xml: bool = attrs.field(default=False, eq=False)
     where: Where = attrs.field(default=NOWHERE, eq=False)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -61,6 +61,8 @@ class Planner:
     #: The shared sessions that the node already has.
     running: Mapping[Hashable, Session] = attrs.Factory(dict)
     _shared: dict[Hashable, _Draft] = attrs.field(factory=dict, init=False)
+    #: Names in the file whose sessions have been folded into others.
+    _folded: set[str] = attrs.field(factory=set, init=False)
 
     def plan(self, channels: Sequence[ChannelSpec]) -> list[ChannelPlan]:
         """The channels that can work. What is wrong with the others goes to `problems`."""
@@ -72,7 +74,7 @@ class Planner:
         drafts = [(channel, self._draft(channel)) for channel in channels]
         names = {draft.spec.name for _, stack in drafts for draft in stack}
         if names:
-            self._check_names(self.overrides, names)
+            self._check_names(self.overrides, names | self._folded, self.problems.error)
         plans = (self._finish(channel, stack) for channel, stack in drafts if stack)
         return [plan for plan in plans if plan is not None]
 
@@ -86,19 +88,33 @@ class Planner:
         if len(stack.sessions) > MAX_LAYERS:
             self.problems.error(stack.where, f"a stack may have {MAX_LAYERS} layers at most")
             return []
-        specs = _distinct(stack.sessions, self.problems)
+        sessions, aliases = appia.fold(stack.sessions, self.problems)
+        self._folded.update(aliases)
+        specs = _distinct(sessions, self.problems)
         if not specs or specs[0].layer != APP:
             taken = any(spec.name == APP for spec in specs)
             specs.insert(0, SessionSpec(APP, f"{APP}-top" if taken else APP, where=stack.where))
-        self._check_names(channel.settings, {spec.name for spec in specs})
-        return [self._session(spec, channel, top=spec is specs[0]) for spec in specs]
+        complain = self.problems.warn if channel.is_xml else self.problems.error
+        self._check_names(channel.settings, {*aliases, *(spec.name for spec in specs)}, complain)
+        for name in [each for each in channel.settings if aliases.get(each, "") is None]:
+            self.problems.warn(channel.settings[name].where, f"`{name}` is not needed or used here")
+        return [self._session(spec, channel, aliases, top=spec is specs[0]) for spec in specs]
 
-    def _check_names(self, settings: Mapping[str, Item], names: set[str]) -> None:
+    def _check_names(
+        self, settings: Mapping[str, Item], names: set[str], complain: Callable[[Where, str], None]
+    ) -> None:
         for name in settings.keys() - names:
             text = f"there is no session `{name}` to set{nearest(name, names)}"
-            self.problems.error(settings[name].where, text)
+            complain(settings[name].where, text)
 
-    def _session(self, spec: SessionSpec, channel: ChannelSpec, *, top: bool) -> _Draft:
+    def _session(
+        self,
+        spec: SessionSpec,
+        channel: ChannelSpec,
+        aliases: Mapping[str, str | None],
+        *,
+        top: bool,
+    ) -> _Draft:
         layer = self.top if top else self._find(spec)
         share: Hashable | None = None
         if spec.sharing == "global" and not top:
@@ -120,8 +136,9 @@ class Planner:
             return draft
         given = dict(spec.parameters) | (_memory(channel) if top else {})
         for settings in (channel.settings, self.overrides):
-            given |= settings[spec.name].value if spec.name in settings else {}
-        given = appia.translate(str(spec.layer), given, self.problems)
+            for name, item in settings.items():
+                given |= item.value if aliases.get(name, name) == spec.name else {}
+        given = appia.translate(str(spec.layer), given, values.parameters(layer), self.problems)
         for key, item in given.items():
             read = values.read_arguments(layer, {key: item}, f"`{spec.name}`", self.problems)
             draft.faulty |= not read

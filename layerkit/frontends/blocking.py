@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
+import time
 from collections.abc import Iterator
 from typing import Any, Self, Unpack, cast
 
@@ -21,6 +22,9 @@ from .handoff import Handoff
 from .node_thread import NodeThread, run
 from .waiting import WaitingChannel, WaitingNode
 
+#: Seconds that `open` is given to return before the first view's callback runs.
+HEAD_START = 0.02
+
 
 class Channel(WaitingChannel):
     """What `layerkit.open` returns."""
@@ -29,7 +33,7 @@ class Channel(WaitingChannel):
 
     def _prepare(self) -> None:
         self._handoff = self._node._handoff
-        self._resuming = False
+        self._resuming, self._is_new = False, True
         self._app.incoming.lock = self._callbacks.queue.lock = threading.RLock()
 
     def send(
@@ -95,6 +99,15 @@ class Channel(WaitingChannel):
         """Make a request of every other member: each one's reply or error, by its address."""
         return run(self._gather(payload, topic, timeout=timeout))
 
+    def submit(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Any:
+        """Send `payload` to all, and return what `on_message` returns for it here.
+
+        After a `TimeoutError` the message may still be applied.
+        """
+        return run(self._submit(payload, topic, timeout=timeout))
+
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Flush for up to `timeout` seconds, close, give queued callbacks as long again, and
         return how many messages were left."""
@@ -110,6 +123,14 @@ class Channel(WaitingChannel):
 
     def __exit__(self, *error: object) -> None:
         self.close()
+
+    def _is_starving(self) -> bool:
+        return self._is_new and self._app.on_view is not None
+
+    async def _give_way(self) -> None:
+        """The first view is there at once, and its callback may well use what `open` returns."""
+        self._is_new = False
+        time.sleep(HEAD_START)
 
     def _wait_for_room(self, to: str | None, timeout: float | None) -> None:
         def has_room() -> bool:
@@ -144,7 +165,7 @@ class Channel(WaitingChannel):
         return self._take()
 
     def _resume(self) -> None:
-        if not self._resuming and self._app.incoming.below(0.5):
+        if not self._resuming and self._app.has_drained:
             self._resuming = True
             self._driver.post(self._resume_now)
 
@@ -213,7 +234,7 @@ def open(
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
     The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec`,
-    `meta`, `on_view`, `on_request`, `monitor` and `monitor_hosts`.
+    `meta`, `on_view`, `on_request`, `state`, `monitor` and `monitor_hosts`.
     """
     handlers = Handlers.take(on_message, options, can_await=False)
     return Node(None, **cast(NodeOptions, options))._open_only(stack, name, handlers)

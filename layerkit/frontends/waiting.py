@@ -13,14 +13,14 @@ from contextvars import ContextVar
 from time import monotonic
 from typing import Any, TypeVar
 
-from layerkit.api import callbacks
+from layerkit.api import callbacks, replica
 from layerkit.api.callbacks import MAX_OVERLAPPING, Call, Callbacks, OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT, FIRST_LOOK, LATER_LOOKS, ChannelCore
 from layerkit.api.facade import ChannelFacade, NodeFacade
 from layerkit.api.handlers import ChannelOptions, Handlers
 from layerkit.api.node import NodeOptions
 from layerkit.api.outcome import Outcome
-from layerkit.api.requests import TIMEOUT, Exchange
+from layerkit.api.requests import TIMEOUT, Exchange, Submission
 from layerkit.config.loading import StackSource
 from layerkit.kernel import LayerkitError
 
@@ -54,7 +54,7 @@ class WaitingChannel(ChannelFacade):
         self._sleepers: dict[Sleeper, None] = {}
         self._awaiting: dict[Sleeper, None] = {}
         self._app.on_change = self._changed
-        self._callbacks = Callbacks(core, handlers.on_message, self._serve)
+        self._callbacks = Callbacks(core.app, handlers.on_message, self._serve)
         self._serving = False
         self._prepare()
         handlers.attach(core, self._callbacks)
@@ -95,6 +95,36 @@ class WaitingChannel(ChannelFacade):
         """Make a request of every other member: each one's reply or error, by its address."""
         return (await self._exchange(payload, None, topic, timeout)).replies
 
+    async def _submit(
+        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+    ) -> Any:
+        """Send `payload` to all, and return what `on_message` returns for it here.
+
+        After a `TimeoutError` the message may still be applied.
+        """
+        caller, queue = _within.get(), self._callbacks
+        waits_in = caller if caller and queue.holds_runner(caller) else None
+        submission = Submission(self._core, payload, topic, timeout, waits_in)
+        if self._app.outgoing.count:
+            began = monotonic()
+            try:
+                await self._until(lambda: self._app.has_room(None), timeout, "submit")
+            except TimeoutError:
+                raise replica.timed_out(timeout or 0) from None
+            submission.waited = monotonic() - began
+        sleeper = self._driver.sleeper()
+        submission.on_done = sleeper.wake
+        try:
+            self._driver.send(submission.start)
+            if waits_in is None:
+                await sleeper.sleep(None)
+            else:
+                await self._serve_until(submission, queue.take_delivery)
+        finally:
+            if not submission.done:
+                self._driver.send(submission.withdraw)
+        return submission.result()
+
     async def _exchange(
         self, payload: Any, to: str | None, topic: str | None, timeout: float | None
     ) -> Exchange:
@@ -105,7 +135,7 @@ class WaitingChannel(ChannelFacade):
         try:
             self._driver.send(exchange.start)
             if caller is not None and served is not None and served._callbacks.holds_runner(caller):
-                await served._serve_nested_until(exchange)
+                await served._serve_until(exchange, served._callbacks.take_nested)
             else:
                 await sleeper.sleep(None)
         finally:
@@ -222,14 +252,17 @@ class WaitingChannel(ChannelFacade):
             finally:
                 queue.running = None
 
-    async def _serve_nested_until(self, outcome: Outcome[Any]) -> None:
-        """Wait within one of this channel's callbacks."""
+    async def _serve_until(self, outcome: Outcome[Any], take: Callable[[], Call | None]) -> None:
+        """Wait within one of this channel's callbacks, and meanwhile run what `take` gives."""
+
+        def attempt() -> Call | bool | None:
+            if queue.on_message is not None:
+                self._app.on_arrival = self._wake
+            return outcome.done or take()
+
         queue, caller = self._callbacks, _within.get()
         outcome.on_done = self._wake
-        while isinstance(
-            call := await self._until(lambda: outcome.done or queue.take_nested(), None, "request"),
-            Call,
-        ):
+        while isinstance(call := await self._until(attempt, None, "a reply"), Call):
             try:
                 await self._perform(call, call.function)
             finally:

@@ -74,6 +74,8 @@ def properties_above(layer: Layer, below: frozenset[str]) -> frozenset[str]:
     if {"group", "membership"} & {*layer.gives} or "group" in layer.spoils:
         # It decides for itself where a message for all goes, so the layers below do not.
         below -= {"loopback", "pubsub"}
+    if "membership" in layer.gives:  # It sends a copy to each member, past any broadcast below.
+        below -= {"latest"}
     if "ordered" in layer.spoils or wraps_messages(type(layer)):
         below -= {"latest"}
     if "reliable" in layer.spoils and "group" in below:

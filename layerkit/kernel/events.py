@@ -144,6 +144,11 @@ class Message(Sendable):
     topic: str | None = None
     key: str | None = None
 
+    @property
+    def view(self) -> Any:
+        """Where views are agreed, the one in which it was delivered. Elsewhere it is None."""
+        return None
+
 
 def topic_of(event: Sendable) -> str | None:
     """The topic of a message, or of the message that an event wraps."""

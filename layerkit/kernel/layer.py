@@ -95,9 +95,13 @@ class Layer:
     #: True if a message that it hides still goes down as a `Message` with the same payload, as
     #: when it only adds a header. A stack below can then route by `where`.
     keeps_payload: ClassVar[bool] = False
-    #: True if it must see messages as the application sends and gets them. A layer that hides
-    #: them then runs below it, and so treats this layer's messages as it does any other.
-    reads_messages: ClassVar[bool] = False
+    #: Events that it must exchange with the application as they are. A layer that hides them, or
+    #: that `holds_back`, runs below it instead.
+    must_see: ClassVar[tuple[type[Event], ...]] = ()
+    #: True if it may delay, drop or repeat the events that pass through it.
+    holds_back: ClassVar[bool] = False
+    #: Link properties whose layers run below it, wherever they are listed.
+    stands_above: ClassVar[tuple[str, ...]] = ()
     #: False for a layer whose state makes sense for one channel only.
     shareable: ClassVar[bool] = True
 

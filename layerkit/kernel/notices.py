@@ -110,3 +110,23 @@ class LocalFault(Notice):
 
     def __str__(self) -> str:
         return f"on this machine: {self.reason}"
+
+
+@attrs.frozen
+class NoPrimary(Notice):
+    """This node's view is not the primary, so nothing is sent or delivered in it."""
+
+    reason: str
+
+    def __str__(self) -> str:
+        return f"this view is not the primary: {self.reason}"
+
+
+@attrs.frozen
+class Excluded(Notice):
+    """This node is out of its group, or has been. It comes back by itself."""
+
+    reason: str
+
+    def __str__(self) -> str:
+        return f"this node has been out of the group: {self.reason}"

@@ -39,15 +39,20 @@ class StackFault:
 
 @attrs.frozen
 class _Obstruction:
-    """The layer at `between` hides `kind` from the one at `upper` or at `lower`."""
+    """The layer at `between` hides `kind` from the one at `upper` or at `lower`. With no
+    `kind`, it simply belongs below the one at `lower`."""
 
     upper: int
     between: int
     lower: int
-    kind: type[Event]
+    kind: type[Event] | None
 
     def describe(self, stack: Stack) -> str:
         upper, between, lower = (stack[at][0] for at in (self.upper, self.between, self.lower))
+        if self.kind is None:
+            return f"`{lower}` builds on `{between}`"
+        if self.kind is Sendable and self.upper == 0:
+            return f"`{between}` could carry events out of the views of `{lower}`"
         return (
             f"`{between}` hides {self.kind.__name__} events, which `{upper}` and `{lower}` must "
             "exchange"
@@ -195,9 +200,19 @@ def _hidden(stack: Stack) -> Iterator[StackFault]:
 def _obstructions(stack: Stack) -> Iterator[_Obstruction]:
     classes = [type(layer) for _, layer in stack]
     pairs = list(_pairs(stack))
+    for (upper, one), (lower, other) in itertools.combinations(enumerate(classes), 2):
+        if {*one.gives} & {*other.stands_above}:
+            yield _Obstruction(upper, upper, lower, None)
     for upper, lower, kind in pairs:
         for between in range(upper + 1, lower):
             layer = classes[between]
+            if upper == 0 and kind in classes[lower].must_see:
+                # The layers that build on it know what it must see.
+                builds_on = {*layer.needs} & {*classes[lower].gives} - {"group", "membership"}
+                redirects = kind is Sendable and "membership" in layer.gives
+                if (hides(layer, kind) or layer.holds_back or redirects) and not builds_on:
+                    yield _Obstruction(upper, between, lower, kind)
+                continue
             if not hides(layer, kind) or kind in named_events(layer):
                 continue
             # A layer that forms a group may take the place of one below, which then stays idle,
@@ -211,8 +226,7 @@ def _pairs(stack: Stack) -> Iterator[tuple[int, int, type[Event]]]:
     """The positions of two layers that must see each other, and an event that they exchange."""
     classes = [type(layer) for _, layer in stack]
     for position, layer in enumerate(classes):
-        if layer.reads_messages:
-            yield 0, position, Message
+        yield from ((0, position, kind) for kind in layer.must_see)
         for kind in layer.requires:
             if (provider := _provider(stack, position, kind)) is not None:
                 yield min(position, provider), max(position, provider), kind

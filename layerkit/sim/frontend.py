@@ -13,7 +13,7 @@ from layerkit.api.facade import ChannelFacade, NodeFacade
 from layerkit.api.handlers import ChannelOptions, Handlers
 from layerkit.api.node import NodeCore
 from layerkit.api.outcome import Outcome
-from layerkit.api.requests import TIMEOUT, Exchange
+from layerkit.api.requests import TIMEOUT, Exchange, Submission
 from layerkit.config.loading import StackSource
 from layerkit.kernel import LayerkitError, Message, SendError
 
@@ -43,7 +43,9 @@ class SimChannel(ChannelFacade):
         self.received: list[Message] = []
         self._node, self._host = node, node._host
         reader = self.received.append if node._record else _discard
-        self._callbacks = Callbacks(core, reader, self._call_added)
+        self._callbacks = Callbacks(core.app, reader, self._call_added)
+        #: The callbacks that are running, the innermost last.
+        self._calls: list[Call] = []
         self._delay = 0.0
         self._reading = False
         self._app.on_arrival = self._read_soon
@@ -98,6 +100,20 @@ class SimChannel(ChannelFacade):
     ) -> dict[str, Any]:
         """Run the simulation until every other member has replied or failed."""
         return self._exchange(payload, None, topic, timeout).replies
+
+    def submit(self, payload: Any, topic: str | None = None, *, timeout: float = TIMEOUT) -> Any:
+        """Run the simulation until the message has been applied here, as in `Channel.submit`."""
+        queue, waits_in = self._callbacks, self._calls[-1] if self._calls else None
+        submission = Submission(self._core, payload, topic, timeout, waits_in)
+        self._host.when_running(submission.start)
+        while not submission.done:
+            self._run_until(submission, self._host.clock.now + STEP)
+            if not self._host.alive:
+                raise self._core.closed_error()
+            while waits_in is not None and (call := queue.take_delivery()) is not None:
+                self._run(call)
+                queue.nested.discard(call)
+        return submission.result()
 
     def ready(self, timeout: float = 60.0) -> None:
         """Run the simulation until the channel is ready. Raises `TimeoutError`."""
@@ -171,7 +187,7 @@ class SimChannel(ChannelFacade):
     def _read(self) -> None:
         app = self._app
         try:
-            while app.incoming.entries and self._host.alive and self._delay < math.inf:
+            while self._callbacks.has_more and self._host.alive and self._delay < math.inf:
                 if (call := self._callbacks.take()) is not None:
                     self._run(call)
                 self._callbacks.running = None
@@ -182,11 +198,12 @@ class SimChannel(ChannelFacade):
         finally:
             self._reading, self._callbacks.running = False, None
             app.on_arrival = self._read_soon
-            if app.incoming.entries:
+            if self._callbacks.has_more:
                 self._read_soon()
 
     def _run(self, call: Call) -> None:
         """What is not an `Exception` ends the run, as it would a loop of the caller's."""
+        self._calls.append(call)
         try:
             if (result := call.function(call.argument)) is not None:
                 callbacks.check_result(result)
@@ -197,11 +214,14 @@ class SimChannel(ChannelFacade):
         else:
             if call.answer is not None and self._host.alive:
                 call.answer.succeed(result)
+        finally:
+            self._calls.pop()
 
     def _failed(self, call: Call, error: Exception) -> None:
-        """An error that goes back to a caller is an answer, and does not end a strict run."""
-        strict = self._host.strict
-        self._host.strict = strict and call.answer is None
+        """An error that goes back to a caller, or that the group mends, ends no strict run."""
+        strict, replica = self._host.strict, self._app.replica
+        is_mended = replica is not None and replica.recovers_from(call)
+        self._host.strict = strict and call.answer is None and not is_mended
         try:
             self._callbacks.failed(call, error)
         finally:

@@ -24,6 +24,12 @@ KINDS: dict[str, tuple[float, ...]] = {
     "cut": (0,),  # Their packets do not reach the node with the next number.
     "freeze": (0,),  # Their processes stop, as by SIGSTOP.
 }
+#: Kinds that only a `GroupTrial` knows.
+GROUP_KINDS = (
+    "scatter",  # The nodes are cut off from the rest, and from each other.
+    "leave",  # They close, and start again at the end.
+    "raise",  # Their `on_message` raises, once.
+)
 
 
 @attrs.frozen
@@ -35,6 +41,9 @@ class Fault:
     lasts: float
     nodes: tuple[int, ...] = ()
     amount: float = 0
+    #: In a `GroupTrial`, the wire name of an event. The fault then waits, from `at`, until one is
+    #: sent, and with no `nodes` strikes its sender or its receiver.
+    during: str | None = None
 
     def __attrs_post_init__(self) -> None:
         _check(self.kind)
@@ -73,7 +82,7 @@ def seeds() -> SearchStrategy[int]:
 
 
 def _check(kind: str) -> None:
-    if kind not in KINDS:
+    if kind not in KINDS and kind not in GROUP_KINDS:
         raise ConfigError(f"there is no kind of fault `{kind}`{nearest(kind, KINDS)}")
 
 

@@ -15,7 +15,7 @@ from layerkit.kernel import LayerkitError
 from layerkit.sim import SimChannel, Simulation, Wired
 
 from . import checks
-from .schedule import Fault
+from .schedule import GROUP_KINDS, Fault
 
 #: Steps of the trace that a report shows.
 REPORTED_STEPS = 60
@@ -209,6 +209,8 @@ class Trial:
             audience = tuple(each for each in self.running.values() if each.is_ready)
             everyone = sender._core.promises.reach == "group"
             linked = {*sender.peers, *self._contacts[sender]}
+            if "view-synchrony" in sender._core.properties:
+                everyone, linked = False, set(sender.peers)
             owed = tuple(each for each in audience if everyone or each.address in linked)
             self._sent.append(_Sent(sender, payload, key, audience, len(sender.received), owed))
             sender.send(payload, key=key)
@@ -239,6 +241,8 @@ class Trial:
         elif fault.kind == "throttle":
             for number in fault.nodes:
                 sim.throttle(f"node{number}:1", fault.amount if begins else None)
+        elif fault.kind in GROUP_KINDS:
+            raise LayerkitError(f"the fault `{fault.kind}` needs a GroupTrial")
         elif begins:
             for number in fault.nodes:
                 if number in self.running:

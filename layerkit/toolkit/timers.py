@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 from layerkit.kernel import Scope, Timer
@@ -49,3 +50,29 @@ class Alarm:
         if self._timer is not None:
             self._timer.cancel()
             self._timer = None
+
+
+class Deadlines:
+    """One alarm for many deadlines, most of which will be met, so that none needs a timer.
+
+    `expire(now)` deals with those that have passed, and returns the next, or infinity.
+    """
+
+    #: The fewest seconds between two calls of `expire`.
+    RESOLUTION = 0.002
+
+    def __init__(self, ctx: Scope, expire: Callable[[float], float]) -> None:
+        self._now, self._expire, self._alarm = ctx.runtime.now, expire, Alarm(ctx)
+        self._next = math.inf
+
+    def add(self, seconds: float) -> float:
+        """Returns the time of the deadline."""
+        if (deadline := self._now() + seconds) < self._next:
+            self._set(deadline)
+        return deadline
+
+    def _set(self, time: float) -> None:
+        self._next = time
+        if time < math.inf:
+            delay = max(time - self._now(), self.RESOLUTION)
+            self._alarm.set(delay, lambda: self._set(self._expire(self._now())))

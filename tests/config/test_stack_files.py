@@ -194,6 +194,7 @@ def test_appias_files_survive_conversion_and_are_checked(tmp_path, name):
     done = cli("check", original)
     named = set(re.findall(r":(\d+): layerkit has no equivalent of `(.+?)`", done.stderr))
     ours = r"tcpcomplete|udpsimple|\.fifo\.|nakfifo|\.frag\.|loopBack|\.drop\.|throughput"
+    ours += r"|\.group\.|\.total\."
     lacking = {
         (str(p.sourceline), p.text) for p in before.iter("protocol") if not re.search(ours, p.text)
     }

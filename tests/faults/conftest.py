@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from layerkit.sim import Simulation, Wired
@@ -6,7 +8,7 @@ from tests.faults.profiles import PROFILES, Profile
 
 def pytest_generate_tests(metafunc):
     if "profile" in metafunc.fixturenames:
-        known = {profile.stack: profile for profile in PROFILES}
+        known = {Path(profile.stack).stem: profile for profile in PROFILES}
         names = metafunc.config.getoption("--stack") or list(known)
         chosen = [known.get(name, Profile(name)) for name in names]
         metafunc.parametrize("profile", chosen, ids=names, indirect=True)

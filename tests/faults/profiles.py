@@ -4,6 +4,8 @@ In every test the first node is the contact and the main sender, and all nodes s
 everything. `pytest tests/faults --stack FILE` runs the suite on any other stack.
 """
 
+from pathlib import Path
+
 import attrs
 
 
@@ -22,15 +24,26 @@ class Profile:
     modest: dict[str, object] = attrs.Factory(dict)
     #: The most bytes that may be sent for each byte of a large payload that is delivered.
     copies: float = 1.5
+    #: Whether a sender receives its own messages.
+    echoes: bool = False
 
 
 BEST_EFFORT = dict.fromkeys(["uncounted_loss", "last_value_expires"], "it is best effort")
 NO_HISTORY = {"last_value_expires": "it has no history: what a broken link held is reported"}
 IN_HISTORY = {"last_value_expires": "it promises repair only while a message is in the history"}
 WAITS = "`send` waits for its peer, by promise"
+BY_VIEW = {
+    "last_value_expires": "a member that was out gets the state, or else a notice, and no messages",
+    "slow_peer": "`send` waits until the member is excluded: see tests/layers/group",
+}
+HALTS = dict.fromkeys(
+    ["drifting_counters", "restart", "half_open_link"],
+    "half of its members crash, so it stops, by promise: see tests/layers/group",
+)
 #: By design, every relay pushes the payload to five members, or to all of its neighbours.
 FANOUT, FLOOD = 6.5, 8.5
 TCP = {"tcp.window": "2kB"}
+WINDOW = {"group.window": "2kB"}
 GOSSIP = TCP | {"semantic.capacity": "4kB"}
 
 PROFILES = [
@@ -38,6 +51,10 @@ PROFILES = [
     Profile("udp", NO_HISTORY | {"slow_peer": WAITS}, small={"fifo.window": "2kB"}),
     Profile("gossip", small=GOSSIP | {"repair.history": "200kB"}),
     Profile("cluster", small=GOSSIP | {"repair.history": "200kB"}),
+    Profile("group", BY_VIEW, small=WINDOW, echoes=True),
+    Profile(
+        str(Path(__file__).with_name("replicated.yaml")), BY_VIEW | HALTS, small=WINDOW, echoes=True
+    ),
     Profile("gossip-eager", BEST_EFFORT, small=GOSSIP, copies=FANOUT),
     Profile(
         "gossip-plain",

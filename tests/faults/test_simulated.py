@@ -210,8 +210,9 @@ def test_slow_joiner(group):
     joiner.ready()
     first.send("at once")
     group.sim.run(5)
-    assert payloads(joiner) == ["at once"]
-    assert payloads(first) == ["early"] * group.profile.anyone_sends
+    own = group.profile.echoes
+    assert sorted(payloads(joiner)) == ["at once", *["early"] * own]
+    assert sorted(payloads(first)) == ["at once"] * own + ["early"] * group.profile.anyone_sends
 
 
 @attrs.define

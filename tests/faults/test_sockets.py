@@ -51,7 +51,8 @@ def test_socket_leak(profile):
     settings = {"app.inbox": 1} | profile.small
 
     async def round_of(count):
-        async with layerkit.aio.open(profile.stack, settings=settings) as hub:
+        reads_its_own = {"on_message": id} if profile.echoes else {}
+        async with layerkit.aio.open(profile.stack, settings=settings, **reads_its_own) as hub:
             for _ in range(count // 10):
                 options = {"join": hub.address, "settings": settings}
                 visitors = [layerkit.aio.open(profile.stack, **options) for _ in range(10)]

@@ -116,6 +116,15 @@ def test_a_long_run_is_thinned_but_keeps_what_was_asked_for(tmp_path, monkeypatc
     assert chosen[:2] == [77, 392] and len(chosen) == 1 + journeys.SHOWN
 
 
+def test_the_page_shows_views_over_time(tmp_path, browser):
+    text = "duration: 20s\ngroups: {a: {count: 3, stack: replicated}}\n"
+    (tmp_path / "s.yaml").write_text(text + "faults: [partition: {at: 5s, count: 1, spare: 2}]")
+    assert cli("sim", "s.yaml", "--report", "r.html", cwd=tmp_path).returncode == 0
+    browser.open((tmp_path / "r.html").as_uri())
+    labels = [each.partition(": ")[2] for each in browser.texts("#views text") if ": " in each]
+    assert sorted(labels) == ["1", "2", "2 ★", "3", "3", "3 ★"]
+
+
 def test_the_page(chain, browser):
     browser.open((chain / "r.html").as_uri())
     assert browser.texts(".stack b") == ["app", "Picky", "stream", "tree", "tcp"]

@@ -18,7 +18,8 @@ from layerkit.testing import Fault, Trial
 faults = [Fault("partition", 1, 25, (1, 2)), Fault("restart", 3, 2, (4,))]
 faults.append(Fault("loss", 5, 5, (), 0.2))
 for stack in shipped_stacks():
-    trial = Trial(stack, 16, seed=int(sys.argv[1]), network=Wired(jitter=0.01))
+    size = 6 if stack in ("group", "replicated") else 16
+    trial = Trial(stack, size, seed=int(sys.argv[1]), network=Wired(jitter=0.01))
     trial.run(faults, messages=10, keys=2, settle=10)
     history = repr((trial.sim.trace, trial.sim.traffic()))
     print(stack, len(trial.sim.trace) > 100, hashlib.sha256(history.encode()).hexdigest())

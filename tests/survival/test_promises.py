@@ -28,6 +28,7 @@ PROMISES = {
     "cluster": Promise("repaired"),
     "gossip-eager": Promise("allowed"),
     "gossip-plain": Promise("allowed"),
+    "group": Promise("reported", ordered=True),
     "dsr": Promise("allowed"),
     "dsr-walk": Promise("allowed"),
     "dsr-walk-symmetric": Promise("allowed"),
@@ -36,7 +37,8 @@ PROMISES = {
 }
 
 
-@pytest.mark.parametrize("stack", shipped_stacks())
+# `replicated` needs a majority, and promises more. It has its own schedules, in tests/layers/group.
+@pytest.mark.parametrize("stack", sorted({*shipped_stacks()} - {"replicated"}))
 @settings(max_examples=300 if SOAK else 12)
 @given(schedule=fault_schedules(NODES, spare=1), seed=seeds())
 def test_promises_hold(stack, schedule, seed):

@@ -120,7 +120,7 @@ def _channel(element: Element, problems: Problems) -> ChannelSpec:
     fields = element.attributes(
         ["name", "template"], ["initialized", "label", *model.APPIA_CHANNEL]
     )
-    channel = ChannelSpec(fields["name"], fields["template"], where=element.where)
+    channel = ChannelSpec(fields["name"], fields["template"], is_xml=True, where=element.where)
     initialized = Item(fields.get("initialized", "yes"), element.where)
     channel.initialized = yaml.read_flag("initialized", initialized, problems)
     channel.label = fields.get("label") or None

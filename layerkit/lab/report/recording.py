@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Collection, Iterator
 from typing import Any
 
 from layerkit.config import catalogue, values
+from layerkit.layers.common.members import View
 from layerkit.sim import Radio
 
 from ..run import Member, Run
@@ -13,6 +15,8 @@ from .journeys import Follower
 
 #: Nodes on the map, oldest first, and the links between them over the whole run.
 MAX_DRAWN, MAX_LINKS = 1000, 100_000
+#: Nodes whose views are drawn, oldest first, and views of them all.
+MAX_ROWS, MAX_VIEWS = 32, 5000
 
 #: Two nodes by index, and whether the second is the first's parent.
 Link = tuple[int, int, bool]
@@ -36,6 +40,9 @@ class Recording:
         self.spells: list[list[int]] = []
         self.links_omitted = self._is_tree = False
         self._standing: dict[Link, list[int]] = {}
+        #: Where there are views: when each node's began, by its address.
+        self.views: dict[str, list[tuple[float, Member, View]]] = {}
+        self.view_count = 0
         run.on_start.append(self._started)
         run.sim.network.on_drop = self.follower.lost
 
@@ -62,12 +69,20 @@ class Recording:
         core = member.channel._core
         core.node.observe(self.follower)
         self.nodes.setdefault(member.address, len(self.nodes))
+        if "views" in core.properties and self.nodes[member.address] < MAX_ROWS:
+            core.app.on_view = functools.partial(self._saw, member)
+            self._saw(member, core.app.view)
         if member.group not in self.stacks:
             kinds = ((ctx.session, type(ctx.session.layer)) for ctx in core.bound.contexts)
             self.stacks[member.group] = [
                 (each.name, catalogue.name_of(kind), values.shown(kind, each.arguments))
                 for each, kind in kinds
             ]
+
+    def _saw(self, member: Member, view: View) -> None:
+        self.view_count += 1
+        if self.view_count <= MAX_VIEWS:
+            self.views.setdefault(member.address, []).append((self.run.sim.now, member, view))
 
     def _links(self) -> Iterator[Link]:
         """The tree, once there has been one, or else the overlay."""

@@ -13,8 +13,8 @@ from ..metrics import percentile, ratio
 from ..results import Result
 from ..run import Run, Sent
 from ..scenario import ScenarioFile
-from . import drawing
-from .recording import MAX_DRAWN, Recording
+from . import drawing, views
+from .recording import MAX_DRAWN, MAX_VIEWS, Recording
 
 #: Equal spans into which the charts cut a run.
 SPANS = 50
@@ -41,6 +41,8 @@ def write(
         command=command,
         stacks=_stacks(recording),
         charts=_charts(recording),
+        views=views.chart(recording, run.marks[:MAX_FAULTS]),
+        views_omitted=recording.view_count > MAX_VIEWS,
         faults=run.marks[:MAX_FAULTS],
         fault_count=len(run.marks),
         missed=missed[:MAX_MISSED],

@@ -15,6 +15,7 @@ from layerkit.kernel import (
     Context,
     Layer,
     LayerkitError,
+    Message,
     SendError,
     Size,
     Stop,
@@ -27,15 +28,13 @@ from layerkit.kernel.events import new_message
 from layerkit.layers.common.events import LayerMessage, LinkDown
 from layerkit.layers.common.members import NewView
 from layerkit.layers.common.requests import Ask, Asked, Withdraw
-from layerkit.toolkit import Alarm
 from layerkit.toolkit.duplicates import new_incarnation
+from layerkit.toolkit.timers import Deadlines
 from layerkit.wire import payload
 
 #: Characters of an error's text that are sent back.
 MAX_REASON = 2000
 UNKNOWN_FATE = "the request may or may not have run"
-#: The fewest seconds between two searches for requests whose time is up.
-RESOLUTION = 0.002
 
 
 @attrs.define
@@ -67,7 +66,7 @@ class Rpc(Layer):
     needs = ("unicast", "unique")
     excludes = ("requests",)
     hides = ()
-    reads_messages = True
+    must_see = (Message,)
     shareable = False
 
     max_pending: int = param(16384, "the most requests that may await a reply", least=1)
@@ -79,12 +78,10 @@ class Rpc(Layer):
     _pending: dict[int, tuple[Ask, int, float]] = attrs.field(factory=dict, init=False)
     _pending_bytes: int = attrs.field(default=0, init=False)
     _last: int = attrs.field(default=0, init=False)
-    #: One alarm serves all the deadlines, since most requests end long before theirs.
-    _alarm: Alarm = attrs.field(init=False)
-    _alarm_time: float = attrs.field(default=math.inf, init=False)
+    _deadlines: Deadlines = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._alarm = Alarm(ctx)
+        self._deadlines = Deadlines(ctx, functools.partial(self._expire, ctx))
         self._last = new_incarnation(ctx) << 24  # A reply to an earlier incarnation matches none.
 
     def stats(self) -> dict[str, Any]:
@@ -99,10 +96,7 @@ class Rpc(Layer):
             return ctx.drop(message, "too_many_pending")
         event.number = self._last = self._last + 1
         size = payload.size(message.payload)
-        deadline = ctx.runtime.now() + event.timeout
-        self._pending[event.number] = event, size, deadline
-        if deadline < self._alarm_time:
-            self._expire_at(deadline, ctx)
+        self._pending[event.number] = event, size, self._deadlines.add(event.timeout)
         self._pending_bytes += size
         ctx.count("sent")
         fields = message.payload, message.topic, None, event.number, event.nested
@@ -153,19 +147,13 @@ class Rpc(Layer):
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._fail(None, ChannelClosed, f"the channel `{ctx.channel}` closed")
 
-    def _expire_at(self, time: float, ctx: Context) -> None:
-        self._alarm_time = time
-        if time < math.inf:
-            self._alarm.set(max(time - ctx.now, RESOLUTION), lambda: self._expire(ctx))
-
-    def _expire(self, ctx: Context) -> None:
-        now = ctx.now
+    def _expire(self, ctx: Context, now: float) -> float:
         for number in [each for each, (_, _, deadline) in self._pending.items() if deadline <= now]:
             ask = self._take(number)
             ctx.count("timed_out")
             cause = f"{ask.message.to} did not reply within {ask.timeout:g} s"
             ask.failed(ask.message.to or "", TimeoutError(f"{cause}: {UNKNOWN_FATE}"))
-        self._expire_at(min((each[2] for each in self._pending.values()), default=math.inf), ctx)
+        return min((deadline for _, _, deadline in self._pending.values()), default=math.inf)
 
     def _answer(
         self, ctx: Context, peer: str | None, number: int, body: Any, refused: bool

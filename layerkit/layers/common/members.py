@@ -38,6 +38,12 @@ class View:
     #: The addresses that have come and gone since the view before.
     joined: tuple[str, ...] = ()
     left: tuple[str, ...] = ()
+    #: Where views are agreed, it only grows, and `members` is oldest first.
+    epoch: int = 0
+    #: With the layer `primary`: whether this is the one view that may go on, and if so its oldest
+    #: member that has the state.
+    primary: bool = False
+    leader: str | None = None
 
 
 @attrs.define

@@ -69,6 +69,7 @@ class Semantic(Layer):
     provides = (Blocked, Writable)
     gives = ("purges",)
     hides = ()
+    holds_back = True
     spoils = ("reliable",)
 
     capacity: Size = param(2**20, "the most bytes buffered for each destination", least=1)

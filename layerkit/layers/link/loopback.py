@@ -9,7 +9,8 @@ from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down
 
 @attrs.define
 class Loopback(Layer):
-    """Lets a node receive its own messages: those for every peer, and those for itself."""
+    """Lets a node receive its own messages: those for every peer, and those for itself. Above
+    `group`, the first kind come in their turn among the other members'."""
 
     gives = ("loopback",)
     excludes = ("loopback",)
@@ -17,8 +18,9 @@ class Loopback(Layer):
 
     @down(Sendable)
     def turn_back(self, event: Sendable, ctx: Context) -> Stop | None:
-        if event.to == ctx.address or (event.to is None and not event.is_control):
+        comes_back = "view-synchrony" in ctx.below  # From the group, in its turn.
+        if event.to == ctx.address or (event.to is None and not (event.is_control or comes_back)):
             own = ctx.decode(ctx.encode(event))  # As a peer would get it, sharing nothing.
-            own.source = ctx.address
+            own.source, own.to = ctx.address, event.to if comes_back else None
             ctx.up(own)
         return STOP if event.to == ctx.address else None

@@ -39,6 +39,7 @@ class RateLimit(Layer):
 
     provides = (Blocked, Writable)
     hides = ()
+    holds_back = True
 
     rate: Rate = param(10e6, "the highest rate of encoded events", least=1)
     messages: float | None = param(None, "the most events a second, as a further limit", least=1e-3)

@@ -30,6 +30,7 @@ Onward = Callable[[Sendable], None]
 @attrs.define
 class _Fault(Layer):
     hides = ()
+    holds_back = True
 
     direction: Literal["down", "up", "both"] = param(
         "down", "which events are affected: those going down, up or both"

@@ -61,9 +61,9 @@ class Retain(Layer):
     requires = (NewView,)
     gives = ("retention",)
     needs = ("views", "unicast")
-    excludes = ("retention",)
+    excludes = ("retention", "view-synchrony")
     hides = ()
-    reads_messages = True
+    must_see = (Message,)
     shareable = False
 
     capacity: Size = param(

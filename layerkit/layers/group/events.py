@@ -1,0 +1,118 @@
+"""The local events by which this family's layers work together."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import Context, Event
+from layerkit.layers.common.members import NewView, View
+
+#: An address and an incarnation.
+Member = tuple[str, int]
+
+
+@attrs.define
+class AgreedView(NewView):
+    """Up: every message of the view before has come, and this is the next."""
+
+    #: The members of the view before that have delivered the same in it as this node.
+    stayed: tuple[str, ...] = ()
+    #: Whether no message will be sent in it: it is this node's first, or only leads to the next.
+    is_passing: bool = False
+
+    @property
+    def members(self) -> list[Member]:
+        return list(self.incarnations.items())
+
+    def followed_by(
+        self, members: list[Member], metas: Mapping[str, Any], **fields: Any
+    ) -> AgreedView:
+        """A view of these members, with who has joined and left since this one."""
+        before = self.members
+        joined = tuple(each[0] for each in members if each not in before)
+        left = tuple(each[0] for each in before if each not in members)
+        view = View({each: metas[each] for each, _ in members}, joined, left, **fields)
+        return AgreedView(view, dict(members))
+
+
+def keeps_one_history(ctx: Context) -> bool:
+    """Whether `primary` stands above `total` and `uniform` in this channel. It then takes care of
+    the messages that a view leaves unfinished."""
+    return "one-history" in ctx.bound.contexts[0].below
+
+
+@attrs.define
+class Renew(Event):
+    """Down: begin a new view, even if it has the same members."""
+
+
+@attrs.define
+class Quit(Event):
+    """Down: leave the group for good, though the channel stays open."""
+
+
+@attrs.define
+class HoldDelivery(Event):
+    """Down: the layer `holder` has no room for more messages, or has room again."""
+
+    holder: str
+    holds: bool
+
+
+@attrs.define
+class Excuse(Event):
+    """Down: the application is busy with a snapshot, or is done. Meanwhile it may fall behind."""
+
+    busy: bool
+
+
+@attrs.define
+class Voters(Event):
+    """Down, to `uniform`: deliver in this view what a majority of these holds, and of all."""
+
+    epoch: int
+    voters: list[str]
+
+
+@attrs.define
+class CountHeld(Event):
+    """Down: how many messages does `uniform` hold? Read the answer in `ctx.soon`."""
+
+    count: int = 0
+
+
+@attrs.define
+class InDoubt(Event):
+    """Up, from `uniform`: the messages from here to the next view are not known to be held by a
+    majority. Another member may have delivered them, or none."""
+
+
+@attrs.define
+class GiveState(Event):
+    """Up: these members need the state as it is after the messages so far."""
+
+    epoch: int
+    receivers: list[str]
+
+
+@attrs.define
+class AwaitState(Event):
+    """Up: fetch the state from `donor`, and answer with `StateReceived`."""
+
+    epoch: int
+    donor: str
+
+
+@attrs.define
+class StateReceived(Event):
+    """Down: the application gets the state before anything that is delivered from now on."""
+
+    epoch: int
+
+
+@attrs.define
+class EndTransfer(Event):
+    """Up: the view has ended, and with it any transfer."""

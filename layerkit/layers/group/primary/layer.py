@@ -1,0 +1,470 @@
+"""Takes a member through each view's vote, and lets messages pass only in a primary."""
+
+from __future__ import annotations
+
+import enum
+import zlib
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    Context,
+    Layer,
+    LayerkitError,
+    Sendable,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.notices import Excluded, NoPrimary
+from layerkit.layers.common import events
+from layerkit.layers.common.members import View
+from layerkit.layers.common.replication import (
+    Belated,
+    KeepsState,
+    Reinstate,
+    Reset,
+    StateLost,
+    Subsumed,
+)
+from layerkit.toolkit import Alarm, Watermark
+
+from .. import events as local
+from ..events import AgreedView, Member
+from . import voting, wire
+from .log import Log
+from .voting import Decision
+from .wire import Electorate, Standing
+
+#: Seconds outside the primary before the application is told why, and between reminders.
+FIRST_NOTICE, LATER_NOTICES = 2.0, 60.0
+#: Voters that have closed since the last primary, and are remembered.
+MAX_RESIGNED = 255
+
+
+class Phase(enum.Enum):
+    """Where a member is within one view. The package's docstring has the transitions."""
+
+    REPORTING = enum.auto()
+    OUTSIDE = enum.auto()
+    FETCHING = enum.auto()
+    SUPPLYING = enum.auto()
+    ATTEMPTING = enum.auto()
+    SERVING = enum.auto()
+
+
+#: It is looked up for every message, which takes an enum several times as long.
+_SERVING = Phase.SERVING
+
+
+@attrs.define
+class _Vote:
+    """All that has been heard in one view. Members' events interleave in any order."""
+
+    view: AgreedView
+    reports: dict[str, Standing] = attrs.Factory(dict)
+    decision: Decision | None = None
+    donor: str = ""
+    #: The electorate of the round that is under way or was the last, and who has attempted each.
+    electorate: Electorate | None = None
+    attempted: dict[int, set[str]] = attrs.Factory(lambda: {1: set(), 2: set()})
+    have_state: set[str] = attrs.Factory(set)
+    tail: list[wire.TailEntry] = attrs.Factory(list)
+    baseline: wire.Baseline | None = None
+    has_asked_for_state: bool = False
+    in_doubt: bool = False
+
+
+@attrs.define
+class Primary(Layer):
+    """Lets only one side of a partition go on. Elsewhere `view.primary` is false, and `send` waits.
+
+    A primary has a majority of the last one and of every attempt since, and at least a majority of
+    `expect`. The first needs `expect` members. Over `total` and `uniform` all primaries share one
+    history, in which each message of a sender that stays alive stands exactly once. After a
+    majority is lost for good, `events.Reset` lets the rest go on.
+    """
+
+    provides = (
+        *(wire.Report, wire.Attempt, wire.TailEntry, wire.Baseline, wire.HasState, wire.Resign),
+        *(local.GiveState, local.AwaitState, local.EndTransfer, Belated, Subsumed, events.Skipped),
+    )
+    gives = ("primary",)
+    needs = ("view-synchrony",)
+    excludes = ("primary",)
+    stands_above = ("total", "causal", "uniform")
+    hides = (Sendable,)
+    keeps_payload = True
+    shareable = False
+
+    expect: int = param(3, "the group's intended size", least=1, most=255)
+
+    _ctx: Context = attrs.field(init=False)
+    _own: Member = attrs.field(init=False)
+    _log: Log = attrs.field(init=False)
+    _has_log: bool = attrs.field(default=False, init=False)
+    _standing: Standing = attrs.field(factory=Standing, init=False)
+    _vote: _Vote = attrs.field(init=False)
+    _epoch: int = attrs.field(default=0, init=False)
+    _phase: Phase = attrs.field(default=Phase.OUTSIDE, init=False)
+    #: Whether the view before this one ended before it was shown; and the last that was.
+    _has_skipped: bool = attrs.field(default=False, init=False)
+    _shown: AgreedView = attrs.field(factory=lambda: AgreedView(View()), init=False)
+    _blocked_below: bool = attrs.field(default=False, init=False)
+    _blocked: Watermark = attrs.field(factory=Watermark, init=False)
+    _complaint: Alarm = attrs.field(init=False)
+
+    def link_properties(self, below: frozenset[str]) -> frozenset[str]:
+        return below | {"primary", *(["one-history"] if below >= {"total", "uniform"} else [])}
+
+    def on_open(self, ctx: Context) -> None:
+        self._ctx, self._complaint = ctx, Alarm(ctx)
+        self._has_log = ctx.below >= {"total", "uniform"}
+
+    def stats(self) -> dict[str, Any]:
+        last = self._standing.last
+        return {
+            "primary": self._shown.view.primary,
+            "leader": self._shown.view.leader,
+            "phase": self._phase.name.lower(),
+            "voters": [] if last is None else [name for name, _ in last.voters],
+            "position": self._log.delivered,
+            "in_doubt": len(self._log.tail),
+            "unconfirmed": len(self._log.unconfirmed),
+        }
+
+    # Messages
+
+    @down(Sendable)
+    def send(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is not None or event.is_control:
+            return None
+        if (number := self._log.remember(event)) is None or self._phase is not _SERVING:
+            return STOP
+        event.header_stack += self._epoch, number
+
+    @up(Sendable)
+    def receive(self, event: Sendable, ctx: Context) -> Stop | None:
+        if event.to is not None or event.is_control:
+            return None
+        number, vote, name = event.pop(int), self._vote, event.source or ""
+        if event.pop() != self._epoch:  # Its sender will send it again.
+            return ctx.drop(event, "other_view")
+        if self._phase is not _SERVING:
+            if self._phase is not Phase.ATTEMPTING:
+                return ctx.drop(event, "no_state")
+            self._form()  # Its sender has seen the primary form.
+        self._log.last_epoch, sender = self._epoch, (name, vote.view.incarnations[name])
+        if vote.in_doubt:
+            self._log.tail.append((sender, number, event))
+            return STOP
+        return None if self._log.admit(sender, number, event) else STOP
+
+    @up(local.InDoubt)
+    def in_doubt(self, event: local.InDoubt, ctx: Context) -> Stop:
+        if self._epoch:
+            self._vote.in_doubt = True
+        return STOP
+
+    @up(events.Blocked, events.Writable)
+    def pressure(self, event: events.Blocked | events.Writable, ctx: Context) -> Stop | None:
+        if event.peer is not None:
+            return None
+        self._blocked_below = isinstance(event, events.Blocked)
+        self._regulate()
+        return STOP
+
+    @down(events.Flush)
+    def flush(self, event: events.Flush, ctx: Context) -> None:
+        event.report(sum(each.is_message for _, each in self._log.unconfirmed))
+
+    # From the application
+
+    @down(events.Join)
+    def join(self, event: events.Join, ctx: Context) -> None:
+        ctx.up(events.Joining(event.contacts))
+
+    @up(events.Joined)
+    def joined_below(self, event: events.Joined, ctx: Context) -> Stop:
+        return STOP
+
+    @down(KeepsState)
+    def keeps_state(self, event: KeepsState, ctx: Context) -> Stop:
+        self._note(keeps_state=True)
+        return STOP
+
+    @down(Reset)
+    def reset(self, event: Reset, ctx: Context) -> Stop:
+        if self._phase in (Phase.OUTSIDE, Phase.REPORTING) and not self._shown.view.primary:
+            self._note(resets=True)
+            ctx.down(local.Renew())
+        return STOP
+
+    @down(StateLost)
+    def state_lost(self, event: StateLost, ctx: Context) -> Stop:
+        if event.for_good is not None:
+            self._end(event.for_good)
+        else:
+            self._note(has_state=False, failed=True)
+            self._step_out()
+            ctx.down(local.Renew())
+        return STOP
+
+    @down(ChannelClose)
+    def resign(self, event: ChannelClose, ctx: Context) -> None:
+        def say_so(lineage: wire.Lineage, last: Electorate) -> None:
+            epoch, length = self._log.end if self._has_log else (0, 0)
+            word = wire.Resignation(self._own, (epoch, length + held.count), last, own.attempts)
+            for name in self._vote.view.view.members:
+                if name != self._own[0]:
+                    ctx.down(wire.Resign(lineage, word, to=name))
+
+        own, held = self._standing, local.CountHeld()
+        if own.lineage is not None and own.last is not None:
+            if self._has_log:
+                ctx.down(held)
+            ctx.soon(say_so, own.lineage, own.last)
+
+    @up(wire.Resign)
+    def resigned(self, event: wire.Resign, ctx: Context) -> Stop:
+        own, word = self._standing, event.resignation
+        voters = [each for e in (word.last, *word.attempts) for each in e.voters]
+        if event.lineage == own.lineage and word.member in voters and word not in own.resigned:
+            self._note(resigned=(*own.resigned, word)[-MAX_RESIGNED:])
+            if self._phase in (Phase.REPORTING, Phase.OUTSIDE):  # It was too late for this vote.
+                ctx.down(local.Renew())
+        return STOP
+
+    # The vote
+
+    @up(AgreedView)
+    def view_changed(self, event: AgreedView, ctx: Context) -> Stop:
+        if not self._shown.incarnations:
+            self._own = ctx.address, event.incarnations[ctx.address]
+            self._log = Log(ctx, self._own)
+        ctx.up(local.EndTransfer())
+        self._has_skipped = self._shown.view.epoch < self._epoch
+        self._vote, self._epoch = _Vote(event), event.view.epoch
+        self._enter(Phase.OUTSIDE if event.is_passing else Phase.REPORTING)
+        if event.is_passing:
+            self._show_outside()
+        else:
+            if self._has_log and self._standing.end[1] >= 0:
+                log = self._log
+                self._note(end=log.end, last_epoch=log.last_epoch, delivered=log.delivered)
+            ctx.down(wire.Report(self._epoch, self._standing))
+        return STOP
+
+    @up(wire.PrimaryEvent)
+    def heard(self, event: wire.PrimaryEvent, ctx: Context) -> Stop:
+        vote, name = self._vote, event.source or ""
+        if event.epoch != self._epoch:
+            return ctx.drop(event, "other_view")
+        match event:
+            case wire.Report():
+                vote.reports[name] = event.standing
+            case wire.Attempt() if event.round in vote.attempted:
+                vote.attempted[event.round].add(name)
+            case wire.HasState():
+                vote.have_state.add(name)
+            case wire.TailEntry() if self._phase in (Phase.REPORTING, Phase.FETCHING):
+                vote.tail.append(event)
+            case wire.Baseline():
+                vote.baseline = event
+        self._advance()
+        return STOP
+
+    @down(local.StateReceived)
+    def state_received(self, event: local.StateReceived, ctx: Context) -> Stop:
+        if event.epoch == self._epoch and self._phase is Phase.FETCHING:
+            self._adopt()
+            self._advance()
+        return STOP
+
+    def _advance(self) -> None:
+        """Take every step that what has been heard allows."""
+        vote, members = self._vote, self._vote.view.members
+        if self._phase is Phase.REPORTING and len(vote.reports) == len(members):
+            self._decide({member: vote.reports[member[0]] for member in members})
+        if vote.decision is None or self._phase is Phase.OUTSIDE:
+            return
+        if self._phase is Phase.FETCHING and vote.baseline and not vote.has_asked_for_state:
+            vote.has_asked_for_state = True
+            if "state-transfer" in self._ctx.bound.contexts[0].below:
+                self._ctx.up(local.AwaitState(self._epoch, vote.donor))
+            else:
+                self._adopt()
+        all_have_state = len(vote.have_state) + len(vote.decision.current) >= len(members)
+        if self._phase is Phase.SUPPLYING and all_have_state:
+            self._attempt(Electorate(self._epoch, 1, tuple(members)))
+        if self._phase is Phase.ATTEMPTING and self._all_attempted():
+            self._form()
+        if self._phase is Phase.SERVING and (electorate := vote.electorate) is not None:
+            if len(electorate.voters) < len(members) and all_have_state:
+                self._attempt(Electorate(self._epoch, 2, tuple(members)))
+            elif electorate != self._standing.last and self._all_attempted():
+                self._elected()
+
+    def _decide(self, reports: voting.Reports) -> None:
+        vote, own, log = self._vote, self._standing, self._log
+        seed = zlib.crc32(repr((self._epoch, list(reports))).encode())
+        decision = vote.decision = voting.decide(reports, self.expect, seed, has_log=self._has_log)
+        if decision.is_hopeless and decision.obstacle and own.failed:
+            self._end("its callback failed, and no member has a state to give it")
+        elif decision.obstacle is not None:
+            self._stay_outside(decision)
+        elif _is_rival(own, decision):
+            self._end(
+                "its state comes from another group, which began apart from the one that it has "
+                "now met, and would be overwritten: save what is needed, and open it again"
+            )
+        elif self._own not in decision.current:
+            vote.donor = voting.donor(decision, reports)[0]
+            self._enter(Phase.FETCHING)
+            self._step_out()
+            if log.view.primary and not own.failed:
+                self._ctx.notify(Excluded("the group went on without it, so it is catching up"))
+        else:
+            vote.donor = voting.donor(decision, reports)[0]
+            if not reports[
+                self._own
+            ].has_state:  # After a reset, among nodes of which none has any.
+                self._note(has_state=True, failed=False, end=log.end)
+                self._ctx.up(Reinstate())
+            self._take_up(decision)
+            if decision.serves_at_once:
+                self._attempt(Electorate(self._epoch, 1, decision.current))
+            else:
+                self._enter(Phase.SUPPLYING)
+                log.deliver_tail(decision.delivered)  # So that no member's state goes backwards.
+                self._supply()
+
+    def _stay_outside(self, decision: Decision) -> None:
+        def complain(pause: float = LATER_NOTICES) -> None:
+            self._ctx.notify(NoPrimary(decision.obstacle or ""))
+            self._complaint.set(pause, complain)
+
+        if self._standing.lineage is None and decision.last is not None:
+            # It knows now that there is a group, so it must never help to found another.
+            self._note(lineage=decision.lineage, last=decision.last, end=(0, -1), has_state=False)
+        self._enter(Phase.OUTSIDE)
+        self._show_outside()
+        self._complaint.set(FIRST_NOTICE, complain)
+
+    def _take_up(self, decision: Decision) -> None:
+        if decision.lineage != self._standing.lineage:
+            self._note(resigned=())
+        self._note(lineage=decision.lineage, last=decision.last, attempts=decision.attempts)
+
+    def _attempt(self, electorate: Electorate) -> None:
+        self._vote.electorate, self._log.epoch = electorate, self._epoch
+        self._note(attempts=(*self._standing.attempts, electorate))
+        if electorate.round == 1:
+            self._enter(Phase.ATTEMPTING)
+        self._ctx.down(wire.Attempt(self._epoch, electorate.round))
+
+    def _all_attempted(self) -> bool:
+        electorate = self._vote.electorate
+        assert electorate is not None
+        return len(self._vote.attempted[electorate.round]) >= len(electorate.voters)
+
+    def _elected(self) -> None:
+        electorate = self._vote.electorate
+        assert electorate is not None
+        kept = tuple(each for each in self._standing.resigned if each.member in electorate.voters)
+        self._note(last=electorate, attempts=(), resigned=kept, resets=False)
+        if self._own in electorate.voters and self._standing.has_state:
+            self._ctx.up(events.Joined())
+
+    def _form(self) -> None:
+        ctx, vote, log = self._ctx, self._vote, self._log
+        assert vote.electorate is not None and vote.decision is not None
+        voters = [name for name, _ in vote.electorate.voters]
+        log.deliver_tail(log.end[1])
+        if self._standing.has_state:
+            self._show(vote.view.members, self._epoch, voters[0])
+        log.begin(self._shown.view, vote.view.members)
+        self._elected()
+        if vote.decision.serves_at_once:
+            self._supply()
+        if self._has_log:
+            ctx.down(local.Voters(self._epoch, voters))
+        for number, event in log.unconfirmed:
+            again = event.copy()
+            again.header_stack += self._epoch, number
+            ctx.down(again)
+        self._enter(Phase.SERVING)
+
+    def _supply(self) -> None:
+        vote = self._vote
+        assert vote.decision is not None
+        lacking = [each[0] for each in vote.view.members if each not in vote.decision.current]
+        if lacking and vote.donor == self._own[0]:
+            self._log.share(self._epoch)
+            self._ctx.up(local.GiveState(self._epoch, lacking))
+
+    def _adopt(self) -> None:
+        vote = self._vote
+        assert vote.baseline is not None and vote.decision is not None
+        self._log.adopt(vote.baseline, vote.tail)
+        self._take_up(vote.decision)
+        self._note(has_state=True, failed=False, end=self._log.end)
+        self._ctx.down(wire.HasState(self._epoch))
+        if vote.decision.serves_at_once:  # The donor has seen the primary form.
+            vote.electorate = Electorate(self._epoch, 1, vote.decision.current)
+            self._form()
+        else:
+            self._enter(Phase.SUPPLYING)
+
+    # What the layers above are told
+
+    def _note(self, **changes: Any) -> None:
+        self._standing = attrs.evolve(self._standing, **changes)
+
+    def _enter(self, phase: Phase) -> None:
+        self._phase = phase
+        self._complaint.cancel()
+        self._regulate()
+
+    def _regulate(self) -> None:
+        is_open = self._phase is Phase.SERVING and self._standing.has_state
+        if self._blocked.set(self._blocked_below or not is_open):
+            self._ctx.up(self._blocked.event(None))
+
+    def _show(self, members: list[Member], epoch: int, leader: str | None) -> None:
+        if epoch <= self._shown.view.epoch and self._shown.incarnations:
+            return
+        metas, fields = self._vote.view.view.members, {"primary": bool(leader), "leader": leader}
+        self._shown = self._shown.followed_by(members, metas, epoch=epoch, **fields)
+        if leader is None:
+            self._ctx.up(events.Joining(()))
+        self._ctx.up(attrs.evolve(self._shown))
+
+    def _show_outside(self) -> None:
+        """Members that come here by different ways may have delivered different messages. If a view
+        on the way was never shown, one must be, or they would seem to have come together."""
+        if self._has_skipped:
+            self._step_out()
+        self._show(self._vote.view.members, self._epoch, None)
+
+    def _step_out(self) -> None:
+        """Tell an application that believes itself in the primary that it is not."""
+        if self._shown.view.primary:
+            self._show([self._own], self._shown.view.epoch + 1, None)
+        self._regulate()
+
+    def _end(self, reason: str) -> None:
+        self._enter(Phase.OUTSIDE)
+        self._step_out()
+        self._ctx.up(events.Ended(LayerkitError(f"this member has left the group: {reason}")))
+        self._ctx.down(local.Quit())
+
+
+def _is_rival(own: Standing, decision: Decision) -> bool:
+    """Whether a member has messages of another lineage, which no reset has overruled."""
+    differs = own.lineage is not None and own.lineage != decision.lineage
+    return differs and own.delivered > 0 and (own.lineage or (0, 0))[0] >= decision.lineage[0]

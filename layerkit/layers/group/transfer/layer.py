@@ -1,0 +1,204 @@
+"""The events and parameters of `state-transfer`."""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import (
+    STOP,
+    Context,
+    Duration,
+    Event,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    param,
+    up,
+)
+from layerkit.kernel.errors import PayloadError
+from layerkit.layers.common.events import LinkDown
+from layerkit.layers.common.replication import Restore, TakeSnapshot
+from layerkit.toolkit import Alarm
+
+from .. import events as local
+from .chunks import Assembler, chunks_of
+from .sender import Chunk, ChunkAck, ChunkSender
+
+#: Seconds between a receiver's reminders of what it wants.
+REMIND = 1.0
+
+
+@attrs.define
+class _Download:
+    epoch: int
+    donor: str
+    assembler: Assembler
+    wanted: int = 0
+
+
+@attrs.define
+class StateTransfer(Layer):
+    """Gives the application's `state` to a member that lacks it, before any later message.
+
+    The snapshot may be larger than the payload limit. It travels in chunks while the group goes on,
+    and nobody is excluded for the time that it takes. If the donor dies, another takes over.
+    """
+
+    provides = (Chunk, ChunkAck, TakeSnapshot, Restore)
+    gives = ("state-transfer",)
+    needs = ("view-synchrony", "total", "uniform", "primary")
+    excludes = ("state-transfer",)
+    stands_above = ("total", "causal", "uniform", "primary")
+    hides = ()
+    shareable = False
+
+    buffer: Size = param(
+        16 * 2**20,
+        "bytes of a snapshot that are encoded ahead, and of messages that wait at its donor",
+        least=2**16,
+    )
+    max_size: Size = param(2**31 - 1, "the largest snapshot", least=1, most=2**31 - 1)
+    patience: Duration = param(
+        600.0, "how long one `snapshot` or `restore` may keep a member behind", least=0.01
+    )
+
+    _sender: ChunkSender | None = attrs.field(default=None, init=False)
+    _download: _Download | None = attrs.field(default=None, init=False)
+    #: While a snapshot is being read: the messages that would change it.
+    _held: deque[Event] | None = attrs.field(default=None, init=False)
+    _held_bytes: int = attrs.field(default=0, init=False)
+    #: Calls of `snapshot` and `restore` that have yet to return.
+    _calls: int = attrs.field(default=0, init=False)
+    _reminder: Alarm = attrs.field(init=False)
+    _overdue: Alarm = attrs.field(init=False)
+
+    def on_open(self, ctx: Context) -> None:
+        self._reminder, self._overdue = Alarm(ctx), Alarm(ctx)
+
+    def stats(self) -> dict[str, Any]:
+        chunks = 0 if self._sender is None else self._sender.size
+        return {"buffered_bytes": chunks + self._held_bytes}
+
+    @up(local.EndTransfer)
+    def end(self, event: local.EndTransfer, ctx: Context) -> Stop:
+        if self._sender is not None:
+            self._sender.stop()
+        self._sender = self._download = None
+        self._reminder.cancel()
+        self._release(ctx)
+        return STOP
+
+    # Giving
+
+    @up(local.GiveState)
+    def give(self, event: local.GiveState, ctx: Context) -> Stop:
+        def taken(snapshot: Any, error: BaseException | None) -> None:
+            self._returned(ctx)
+            if self._sender is sender and (snapshot, error) != (None, None):
+                sender.start(chunks_of(snapshot) if error is None else _failing(error))
+
+        release = functools.partial(self._release, ctx)
+        sender = self._sender = ChunkSender(ctx, event.epoch, event.receivers, self.buffer, release)
+        self._held = deque()
+        ctx.count("given")
+        self._calling(ctx)
+        ctx.up(TakeSnapshot(functools.partial(ctx.soon, taken)))
+        return STOP
+
+    @up(Sendable)
+    def hold(self, event: Sendable, ctx: Context) -> Stop | None:
+        if self._held is None:
+            return None
+        self._held.append(event)
+        was_full = self._held_bytes > self.buffer
+        self._held_bytes += len(ctx.encode(event)) + 400
+        if self._held_bytes > self.buffer and not was_full:
+            ctx.down(local.HoldDelivery("state-transfer", True))
+        return STOP
+
+    @up(ChunkAck)
+    def acknowledged(self, event: ChunkAck, ctx: Context) -> Stop:
+        if self._sender is not None and self._sender.epoch == event.epoch:
+            self._sender.acknowledged(event)
+        return STOP
+
+    @up(LinkDown)
+    def link_down(self, event: LinkDown, ctx: Context) -> None:
+        if self._sender is not None:
+            self._sender.link_failed(event.peer)
+
+    # Receiving
+
+    @up(local.AwaitState)
+    def fetch(self, event: local.AwaitState, ctx: Context) -> Stop:
+        def ask() -> None:
+            ctx.down(ChunkAck(event.epoch, download.wanted, to=event.donor))
+
+        download = self._download = _Download(event.epoch, event.donor, Assembler(self.max_size))
+        self._reminder.repeat(REMIND, ask)
+        ask()
+        return STOP
+
+    @up(Chunk)
+    def chunk(self, event: Chunk, ctx: Context) -> Stop:
+        download = self._download
+        if download is None or (event.epoch, event.source) != (download.epoch, download.donor):
+            return ctx.drop(event, "other_view")
+        if event.number == download.wanted:
+            download.wanted += 1
+            try:
+                download.assembler.feed(event.data)
+            except PayloadError as error:
+                self._finish(download, str(error), ctx)
+            else:
+                if not event.data:
+                    self._finish(download, event.error, ctx)
+        ctx.down(ChunkAck(download.epoch, download.wanted, to=download.donor))
+        return STOP
+
+    def _finish(self, download: _Download, error: str | None, ctx: Context) -> None:
+        self._download = None
+        self._reminder.cancel()
+        self._calling(ctx)
+        trouble = error and f"{download.donor} could not give the state: {error}"
+        ctx.up(Restore(download.assembler.value, trouble, lambda: ctx.soon(self._returned, ctx)))
+        if error is None:
+            ctx.count("received")
+            ctx.down(local.StateReceived(download.epoch))
+
+    # Meanwhile
+
+    def _release(self, ctx: Context) -> None:
+        held, self._held = self._held, None
+        for event in held or ():
+            ctx.up(event)
+        if self._held_bytes > self.buffer:
+            ctx.down(local.HoldDelivery("state-transfer", False))
+        self._held_bytes = 0
+
+    def _calling(self, ctx: Context) -> None:
+        def give_up() -> None:
+            ctx.down(local.Excuse(False))
+            if self._held is not None:
+                ctx.down(local.Renew())
+
+        self._calls += 1
+        self._overdue.ensure(self.patience, give_up)
+        ctx.down(local.Excuse(True))
+
+    def _returned(self, ctx: Context) -> None:
+        self._calls -= 1
+        if not self._calls:
+            self._overdue.cancel()
+            ctx.down(local.Excuse(False))
+
+
+def _failing(error: BaseException) -> Iterator[bytes]:
+    raise PayloadError(f"its `snapshot` raised {type(error).__name__}: {error}")
+    yield b""

@@ -1,0 +1,104 @@
+import math
+import random
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+
+from tests.layers.group.register import UNKNOWN, Operation, check_linearizable, operations
+from tests.support import ROOT, SOAK, eventually, free_address
+
+
+class Replica:
+    def __init__(self, log, address, contacts):
+        self.log, self.process = log, None
+        self._command = [
+            sys.executable,
+            "-m",
+            "tests.layers.group.register",
+            log,
+            address,
+            *contacts,
+        ]
+        log.touch()
+        self.resume()
+
+    @property
+    def is_well(self):
+        """Whether it has done several operations since its last fault."""
+        with self.log.open() as file:
+            file.seek(self._since)
+            return self.back_at is None and file.read().count("done") > 4
+
+    def strike(self, how, seconds):
+        self.process.send_signal(how)
+        self.back_at = time.monotonic() + seconds
+        if how == signal.SIGKILL:
+            self.process.wait()
+            self.process = None
+
+    def resume(self):
+        self.back_at, self._since = None, self.log.stat().st_size
+        if self.process is None:
+            self.process = subprocess.Popen(self._command, cwd=ROOT, stderr=subprocess.DEVNULL)
+        self.process.send_signal(signal.SIGCONT)
+
+
+def test_five_processes_under_kills_and_stops_keep_a_register_linearizable(tmp_path):
+    """At most two are unwell at a time, so a majority is never lost."""
+    contacts, draw = [free_address() for _ in range(5)], random.Random(1)
+    replicas = [Replica(tmp_path / f"{n}.log", each, contacts) for n, each in enumerate(contacts)]
+    faults = 0
+    try:
+        eventually(lambda: all(each.is_well for each in replicas), 60)
+        end = time.monotonic() + (600 if SOAK else 6)
+        while time.monotonic() < end or any(each.back_at for each in replicas):
+            for replica in replicas:
+                if replica.back_at is not None and time.monotonic() > replica.back_at:
+                    replica.resume()
+            well = [each for each in replicas if each.is_well]
+            if len(well) > 3 and time.monotonic() < end:
+                how = (signal.SIGKILL, signal.SIGSTOP)[faults % 2]
+                draw.choice(well).strike(how, draw.uniform(0, 8 if SOAK else 4))
+                faults += 1
+            time.sleep(draw.uniform(0, 1))
+        eventually(lambda: all(each.is_well for each in replicas), 90)
+    finally:
+        for replica in replicas:
+            if replica.process is not None:
+                replica.strike(signal.SIGKILL, 0)
+    history = [each for replica in replicas for each in operations(replica.log.read_text())]
+    check_linearizable(history)
+    done = sum(each.saw is not UNKNOWN for each in history)
+    print(f"{faults} faults; {done} of {len(history)} operations returned")
+    assert faults >= 2
+
+
+A, B = Operation(0, 1, "a", None), Operation(2, 3, "b", "a")
+
+
+@pytest.mark.parametrize(
+    ("history", "says"),
+    [
+        ([A, B, Operation(4, 5, None, "a")], "ended before"),
+        ([A, B, Operation(4, 5, "c", "a")], "replaced twice"),
+        ([A, Operation(4, 5, None, "x")], "never written"),
+        ([A, B, Operation(1.5, 1.6, None, "b")], "ended before"),
+        ([Operation(0, 9, "a", "b"), Operation(0, 9, "b", "a")], "circle"),
+        (
+            [
+                A,
+                Operation(0, math.inf, "x", UNKNOWN),
+                Operation(2, 3, None, "x"),
+                Operation(4, 5, "b", "a"),
+            ],
+            "each come before",
+        ),
+    ],
+)
+def test_the_check_refuses_what_is_not_linearizable(history, says):
+    check_linearizable([A, B, Operation(2, 9, None, "a"), Operation(0, math.inf, "x", UNKNOWN)])
+    with pytest.raises(AssertionError, match=says):
+        check_linearizable(history)

@@ -1,0 +1,142 @@
+"""Random faults break no property; and the checks notice bugs that are planted."""
+
+import os
+
+import attrs
+import pytest
+
+from layerkit.layers.group import causal, total, uniform
+from layerkit.layers.group.primary import layer as primary
+from layerkit.layers.group.primary import log, voting
+from layerkit.layers.group.synchrony import change, multicast
+from layerkit.testing import Violation
+from tests.layers.group.schedules import STACKS, played
+from tests.support import SOAK
+
+BATCH = 100 if SOAK else 10
+FIRST_SEED = int(os.environ.get("LAYERKIT_FIRST_SCHEDULE", 0))
+
+
+@pytest.mark.parametrize("batch", range(200 if SOAK else 5))
+def test_no_schedule_breaks_a_property(batch):
+    for seed in range(FIRST_SEED + BATCH * batch, FIRST_SEED + BATCH * (batch + 1)):
+        trial = played(seed)
+        try:
+            trial.check()
+        except Violation as violation:
+            pytest.fail(f"{violation}\n{trial.report()}")
+
+
+def delivers_before_a_majority_holds(patch):
+    patch(uniform.Uniform, "_held_by_most", lambda self, sender, members: self._counts[sender])
+
+
+def counts_the_vote_of_a_restarted_node(patch):
+    def by_address(present, *rest):
+        names = {name for name, _ in present}
+        voters = rest[0].voters if rest[0] else ()
+        return original({*present, *(each for each in voters if each[0] in names)}, *rest)
+
+    original = voting._shortfall
+    patch(voting, "_shortfall", by_address)
+
+
+def skips_resubmission(patch):
+    def form(self):
+        self._log.unconfirmed.clear()
+        original(self)
+
+    original = primary.Primary._form
+    patch(primary.Primary, "_form", form)
+
+
+def lets_a_minority_go_on(patch):
+    original = voting._shortfall
+    patch(
+        voting,
+        "_shortfall",
+        lambda present, last, *rest: None if last else original(present, last, *rest),
+    )
+
+
+def forgets_the_tail(patch):
+    patch(log.Log, "deliver_tail", lambda self, length: self.tail.clear())
+
+
+def transfers_no_numbers_with_the_state(patch):
+    original = log.Log.adopt
+    patch(
+        log.Log,
+        "adopt",
+        lambda self, base, tail: original(self, attrs.evolve(base, numbers=[]), tail),
+    )
+
+
+def ends_a_view_without_its_cut(patch):
+    def install(self, event):
+        delivered = [each.delivered for each in self.streams.all]
+        original(self, attrs.evolve(event, cuts={self.streams.view: delivered}))
+
+    original = multicast.Multicast.install
+    patch(multicast.Multicast, "install", install)
+
+
+def orders_by_arrival(patch):
+    patch(total.Total, "receive", lambda self, event, ctx: None)
+
+
+def waits_for_no_cause(patch):
+    def stamp(self, event, ctx):
+        if event.to is None and not event.is_control:
+            event.push((self._epoch, [0] * len(self._delivered)))
+
+    patch(causal.Causal, "stamp", stamp)
+
+
+def leads_wherever_it_stands(patch):
+    def show(self, members, epoch, leader):
+        original(self, members, epoch, leader and self._own[0])
+
+    original = primary.Primary._show
+    patch(primary.Primary, "_show", show)
+
+
+def never_installs_a_merge(patch):
+    def install(self):
+        if len({each.view for each in self._promises.values() if each.view >> 32}) < 2:
+            original(self)
+
+    original = change.Ballot._install
+    patch(change.Ballot, "_install", install)
+
+
+REPLICATED, GROUP, CAUSAL, TOTAL = (STACKS[place] for place in (0, 6, 7, 8))
+#: Each bug, a stack that it breaks, the property that shows it, and the seed to search from.
+BUGS = [
+    (delivers_before_a_majority_holds, REPLICATED, "equal replicas", 87),
+    (counts_the_vote_of_a_restarted_node, REPLICATED, "prefix of the primary", 54),
+    (skips_resubmission, REPLICATED, "exactly once", 16),
+    (lets_a_minority_go_on, REPLICATED, "chain of primaries", 16),
+    (forgets_the_tail, REPLICATED, "exactly once", 300),
+    (transfers_no_numbers_with_the_state, REPLICATED, "exactly once", 36),
+    (ends_a_view_without_its_cut, GROUP, "virtual synchrony", 11),
+    (orders_by_arrival, TOTAL, "total order", 0),
+    (waits_for_no_cause, CAUSAL, "causal order", 4),
+    (leads_wherever_it_stands, REPLICATED, "one leader an epoch", 0),
+    (never_installs_a_merge, GROUP, "settling", 8),
+]
+
+
+@pytest.mark.parametrize(
+    ("bug", "stack", "shown_by", "first"), BUGS, ids=[b[0].__name__ for b in BUGS]
+)
+def test_a_planted_bug_is_caught(bug, stack, shown_by, first, monkeypatch):
+    bug(monkeypatch.setattr)
+    for seed in range(first, first + 500):
+        try:
+            played(seed, stack).check()
+        except Violation as violation:
+            if shown_by in violation.broken:
+                print("SEED", bug.__name__, seed)
+                return
+    pytest.fail("no schedule showed it")
