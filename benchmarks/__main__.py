@@ -1,7 +1,16 @@
 import importlib
 import sys
 
-GROUPS = ["loopback", "requests", "replicated", "kernel", "scaling", "startup", "simulator", "fidelity"]
+GROUPS = [
+    "loopback",
+    "requests",
+    "replicated",
+    "kernel",
+    "scaling",
+    "startup",
+    "simulator",
+    "fidelity",
+]
 
 for group in sys.argv[1:] or GROUPS:
     if group not in GROUPS:

@@ -14,9 +14,11 @@ STACKS = [
     ["causal", "total", *GROUP[1:], TCP],
     ["primary", *GROUP[1:], TCP],
 ]
+#: Three and five are what most people run.
+SIZES = [3, 4, 5, 6, 7, 3, 3, 4, 5, 5]
 
 
 def played(seed, stack=None):
-    trial = GroupTrial(stack or STACKS[seed % 10], 3 + seed // 10 % 5, seed=seed)
+    trial = GroupTrial(stack or STACKS[seed % 10], SIZES[seed // 10 % 10], seed=seed)
     trial.play(trial.random_schedule())
     return trial

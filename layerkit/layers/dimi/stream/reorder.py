@@ -34,6 +34,9 @@ class ParentStream:
     lacks: Ranges = attrs.Factory(Ranges)
     never_had: bool = False
     caught_up: bool = False
+    #: Where it was asked to begin, and for how many ticks it has not answered that.
+    asked_from: int | None = None
+    unanswered: int = 0
 
 
 class ReorderBuffer:
@@ -64,7 +67,7 @@ class ReorderBuffer:
     def add_parent(self, member: str, start: int | None) -> None:
         """Ask a new parent for the stream: from the head, or from `start` if it has not begun."""
         start = self._buffer.head if self._buffer.begun else start
-        self.parents[member] = ParentStream(sent=start or 0)
+        self.parents[member] = ParentStream(sent=start or 0, asked_from=start)
         self._ctx.down(Fetch(self._descriptor.incarnation, start, to=member))
 
     def remove_parent(self, member: str) -> None:
@@ -123,6 +126,12 @@ class ReorderBuffer:
             self._advance()
 
     def tick(self) -> None:
+        for member, parent in self.parents.items():
+            if parent.first_head is None:  # The request may have been lost.
+                parent.unanswered += 1
+                if parent.unanswered > RETRY_TICKS and parent.unanswered.bit_count() == 1:
+                    start = self._buffer.head if self._buffer.begun else parent.asked_from
+                    self._ctx.down(Fetch(self._descriptor.incarnation, start, to=member))
         if not self._buffer.begun:
             return
         head = self._buffer.head

@@ -12,25 +12,23 @@ from .wire import Row
 Rows = Mapping[Member, Row]
 
 
-def choose(own: Member, rows: Rows, limit: int) -> frozenset[Member]:
+def choose(own: Member, rows: Rows, limit: int) -> tuple[frozenset[Member], tuple[int, ...]]:
     """The best set with `own` in it whose members all hear each other, and are not wanted in a
-    better one."""
+    better one; and its score."""
     available = {each for each in rows if each == own or are_linked(own, each, rows)}
     while True:
-        offered = [rows[each].desire for each in available if own in rows[each].desire]
-        candidates = {
-            _largest(own, available, rows, limit),
-            *(each for each in set(offered) if each <= available and is_connected(each, rows)),
-        }
-        best = max(candidates, key=lambda each: score(each, rows))
-        merit = score(best, rows)
+        largest = _largest(own, available, rows, limit)
+        offered = {rows[each].desire for each in available} - {largest}
+        rivals = (each for each in offered if len(each) >= len(largest) and own in each)
+        candidates = [largest, *(e for e in rivals if e <= available and is_connected(e, rows))]
+        merit, best = max((score(each, rows), each) for each in candidates)
         taken = {
             each
             for each in best
             if each != own and own not in rows[each].desire and rows[each].score > merit
         }
         if not taken:
-            return best
+            return best, merit
         available -= taken
 
 
@@ -59,6 +57,8 @@ def is_connected(members: frozenset[Member], rows: Rows) -> bool:
 def _largest(own: Member, available: set[Member], rows: Rows, limit: int) -> frozenset[Member]:
     """Drops the node with the most broken links until there are none. That may miss the largest
     set, but each node searches from itself, and takes up a better one that another finds."""
+    if len(available) <= limit and is_connected(everyone := frozenset(available), rows):
+        return everyone
     members, view = set(available), rows[own].view
     broken: dict[Member, set[Member]] = {each: set() for each in members}
     for each in members:

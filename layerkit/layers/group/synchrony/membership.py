@@ -144,7 +144,7 @@ class Membership:
         heard, view = self._heard, frozenset(streams.members)
         row = wire.Row(streams.view, streams.place, len(view - heard), self.promised, heard)
         rows = rows | {self._own: row}
-        desire = choice.choose(self._own, rows, self._limit)
+        desire, merit = choice.choose(self._own, rows, self._limit)
         if desire != self._row.desire:
             self._desired_since = ticks
         wait = 0 if heard <= desire else SETTLE
@@ -153,7 +153,6 @@ class Membership:
         # A node with contacts does not begin alone.
         may_begin = self._installed is not None or len(desire) > 1 or not self.contacts
         agrees = may_begin and ticks - self._desired_since >= wait
-        merit = choice.score(desire, rows)
         return attrs.evolve(row, desire=desire, score=merit, agrees=agrees)
 
     # The coordinator's part
