@@ -71,8 +71,8 @@ class AwaitingChannel(WaitingChannel):
     ) -> None:
         """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
 
-        A send that times out or is cancelled is not sent. With `retain`, it also reaches those
-        who join or subscribe later.
+        A send that times out or is cancelled is not sent. With `retain`, it is kept for
+        later members and subscriptions.
         """
         if retain:
             draft = self._core.prepare_retained(payload, to, topic, key)

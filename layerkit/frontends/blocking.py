@@ -49,7 +49,7 @@ class Channel(WaitingChannel):
         """Send `payload` to the peer `to`, or to everyone, waiting while the stack is full.
 
         A later message with the same `key` makes this one obsolete. A send that times out is
-        not sent. With `retain`, it also reaches those who join or subscribe later.
+        not sent. With `retain`, it is kept for later members and subscriptions.
         """
         core, handoff = self._core, self._handoff
         if retain:

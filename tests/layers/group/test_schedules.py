@@ -137,6 +137,5 @@ def test_a_planted_bug_is_caught(bug, stack, shown_by, first, monkeypatch):
             played(seed, stack).check()
         except Violation as violation:
             if shown_by in violation.broken:
-                print("SEED", bug.__name__, seed)
                 return
     pytest.fail("no schedule showed it")

@@ -83,9 +83,9 @@ class _Vote:
 class Primary(Layer):
     """Lets only one side of a partition go on. Elsewhere `view.primary` is false, and `send` waits.
 
-    A primary has a majority of the last one and of every attempt since, and at least a majority of
-    `expect`. The first needs `expect` members. Over `total` and `uniform` all primaries share one
-    history, in which each message of a sender that stays alive stands exactly once. After a
+    To be primary, a view needs most voters of the previous primary and of each later attempt, and
+    more than half of `expect`; the first, all of it. Over `total` and `uniform` all primaries share
+    one history, in which each message of a sender that stays alive stands exactly once. After a
     majority is lost for good, `events.Reset` lets the rest go on.
     """
 
