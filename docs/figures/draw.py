@@ -95,15 +95,19 @@ def dimi(axes: Any, runs: Runs) -> None:
 
 
 def livefeeds(axes: Any, runs: Runs) -> None:
-    theirs = {"flat": 909.9, "k1": 393.5, "k2": 308.5, "k3": 283.3, "k4": 274.9}
-    uploads = [[run["metrics"]["member_upload"] for run in of(runs, each)] for each in theirs]
-    ours = [statistics.fmean(each) for each in uploads]
-    names = ["no super nodes", *(f"k = {k}" for k in range(1, 5))]
-    bars = axes.bar(names, ours, 0.6, label="livefeeds: 2,000 nodes, with IP headers")
-    axes.bar_label(bars, [f"{each:,.0f} ({each / ours[0]:.0%})" for each in ours])
-    axes.plot(names, list(theirs.values()), c="C1", label="the thesis: 20,000 nodes", **STAR)
-    axes.set_title("The cost of membership: 1.4 joins a second, a redundancy of 0.8")
-    axes.set_ylabel("mean upload of a node that holds the view, B/s")
+    theirs = {"k1": 393.5, "k2": 308.5, "k3": 283.3, "k4": 274.9}
+    for shift, figure, label in (
+        (-0.2, "super_upload", "a super node"),
+        (0.2, "member_upload", "super nodes and standbys together"),
+    ):
+        ours = [statistics.fmean(run["metrics"][figure] for run in of(runs, k)) for k in theirs]
+        bars = axes.bar([n + shift for n in range(len(theirs))], ours, 0.3, label=label)
+        axes.bar_label(bars, fmt="{:.0f}")
+    axes.plot(list(theirs.values()), c="C2", label="the thesis, with 20,000 nodes", **STAR)
+    axes.set_xticks(range(len(theirs)), [f"k = {k[1:]}" for k in theirs])
+    axes.margins(y=0.35)  # Room for the legend.
+    axes.set_title("The cost of membership: 2,000 nodes, 1.4 joins a second")
+    axes.set_ylabel("mean upload with IP headers, B/s")
 
 
 class Paper(NamedTuple):
@@ -123,7 +127,11 @@ PAPERS = {
         "dimi-crowd.yaml --vary groups.crowd.count=10,50,100",
         ("ready_mean", "join_mean"),
     ),
-    "livefeeds": Paper(livefeeds, "livefeeds-membership.yaml", ("member_upload",)),
+    "livefeeds": Paper(
+        livefeeds,
+        "livefeeds-membership.yaml --variant k1 --variant k2 --variant k3 --variant k4",
+        ("super_upload", "member_upload"),
+    ),
 }
 
 

@@ -2,9 +2,9 @@ description: >-
   The dimensioner is given 120 B/s to spend, as 1.4 nodes a second join and as many leave in
   silence. All join through one node, so that both variants see the same arrivals and departures.
   For another size, set both nodes and stay, which is nodes over 1.4.
-duration: 1500s
-window: [300s, 1500s]
-parameters: {nodes: 2000, stay: 1429s}
+duration: 900s
+window: [300s, 900s]
+parameters: {nodes: 1000, stay: 714s}
 network:
   wired: {latency: 20ms, bandwidth: 10Mbit}
 groups:
@@ -12,7 +12,7 @@ groups:
 workload:
   - interests: {nodes: $nodes, redundancy: 0.8, size: 506}
 faults:
-  - churn: {group: peers, rate: 1.4, stay: $stay, at: 80s, spare: 1}
+  - churn: {group: peers, rate: 1.4, stay: $stay, stays: uniform, at: 80s, spare: 1}
 metrics:
   - supernodes
   - counters: {names: [supernode.slots_used]}

@@ -3,7 +3,7 @@ description: >-
   size, set both nodes and stay, which is nodes over 1.4.
 duration: 360s
 window: [180s, 360s]
-parameters: {nodes: 2000, stay: 1429s, redundancy: 0.8}
+parameters: {nodes: 1000, stay: 714s, redundancy: 0.8}
 network:
   wired: {latency: 20ms, bandwidth: 10Mbit}
 groups:
@@ -11,7 +11,7 @@ groups:
 workload:
   - interests: {nodes: $nodes, redundancy: $redundancy, size: 506}
 faults:
-  - churn: {group: peers, rate: 1.4, stay: $stay, at: 80s}
+  - churn: {group: peers, rate: 1.4, stay: $stay, stays: uniform, at: 80s}
 metrics: [supernodes]
 variants:
   k1: {supernode.k: 1}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import attrs
 
@@ -169,7 +169,7 @@ class Slow(_Fault):
 @attrs.define
 class Churn(Workload):
     """New nodes of a group arrive at random, and each of its nodes stays for a random time.
-    Both are exponentially distributed."""
+    The gaps between arrivals are exponentially distributed."""
 
     group: str
     rate: float = param(1.0, "arrivals a second", least=1e-6, most=1e4)
@@ -178,24 +178,43 @@ class Churn(Workload):
     until: Duration | None = param(None, "when it ends; by default, never")
     spare: int = param(0, "how many of the oldest nodes stay for good", least=0)
     silent: bool = param(True, "whether nodes crash, or else leave")
+    stays: Literal["exponential", "uniform"] = param(
+        "exponential", "how stays are distributed: a uniform one is at most twice the mean"
+    )
 
     def start(self, run: Run) -> None:
         run.sim.at(self.at, functools.partial(self._begin, run))
 
     def _begin(self, run: Run) -> None:
         run.mark("churn")
-        for member in run.alive(self.group)[self.spare :]:
-            self._after(run, self.stay, member)
-        self._after(run, 1 / self.rate, None)
+        members = run.alive(self.group)[self.spare :]
+        for member, left in zip(members, self._remaining(run, len(members)), strict=True):
+            self._after(run, left, member)
+        self._after(run, run.random.expovariate(self.rate), None)
 
-    def _after(self, run: Run, mean: float, leaver: Member | None) -> None:
-        time = run.sim.now + run.random.expovariate(1 / mean)
+    def _remaining(self, run: Run, count: int) -> list[float]:
+        """What is left of the stays of so many nodes, oldest first, if the churn had always been.
+        Long stays are the likelier to be under way, each at any point of its length."""
+        if self.stays == "exponential":
+            return [self._stay(run) for _ in range(count)]
+        lengths = [2 * self.stay * run.random.random() ** 0.5 for _ in range(count)]
+        ages = [(length * run.random.random(), length) for length in lengths]
+        return [length - age for age, length in sorted(ages, reverse=True)]
+
+    def _stay(self, run: Run) -> float:
+        if self.stays == "uniform":
+            return run.random.uniform(0, 2 * self.stay)
+        return run.random.expovariate(1 / self.stay)
+
+    def _after(self, run: Run, delay: float, leaver: Member | None) -> None:
+        time = run.sim.now + delay
         if self.until is None or time < self.until:
             run.sim.at(time, functools.partial(self._act, run, leaver))
 
     def _act(self, run: Run, leaver: Member | None) -> None:
         if leaver is None:
-            self._after(run, self.stay, run.start(self.group))
-            self._after(run, 1 / self.rate, None)
+            member = run.start(self.group)
+            self._after(run, self._stay(run), member)
+            self._after(run, run.random.expovariate(self.rate), None)
         elif leaver.alive:
             run.stop(leaver, silently=self.silent)

@@ -21,6 +21,8 @@ from ..run import MARK, Member, Run
 
 #: Seconds between samples of every node's role, and of the roles of a dead super node's sub nodes.
 CENSUS, WATCH = 10.0, 0.25
+#: Bytes of IP and UDP header in each packet.
+HEADERS = 28
 
 
 def _mean(values: Iterable[float]) -> float | None:
@@ -99,14 +101,14 @@ class SuperNodes(Metric):
     announced, or has attached to a super node from elsewhere."""
 
     _shares: list[tuple[float, float, float, int]] = attrs.field(factory=list, init=False)
-    _last: dict[Member, tuple[dict[str, Any], int]] = attrs.field(factory=dict, init=False)
-    #: For each role, bytes and seconds.
+    _last: dict[Member, tuple[dict[str, Any], int, int]] = attrs.field(factory=dict, init=False)
+    #: For each role: bytes, packets and seconds.
     _costs: dict[str, list[float]] = attrs.field(factory=dict, init=False)
     _repairs: dict[str, list[float]] = attrs.field(factory=dict, init=False)
     _open: bool = attrs.field(default=False, init=False)
 
     def start(self, run: Run) -> None:
-        self._costs = {role: [0, 0] for role in ("super", "standby", "sub")}
+        self._costs = {role: [0, 0, 0] for role in ("super", "standby", "sub")}
         self._repairs = {"standby": [], "sub": []}
         run.in_window(functools.partial(self._begin, run), functools.partial(self._end, run))
 
@@ -114,11 +116,13 @@ class SuperNodes(Metric):
         names = ("redundancy", "super_share", "standby_share", "nodes")
         figures = {name: _mean(each[n] for each in self._shares) for n, name in enumerate(names)}
         figures["share_error"] = _mean(each[1] - (1 - each[0]) for each in self._shares)
-        figures |= {f"{role}_upload": ratio(*cost) for role, cost in self._costs.items()}
         members = zip(self._costs["super"], self._costs["standby"], strict=True)
+        costs = self._costs | {"member": [sum(each) for each in members]}
+        for role, (size, packets, seconds) in costs.items():
+            figures[f"{role}_upload"] = ratio(size, seconds)
+            figures[f"{role}_upload_bare"] = ratio(size - HEADERS * packets, seconds)
         every, fast = [*itertools.chain(*self._repairs.values())], self._repairs["standby"]
         return figures | {
-            "member_upload": ratio(*map(sum, members)),
             "replacements": len(every),
             "replacement_mean": _mean(every),
             "takeovers": len(fast),
@@ -138,12 +142,20 @@ class SuperNodes(Metric):
         if not self._open or not (alive := run.alive()):
             return
         traffic, before = run.sim.traffic(), self._last
-        self._last = {m: (_state(m), traffic[m.address]["bytes_sent"]) for m in alive}
-        for member, (state, sent) in self._last.items():
+        sent = {member: traffic[member.address] for member in alive}
+        self._last = {m: (_state(m), sent[m]["bytes_sent"], sent[m]["packets_sent"]) for m in alive}
+        for member, (state, size, packets) in self._last.items():
             if member in before:
-                cost = self._costs[state["role"]]
-                cost[0], cost[1] = cost[0] + sent - before[member][1], cost[1] + CENSUS
-        roles, count = [state["role"] for state, _ in self._last.values()], len(alive)
+                cost, (_, earlier_size, earlier_packets) = (
+                    self._costs[state["role"]],
+                    before[member],
+                )
+                cost[:] = (
+                    cost[0] + size - earlier_size,
+                    cost[1] + packets - earlier_packets,
+                    cost[2] + CENSUS,
+                )
+        roles, count = [state["role"] for state, _, _ in self._last.values()], len(alive)
         redundancy = 1 - len({each.filter.text for each in alive}) / count
         shares = roles.count("super") / count, roles.count("standby") / count
         self._shares.append((redundancy, *shares, count))

@@ -40,6 +40,8 @@ A join
 3. The sequencer collects joins and departures into a numbered batch, and sends that down a tree of
    all members. The joiner is ready when its entry comes back to it in a batch.
 
+A successor's entry repeats a filter that all members have, so batches name that by its digest.
+
 Nothing here needs agreement. Entries have versions and the highest wins, so views that have applied
 the same batches are equal, in whatever order those came. Two super nodes that arise for one filter
 both work, and merge when they see each other.

@@ -61,6 +61,8 @@ class MembersAppeared(Event):
     """Up: these members are new, or have a new entry."""
 
     entries: list[MemberEntry]
+    #: They come from this node's first download of the view, so they are new only to this node.
+    are_inherited: bool = False
 
 
 @attrs.define
@@ -73,6 +75,13 @@ class PromotionSlots(Event):
 
     draw: Callable[[int], int]
     use: Callable[[], bool]
+
+
+@attrs.define
+class MeasureUpload(Event):
+    """Down, from the dimensioner: `done` gets a member's mean upload since the last of these."""
+
+    done: Callable[[float], object]
 
 
 @attrs.define

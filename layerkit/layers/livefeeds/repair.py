@@ -21,7 +21,7 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
-from layerkit.layers.common.events import Blocked, Subscribe, Subscribed, Writable
+from layerkit.layers.common.events import Blocked, LinkDown, Subscribe, Subscribed, Writable
 from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.layers.common.groups import routing_view
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
@@ -33,10 +33,11 @@ from layerkit.toolkit.timers import every_staggered
 from . import events
 from .gaps import Forgotten, MatchRecord, MissedPublications
 from .publication import MAX_AGE, Publication, WirePublication, time_of
+from .repair_sender import RepairSender
 from .view import MemberView, filter_digest
 
 #: Log entries that are examined for one offer; peers whose cursors are remembered.
-PAGE, MAX_CURSORS = 1024, 256
+PAGE, MAX_CURSORS = 8192, 256
 #: Peers that a super node asks when its subscription takes effect.
 CATCH_UP = 4
 #: Publications with their root here that are tested against a new member's filter. If there are
@@ -44,7 +45,8 @@ CATCH_UP = 4
 MAX_TESTED = 64
 #: Offers in a row from one peer that are followed up although they bring no progress.
 MAX_TRIES = 8
-#: Seconds that requested publications are given to arrive, before the peer is asked again.
+#: Seconds, or two round trips if that is more, without a requested publication before the peer is
+#: asked again.
 RECHECK = 0.25
 
 
@@ -106,6 +108,10 @@ class _LogCursor:
     incarnation: int = 0
     position: int = 0
     tries: int = 0
+    #: When the peer was last asked for an offer, and when it last sent a publication.
+    asked_at: float = 0.0
+    served_at: float = 0.0
+    is_awaited: bool = False
 
 
 @attrs.define
@@ -132,7 +138,7 @@ class FeedRepair(Layer):
     history: Size = param(32 * 2**20, "bytes of recent messages that are kept for repair", least=1)
     keep: Duration = param(300.0, "the longest that a message is kept for repair", least=0.1)
     period: Duration = param(10.0, "time between comparisons of histories with a peer", least=0.01)
-    burst: Size = param(128 * 1024, "bytes of messages sent in answer to one request", least=1)
+    burst: Size = param(32 * 2**20, "bytes of messages sent in answer to one request", least=1)
 
     _ctx: Context = attrs.field(init=False)
     _view: MemberView = attrs.field(factory=MemberView, init=False)
@@ -151,7 +157,7 @@ class FeedRepair(Layer):
     _matches: MatchRecord = attrs.field(factory=MatchRecord, init=False)
     _missed: MissedPublications = attrs.field(init=False)
     _is_subscribing: bool = attrs.field(default=False, init=False)
-    _blocked: set[str | None] = attrs.field(factory=set, init=False)
+    _sender: RepairSender = attrs.field(init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._incarnation, self._opened = ctx, new_incarnation(ctx), ctx.now
@@ -159,6 +165,7 @@ class FeedRepair(Layer):
         self._log = deque(maxlen=self.history // OVERHEAD + 1)
         self._rooted = deque(maxlen=MAX_TESTED + 1)
         self._missed = MissedPublications(ctx, self._seen)
+        self._sender = RepairSender(ctx, self.burst, self._send_copy)
         every_staggered(ctx, self.period, self._tick)
 
     def stats(self) -> dict[str, Any]:
@@ -220,10 +227,11 @@ class FeedRepair(Layer):
 
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> None:
-        if isinstance(event, Blocked):
-            self._blocked.add(event.peer)
-        else:
-            self._blocked.discard(event.peer)
+        self._sender.set_blocked(event.peer, isinstance(event, Blocked))
+
+    @up(LinkDown)
+    def link_down(self, event: LinkDown, ctx: Context) -> None:
+        self._sender.abandon(event.peer)
 
     @up(RepairHint)
     def hinted(self, event: RepairHint, ctx: Context) -> Stop:
@@ -278,9 +286,12 @@ class FeedRepair(Layer):
                 self._request_offer(peer, cursor, text=self._filter.text)
         elif listing := to_listing(missing):
             # The cursor moves only once nothing before it is missing.
-            ctx.down(RepairRequest(listing, to=peer))
-            if again:
-                ctx.after(RECHECK, lambda: self._request_offer(peer, cursor))
+            if not cursor.is_awaited:
+                ctx.down(RepairRequest(listing, to=peer))
+            if again and not cursor.is_awaited:
+                self._recheck(
+                    peer, cursor, min(max(RECHECK, 2 * (ctx.now - cursor.asked_at)), self.period)
+                )
         else:
             further = event.incarnation != cursor.incarnation or event.cursor > cursor.position
             cursor.incarnation, cursor.position = event.incarnation, event.cursor
@@ -290,15 +301,8 @@ class FeedRepair(Layer):
 
     @up(RepairRequest)
     def serve(self, event: RepairRequest, ctx: Context) -> Stop:
-        if event.source in self._blocked:
-            return ctx.drop(event, "congested")
-        room = self.burst
         wanted = ((origin, n) for origin, each in from_listing(event.listing).items() for n in each)
-        for origin, number in itertools.islice(wanted, PAGE):
-            if room > 0 and (kept := self._find(origin, number)) is not None:
-                room -= len(kept.body) + 64
-                ctx.count("served")
-                ctx.down(RepairData(*kept.to_wire(ctx.now), to=event.source))
+        self._sender.serve(event.source or "", itertools.islice(wanted, PAGE))
         return STOP
 
     @up(RepairData)
@@ -306,9 +310,30 @@ class FeedRepair(Layer):
         ctx.count("recovered")
         if (cursor := self._cursors.get(event.source or "")) is not None:
             cursor.tries = min(cursor.tries, MAX_TRIES // 2)
+            cursor.served_at = ctx.now
         publication = Publication.from_wire(event.publication, event.age, ctx.now)
         ctx.up(events.PublicationArrived(publication))
         return STOP
+
+    def _recheck(self, peer: str, cursor: _LogCursor, patience: float) -> None:
+        """Ask for the next offer once what was requested has stopped coming."""
+
+        def look() -> None:
+            if self._ctx.now - cursor.served_at < patience:
+                self._ctx.after(patience / 2, look)
+            else:
+                cursor.is_awaited = False
+                self._request_offer(peer, cursor)
+
+        cursor.is_awaited = True
+        self._ctx.after(patience, look)
+
+    def _send_copy(self, peer: str, origin: Origin, number: int) -> int:
+        if (kept := self._find(origin, number)) is None:
+            return 0
+        self._ctx.count("served")
+        self._ctx.down(RepairData(*kept.to_wire(self._ctx.now), to=peer))
+        return len(kept.body) + 64
 
     def _forgotten(self, digest: bytes) -> Forgotten:
         return self._matches.forgotten(digest, self._history.known, self._ctx.now)
@@ -371,6 +396,7 @@ class FeedRepair(Layer):
     def _request_offer(
         self, peer: str, cursor: _LogCursor, *, mutual: bool = False, text: str | None = None
     ) -> None:
+        cursor.asked_at = self._ctx.now
         has_subs = self._placement.super_node is None and self._placement.sub_nodes
         age = int(MAX_AGE if has_subs else self._ctx.now - self._opened + 1)
         wanted = filter_digest(self._filter), cursor.incarnation, cursor.position, age

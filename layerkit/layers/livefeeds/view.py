@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import enum
 import hashlib
+import weakref
 from bisect import bisect_left, bisect_right, insort
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -24,6 +25,13 @@ from layerkit.wire.codec import pack, unpack_as
 RING = 2**48
 #: Members in a view; and departures that it remembers.
 MAX_MEMBERS = 65536
+#: Filters that are remembered after they have left the view, and the longest text of one.
+MAX_RETIRED, MAX_RETIRED_TEXT = 4096, 1024
+#: Members among which one recent one is chosen.
+RECENT_AMONG = 4
+#: msgpack's two ways to begin a list of four. An entry that begins the long way says that its
+#: member reads short entries. Earlier releases read both alike, and pass entries on unchanged.
+_PLAIN, _MARKED = b"\x94", b"\xdc\x00\x04"
 
 _key = attrgetter("key")
 
@@ -35,6 +43,9 @@ class EntryKind(enum.IntEnum):
     SUPER = 1
     EXTRA = 2  # A further super node for a filter, promoted by the dimensioner.
     STANDBY = 3
+
+
+_WITH_FILTER = EntryKind.SUPER, EntryKind.EXTRA
 
 
 def _hash(data: bytes) -> int:
@@ -52,7 +63,8 @@ class MemberEntry:
     """What is known of a member. The higher `version` wins, and at equal versions a departure.
 
     Only super nodes have a `filter`, since messages are routed to them alone. `data` is the entry
-    as it crosses the wire.
+    as it crosses the wire. `short` is the same with the filter's digest in place of its text, for
+    a member that `reads_short` entries and has that filter already.
     """
 
     address: str
@@ -63,30 +75,57 @@ class MemberEntry:
     key: int
     checksum: int
     data: bytes
+    short: bytes
+
+    @property
+    def reads_short(self) -> bool:
+        return self.data.startswith(_MARKED)
 
     def supersedes(self, other: MemberEntry) -> bool:
         mine = self.version, self.kind is EntryKind.GONE, self.checksum
         return mine > (other.version, other.kind is EntryKind.GONE, other.checksum)
 
 
-@cached(len)
+#: The entries that are in use, by their data, so that each is read once.
+_entries: weakref.WeakValueDictionary[bytes, MemberEntry] = weakref.WeakValueDictionary()
+
+
 def read_entry(data: bytes) -> MemberEntry:
     """Reads `[address, version, kind, filter]`. A standby gives only its filter's digest."""
-    name, version, kind, what = unpack_as(tuple[str, int, int, str | bytes], data)
+    if (entry := _entries.get(data)) is not None:
+        return entry
+    name, version, kind, what = _unpack(data)
     if not (address.is_address(name) and 0 <= version < MAX_NUMBER and 0 <= kind < len(EntryKind)):
         raise Malformed("not a member's entry")
-    if isinstance(what, str) != (kind in (EntryKind.SUPER, EntryKind.EXTRA)) or len(data) > 2**17:
+    if isinstance(what, str) != (kind in _WITH_FILTER) or len(data) > 2**17:
         raise Malformed("an entry's filter does not fit its kind")
     wanted = read_filter(what) if isinstance(what, str) else None
     digest, key = what if wanted is None else filter_digest(wanted), _hash(name.encode())
-    return MemberEntry(name, version, EntryKind(kind), digest, wanted, key, _hash(data), data)
+    short, marked = data, data.startswith(_MARKED)
+    if wanted is not None and data == _pack(name, version, kind, wanted.text, marked=marked):
+        short = min(data, _pack(name, version, kind, digest, marked=marked), key=len)
+    fields = name, version, EntryKind(kind), digest, wanted, key, _hash(data), data, short
+    entry = _entries[data] = MemberEntry(*fields)
+    return entry
 
 
-def make_entry(name: str, version: int, kind: int, wanted: Filter | None = None) -> MemberEntry:
+def make_entry(
+    name: str, version: int, kind: int, wanted: Filter | None = None, *, reads_short: bool = False
+) -> MemberEntry:
     what: str | bytes = b""
     if wanted is not None:
         what = filter_digest(wanted) if kind == EntryKind.STANDBY else wanted.text
-    return read_entry(pack([name, version, int(kind), what]))
+    return read_entry(_pack(name, version, int(kind), what, marked=reads_short))
+
+
+def _pack(name: str, version: int, kind: int, what: str | bytes, *, marked: bool) -> bytes:
+    return (_MARKED if marked else _PLAIN) + pack([name, version, kind, what])[len(_PLAIN) :]
+
+
+@cached(len)
+def _unpack(data: bytes) -> tuple[str, int, int, Any]:
+    fields: tuple[str, int, int, Any] = unpack_as(tuple[str, int, int, str | bytes], data)
+    return fields
 
 
 class MemberView:
@@ -100,14 +139,19 @@ class MemberView:
     def __init__(self) -> None:
         #: Set by a layer that routes by filter, so that this node's filter is announced.
         self.routes_by_filter = False
+        #: Filters that are no longer in the view, by digest. A successor will name them again.
+        self._retired: BoundedMap[bytes, Filter] = BoundedMap(MAX_RETIRED)
+        self.ring: list[MemberEntry] = []
         self.clear()
 
     def clear(self) -> None:
+        for entry in self.ring:
+            self._retire(entry)
         #: Whether this node has the whole view.
         self.complete = False
         self.members: dict[str, MemberEntry] = {}
         #: The members in the order of their keys.
-        self.ring: list[MemberEntry] = []
+        self.ring = []
         #: Departures, each with its time. They stop an older entry from bringing a member back.
         self.gone: BoundedMap[str, tuple[MemberEntry, float]] = BoundedMap(MAX_MEMBERS)
         #: Members that this node cannot reach, whose departure is yet to be announced.
@@ -140,6 +184,32 @@ class MemberView:
         self._by_digest[entry.digest] = (*self._by_digest.get(entry.digest, ()), entry)
         if self._index is not None and entry.filter is not None:
             self._index.add(entry.filter)
+
+    def filter_of(self, digest: bytes) -> Filter | None:
+        for entry in self._by_digest.get(digest, ()):
+            if entry.filter is not None:
+                return entry.filter
+        return self._retired.get(digest)
+
+    def known_filters(self) -> list[bytes]:
+        """The digests for which `filter_of` has an answer."""
+        present = (each.digest for each in self.ring if each.filter is not None)
+        return list(dict.fromkeys((*self._retired, *present)))
+
+    def read_entries(self, entries: Iterable[bytes]) -> list[MemberEntry] | None:
+        """Read whole or short entries. None if one names an unknown filter. Raises `Malformed`."""
+        found = []
+        for data in entries:
+            if (entry := _entries.get(data)) is None:
+                name, version, kind, what = _unpack(data)
+                if kind in _WITH_FILTER and isinstance(what, bytes):
+                    if (wanted := self.filter_of(what)) is None:
+                        return None
+                    entry = make_entry(
+                        name, version, kind, wanted, reads_short=data[0] != _PLAIN[0]
+                    )
+            found.append(entry or read_entry(data))
+        return found
 
     def with_filter(self, digest: bytes) -> list[MemberEntry]:
         """The reachable members that have this filter: super nodes first, and then by key."""
@@ -178,6 +248,20 @@ class MemberView:
         drawn = ctx.random.sample(self.ring, min(len(self.ring), count))
         return [each.address for each in self.reachable(drawn, ctx.address)]
 
+    def sample_recent(self, count: int, ctx: Context) -> list[str]:
+        """Like `sample`, but mostly of members that entered lately. They take more of the work, so
+        that a node pays early in its stay. An entry's version tells when its member entered."""
+        drawn = ctx.random.sample(self.ring, min(len(self.ring), RECENT_AMONG * count))
+        recent = sorted(self.reachable(drawn, ctx.address), key=attrgetter("version"), reverse=True)
+        return [each.address for each in recent[:count]]
+
+    def is_recent(self, name: str, ctx: Context) -> bool:
+        """Whether this member entered after each of a few others, drawn at random."""
+        if name not in self.members:
+            return False
+        others = ctx.random.choices(self.ring, k=RECENT_AMONG - 1)
+        return all(each.version < self.members[name].version for each in others)
+
     def sequencer(self, key: int, slices: int, without: str | None = None) -> str | None:
         """The first reachable member from the start of the key's slice, going round the ring."""
         first = bisect_left(self.ring, key * slices // RING * RING // slices, key=_key)
@@ -187,9 +271,14 @@ class MemberView:
                 return name
         return None
 
+    def _retire(self, entry: MemberEntry) -> None:
+        if entry.filter is not None and len(entry.filter.text) <= MAX_RETIRED_TEXT:
+            self._retired.refresh(entry.digest, entry.filter)
+
     def _remove(self, old: MemberEntry) -> None:
         del self.ring[self.ring.index(old, bisect_left(self.ring, old.key, key=_key))]
         self.unreachable.pop(old.address, None)
+        self._retire(old)
         self.checksum ^= old.checksum
         rest = tuple(each for each in self._by_digest.pop(old.digest) if each is not old)
         if rest:

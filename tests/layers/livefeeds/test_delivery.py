@@ -197,3 +197,20 @@ def test_other_links(links):
     publisher.send({"a": 1, "n": 1})
     feed.run(60)
     assert [sorted(each["n"] for each in payloads(sub)) for sub in subs] == [[0, 1]] * 3
+
+
+def test_repair_keeps_a_long_link_busy():
+    feed = Feed(latency=0.1, bandwidth=1e8)
+    publisher, witness, cut_off = feed.add(None, "a == 1", "a >= 1")
+    feed.sim.partition([publisher, witness], [cut_off])
+    feed.run(40)
+    for _ in range(600):
+        publisher.send({"a": 1, "data": bytes(10_000)})
+    feed.run(20)
+    feed.sim.heal()
+    counts = []
+    while len(cut_off.received) < 600 and len(counts) < 600:
+        feed.run(0.1)
+        counts.append(len(cut_off.received))
+    seconds = sum(map(bool, counts)) / 10
+    assert counts[-1] == 600 and 6e6 / seconds > 0.6e6

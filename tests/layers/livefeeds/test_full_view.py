@@ -1,10 +1,13 @@
+from random import Random
+from statistics import median
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from layerkit.layers.common.filters import parse
+from layerkit.layers.common.filters import parse, read_filter
 from layerkit.layers.livefeeds.view import EntryKind, MemberView, make_entry, split
-from tests.layers.livefeeds.feeds import BARE, Feed, total
+from tests.layers.livefeeds.feeds import BARE, Feed, state, total
 from tests.support import payloads
 
 ENTRIES = st.builds(
@@ -62,7 +65,7 @@ def everyone_knows(nodes):
 
 
 def test_joins_and_departures_travel_in_batches():
-    feed = Feed(BARE)
+    feed = Feed(BARE, {"full-view.slices": 4})
     nodes = feed.add(*[None] * 30)
     before = total(nodes, "full-view", "batches")
     nodes += feed.add(*[None] * 30, wait=False)
@@ -111,3 +114,79 @@ def test_it_works_under_gossip(links):
     feed.run(90)
     assert [payloads(each) for each in nodes] == [["hello"] * (n != 3) for n in range(15)]
     assert everyone_knows(nodes)
+
+
+def long_filter(number):
+    return f'a == {number} and b != "{Random(number).randbytes(200).hex()}"'
+
+
+def text_of(number):
+    return long_filter(number)[-40:-1].encode()
+
+
+def test_a_short_entry_is_read_only_with_its_filter():
+    entry = make_entry("a:1", 1, EntryKind.SUPER, read_filter(long_filter(1)), reads_short=True)
+    view = MemberView()
+    assert len(entry.short) < 30 and view.read_entries([entry.short]) is None
+    view.apply(make_entry("b:1", 1, EntryKind.SUPER, entry.filter), 0)
+    assert view.read_entries([entry.short]) == [entry]
+    view.clear()
+    assert view.read_entries([entry.short]) == [entry]
+
+
+@pytest.mark.parametrize("compact", [True, False])
+def test_a_successor_is_announced_by_its_filters_digest(compact):
+    feed = Feed(settings={"full-view.compact": compact})
+    *others, leaving, standby = feed.add(*map(long_filter, [*range(8), 7]))
+    carriers = feed.carriers(text_of(7))
+    leaving.close()
+    feed.run(2)
+    assert len(carriers) <= 1 if compact else len(carriers) >= 7
+    others[0].send({"a": 7, "b": ""})
+    feed.run(1)
+    assert len(standby.received) == 1
+
+
+def test_a_member_that_lacks_the_filter_is_sent_its_text():
+    feed = Feed(settings={"full-view.fanout": 1})
+    *_, leaving = feed.add(*map(long_filter, range(4)))
+    leaving.close()
+    feed.run(2)
+    *others, newcomer = feed.add(*map(long_filter, range(9, 13)))
+    (successor,) = feed.add(long_filter(3))
+    assert total([*others, newcomer], "full-view", "batches_unread") > 0
+    newcomer.send({"a": 3, "b": ""})
+    feed.run(1)
+    assert len(successor.received) == 1
+
+
+def test_a_node_that_has_had_the_view_downloads_only_what_it_lacks():
+    feed = Feed(settings={"supernode.k": 1})
+    feed.add(*map(long_filter, range(20)))
+    sizes = []
+    feed.sim.network.taps.append(lambda packet: sizes.append(packet.size * (packet.to == "x:1")))
+    mover = feed.sim.open("livefeeds", listen="x:1", join="n0:1", settings=feed.settings)
+    own = mover.subscribe(where=long_filter(50))
+    feed.run(2)
+    whole = sum(sizes)
+    own.cancel()
+    mover.subscribe(where=long_filter(3))
+    feed.run(2)
+    assert state(mover)["role"] == "sub"
+    sizes.clear()
+    mover.subscribe(where=long_filter(51))
+    feed.run(2)
+    assert state(mover)["announced"] and total([mover], "full-view", "downloads") == 2
+    assert sum(sizes) < whole / 2
+
+
+def test_recent_members_take_more_of_the_work():
+    feed, nodes = Feed(), []
+    for number in range(16):
+        nodes += feed.add(long_filter(number))
+    before = feed.sim.traffic()
+    for number in range(40):
+        feed.add(long_filter(number % 16), via=number % 16)[0].close()
+    after = feed.sim.traffic()
+    sent = [after[x.address]["bytes_sent"] - before[x.address]["bytes_sent"] for x in nodes]
+    assert median(sent[-4:]) > 1.3 * median(sent[:4])

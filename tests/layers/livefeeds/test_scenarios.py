@@ -25,6 +25,15 @@ def test_membership():
     assert 3 < got["takeover_mean"] < 15
 
 
+def test_uniform_stays_keep_the_group_at_its_size_and_end_by_twice_the_mean():
+    settings = {"nodes": 100, "stay": "50s", "faults.churn.rate": 2, "faults.churn.at": 5}
+    settings |= {"duration": 110, "window": [5, 110], "workload.size": 80}
+    file = ScenarioFile(ROOT / "examples/scenarios/livefeeds-share.yaml", settings)
+    run = Run(file.scenario(file.cases[-1]), 1)
+    assert 85 < run.execute()["nodes"] < 115
+    assert 90 < max((each.ended or 110) - max(each.started, 5) for each in run.members) <= 100
+
+
 def test_delivery():
     news = {"workload.news.begin": 10, "workload.news.end": 70}
     got = figures("delivery", "repair", duration=150, **news)

@@ -1,3 +1,5 @@
+from random import Random
+
 import pytest
 
 from tests.layers.livefeeds.feeds import UNREPAIRED, Feed, roles, state, total
@@ -131,17 +133,20 @@ def test_subscriptions_change_without_a_loss(mover):
 
 
 def test_the_dimensioner_promotes_at_the_rate_that_its_budget_buys():
-    def extras(budget):
-        feed = Feed(settings=K1 | {"supernode.budget": budget, "full-view.slices": 1})
+    def extras(budget, padding=0):
+        feed = Feed(settings=K1 | {"supernode.budget": budget})
         nodes = feed.add(*[f"a == {n % 4}" for n in range(40)])
         for n in range(20):  # Slots ride on batches.
-            feed.add(f"b == {n}")[0].close()
+            feed.add(f"b == '{n}{Random(n).randbytes(padding).hex()}'")[0].close()
             feed.run(20)
         nodes[0].send({"a": 1})
         feed.run(1)
         assert [len(each.received) for each in nodes] == [n % 4 == 1 for n in range(40)]
         return sum(state(each)["extra"] for each in nodes)
 
-    # An entry of some 20 bytes makes a promotion cost 190, so 10 B/s buy 22 in 420 s.
+    # An entry and its departure cost a member some 1,000 bytes, so 80 B/s buy 24 in 420 s.
+    # Each new sequencer first has to measure, and slots that reach a leaf are lost.
     assert extras(0) == 0
-    assert 5 <= extras(10) <= 22
+    assert 5 <= (bought := extras(80)) <= 24
+    # It measures that entries with long filters cost more.
+    assert extras(80, padding=2000) < bought / 2

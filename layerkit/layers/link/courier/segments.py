@@ -11,9 +11,9 @@ from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.toolkit import Alarm, Ranges, Watermark
 
 #: The congestion window, in segments: at the start, and at most.
-INITIAL_WINDOW, MAX_WINDOW = 4, 96
+INITIAL_WINDOW, MAX_WINDOW = 4, 192
 #: Ranges in an ack: enough for a window that has lost every other segment.
-MAX_SACK_RANGES = MAX_WINDOW
+MAX_SACK_RANGES = MAX_WINDOW // 2
 #: The retransmission timeout, in seconds: until a round trip has been measured, and at least.
 INITIAL_RTO, MIN_RTO = 0.3, 0.05
 #: Bytes of memory that a buffered event or segment is taken to cost besides its data.

@@ -7,6 +7,7 @@ from layerkit.toolkit import Alarm, BoundedMap
 
 from ..view import MemberView
 from .batch_log import BatchLog
+from .meter import UploadMeter
 from .wire import VectorStamp, ViewRedirect, ViewRequest
 
 #: Lost members that are remembered, and for how many seconds.
@@ -24,7 +25,10 @@ class AntiEntropy:
     equal, the whole view is downloaded and merged. A lost member that answers a probe is handled in
     the same way, which is how a partition heals."""
 
-    def __init__(self, ctx: Context, view: MemberView) -> None:
+    def __init__(
+        self, ctx: Context, view: MemberView, meter: UploadMeter, *, compact: bool
+    ) -> None:
+        self._meter, self._compact = meter, compact
         self._ctx, self._view, self._retry = ctx, view, Alarm(ctx)
         self.contacts: list[str] = []
         #: When each was lost.
@@ -63,7 +67,7 @@ class AntiEntropy:
             if self._view.complete:
                 self.send_stamp(member, log)
             else:
-                self._ctx.down(ViewRequest(to=member))
+                self.request_view(member)
 
     def pass_on_redirect(self, member: str, super_node: str) -> None:
         if self._may_redirect():
@@ -78,10 +82,11 @@ class AntiEntropy:
 
     def compare(self, stamp: VectorStamp, log: BatchLog) -> None:
         ctx, view, peer = self._ctx, self._view, stamp.source or ""
+        self._meter.hear(stamp.upload)
         ahead, batches = log.beyond(stamp.vector, ctx.now)
         for batch in batches:
             ctx.count("batches_served")
-            ctx.down(batch.copy_to(peer))
+            self._meter.send(batch.copy_to(peer))
         behind, differs = log.is_behind(stamp.vector), stamp.checksum != view.checksum
         if not stamp.is_answer and (behind or differs):
             self.send_stamp(peer, log, is_answer=True)
@@ -93,11 +98,15 @@ class AntiEntropy:
         if not (ahead or behind) or self._fruitless >= MAX_FRUITLESS:
             if ctx.now - self._downloaded_at >= RETRY:
                 self._fruitless, self._downloaded_at = 0, ctx.now
-                ctx.down(ViewRequest(to=peer))
+                self.request_view(peer)
         elif behind and peer not in view.members:
             self._retry.set(RETRY, lambda: self.send_stamp(peer, log))
 
     def send_stamp(self, peer: str, log: BatchLog, *, is_answer: bool = False) -> None:
         if self._view.complete:
             vector = log.vector(self._ctx.now)
-            self._ctx.down(VectorStamp(vector, self._view.checksum, is_answer, to=peer))
+            stamp = VectorStamp(vector, self._view.checksum, is_answer, self._meter.rate, to=peer)
+            self._ctx.down(stamp)
+
+    def request_view(self, peer: str) -> None:
+        self._ctx.down(ViewRequest(self._view.known_filters() if self._compact else None, to=peer))

@@ -14,6 +14,7 @@ from layerkit.kernel import (
     Context,
     Duration,
     Layer,
+    Malformed,
     Sendable,
     Stop,
     down,
@@ -26,20 +27,30 @@ from layerkit.layers.common.groups import fan_out
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
-from ..events import EnteredView, EnterView, LeaveView, MembersAppeared, PromotionSlots, SharedView
+from ..events import (
+    EnteredView,
+    EnterView,
+    LeaveView,
+    MeasureUpload,
+    MembersAppeared,
+    PromotionSlots,
+    SharedView,
+)
 from ..founder import MAX_WAITING, FounderElection
 from ..publication import time_of
 from ..view import MAX_MEMBERS, EntryKind, MemberEntry, MemberView, make_entry, read_entry
 from . import wire
 from .anti_entropy import AntiEntropy
 from .batch_log import BatchLog
+from .meter import UploadMeter
+from .packing import make_snapshot, pack_batch, read_batch, read_snapshot
 from .sequencer import Sequencer, relay
 
 #: Seconds that one member is given to send the view, and that an announcement is given to come
 #: back, on top of its batch's delay.
 DOWNLOAD_TIMEOUT, ANNOUNCE_TIMEOUT = 2.0, 6.0
-#: Seconds after which a node that replaces a dead member sequences its own entry, since its
-#: sequencer may be dead too.
+#: Seconds, on top of an urgent batch's delay, after which a node that replaces a dead member
+#: sequences its own entry, since its sequencer may be dead too.
 TAKEOVER_TIMEOUT = 1.0
 #: Seconds that a batch waits to fill, for each member, since it costs every member a message.
 DELAY_PER_MEMBER = 0.01
@@ -56,15 +67,16 @@ class FullView(Layer):
 
     Addresses are hashed onto a ring, which is cut into slices. A slice's first member is its
     sequencer, which collects joins and departures for 10 ms per member, and sends the batch down a
-    random tree. A joiner downloads the view from one member. Random pairs of members compare vector
-    stamps, and send each other the batches that were missed. A member that cannot be reached is
-    reported gone; if it is alive, it refutes that with a higher version of its entry. Lost members
-    are probed now and then, which heals partitions.
+    random tree. Filters that the receiver has are named by digest. A joiner downloads the view from
+    one member. Random pairs of members compare vector stamps, and send each other the batches that
+    were missed. A member that cannot be reached is reported gone; if it is alive, it refutes that
+    with a higher version of its entry. Probes of lost members heal partitions.
     """
 
     provides = (
         *(wire.AnnounceEntries, wire.ViewBatch, wire.VectorStamp, wire.ViewRequest),
-        *(wire.ViewSnapshot, wire.ViewRedirect, SharedView, EnteredView, MembersAppeared),
+        *(wire.ViewSnapshot, wire.ViewRedirect, wire.UnreadBatch),
+        *(SharedView, EnteredView, MembersAppeared),
         *(events.ViewChange, events.Joined, events.Subscribed),
     )
     requires = (events.Join,)
@@ -74,7 +86,7 @@ class FullView(Layer):
     hides = (events.Join,)
     shareable = False
 
-    slices: int = param(4, "slices of the ring of keys, each with a sequencer", least=1, most=256)
+    slices: int = param(1, "slices of the ring of keys, each with a sequencer", least=1, most=256)
     fanout: int = param(4, "children of each member in a batch's tree", least=1)
     batch: int = param(30, "joins and departures that fill a batch", least=1, most=1024)
     batch_delay: Duration = param(
@@ -82,12 +94,15 @@ class FullView(Layer):
     )
     period: Duration = param(15.0, "time between comparisons of views with a member", least=0.05)
     memory: Duration = param(300.0, "how long batches and departures are remembered", least=1)
+    urgent_delay: Duration = param(4.0, "the longest that a takeover waits for a batch", least=0)
+    compact: bool = param(True, "name known filters by digest, and deflate the view's downloads")
 
     _ctx: Context = attrs.field(init=False)
     _view: MemberView = attrs.field(factory=MemberView, init=False)
     _log: BatchLog = attrs.field(init=False)
     _sequencer: Sequencer = attrs.field(init=False)
     _anti_entropy: AntiEntropy = attrs.field(init=False)
+    _meter: UploadMeter = attrs.field(init=False)
     _election: FounderElection = attrs.field(init=False)
     #: Nodes that the contacts wait for, to be asked in the next round.
     _referred: list[str] = attrs.field(factory=list, init=False)
@@ -106,7 +121,8 @@ class FullView(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._log, self._retry = ctx, BatchLog(self.memory), Alarm(ctx)
         self._sequencer = Sequencer(ctx, self.batch, self._sequenced)
-        self._anti_entropy = AntiEntropy(ctx, self._view)
+        self._meter = UploadMeter(ctx)
+        self._anti_entropy = AntiEntropy(ctx, self._view, self._meter, compact=self.compact)
         self._election = FounderElection(ctx)
         every_staggered(ctx, self.period, self._tick)
 
@@ -179,6 +195,14 @@ class FullView(Layer):
     @down(PromotionSlots)
     def carry_slots(self, event: PromotionSlots, ctx: Context) -> Stop:
         self._slots = event
+        self._meter.start()
+        return STOP
+
+    @down(MeasureUpload)
+    def measure_upload(self, event: MeasureUpload, ctx: Context) -> Stop:
+        upload = self._meter.read()
+        if self._view.complete:
+            event.done(upload)
         return STOP
 
     @down(ChannelClose)
@@ -190,10 +214,8 @@ class FullView(Layer):
     @up(wire.ViewRequest)
     def serve(self, event: wire.ViewRequest, ctx: Context) -> Stop:
         if self._can_answer(event.source):
-            view, now = self._view, ctx.now
-            gone = [(entry.data, int(now - time)) for entry, time in view.gone.values()]
-            entries = [each.data for each in view.ring]
-            ctx.down(wire.ViewSnapshot(entries, gone, self._log.aged_vector(now), to=event.source))
+            vector = self._log.aged_vector(ctx.now)
+            self._meter.send(make_snapshot(event, self._view, vector, ctx.now))
         elif self._serial is not None:
             ctx.down(wire.ViewRedirect(ctx.address, self._election.waiting_for, to=event.source))
         return STOP
@@ -202,14 +224,16 @@ class FullView(Layer):
     def downloaded(self, event: wire.ViewSnapshot, ctx: Context) -> Stop:
         if self._request is None:
             return ctx.drop(event, "not_a_member")
-        entries = [(read_entry(data), ctx.now) for data in event.entries]
-        gone = [(read_entry(data), time_of(age, ctx.now)) for data, age in event.gone]
+        if (entries := read_snapshot(event, self._view, ctx.now)) is None:
+            return ctx.drop(event, "unknown_filter")
         self._log.adopt(event.vector, ctx.now)
         ctx.count("downloads")
-        self._apply(gone + entries)
+        self._apply(entries)
         if not self._view.complete:
             self._view.complete = True
             self._renew()
+            if self._slots is not None:
+                self._meter.start()
         return STOP
 
     @up(wire.ViewRedirect)
@@ -231,7 +255,8 @@ class FullView(Layer):
     def announced(self, event: wire.AnnounceEntries, ctx: Context) -> Stop:
         entries = [read_entry(data) for data in event.entries[: self.batch + 1]]
         if self._view.complete:
-            self._announce(entries, None, urgent=event.urgent)
+            gap = self._urgent_gap() if event.urgent else None
+            self._sequencer.add(entries, self._log, self._batch_wait(), gap)
         else:
             ctx.drop(event, "not_a_member")
             ctx.down(wire.ViewRedirect(self._redirect_to or ctx.address, to=event.source))
@@ -239,12 +264,19 @@ class FullView(Layer):
 
     @up(wire.ViewBatch)
     def receive_batch(self, event: wire.ViewBatch, ctx: Context) -> Stop:
-        entries = [read_entry(data) for data in event.entries]
-        if not self._view.complete:
+        view = self._view
+        if not view.complete:
             ctx.drop(event, "not_a_member")
             if event.span is not None and not event.handed_back:
                 ctx.down(attrs.evolve(event, slots=wire.HANDED_BACK, to=event.source))
             return STOP
+        if (entries := read_batch(event, view)) is None:
+            ctx.count("batches_unread")
+            ctx.down(wire.UnreadBatch(ctx.encode(event), to=event.source))
+            return STOP
+        # A filter that this node had before the batch, the next will probably have too.
+        short = [e.short if view.filter_of(e.digest) else e.data for e in entries]
+        packed = pack_batch(event, short) if self.compact else event
         if self._log.add(event, ctx.now):
             self._anti_entropy.batch_arrived()
             self._apply((each, time_of(event.age, ctx.now)) for each in entries)
@@ -253,7 +285,17 @@ class FullView(Layer):
         if event.handed_back:
             self._unreachable(event.source or "")
         fanout = self.fanout if self._request is not None else max(self.fanout, SMALL_VIEW)
-        relay(event, self._view, fanout, self._slots, ctx)
+        self._relay(event, packed, fanout * (1 + view.is_recent(ctx.address, ctx)), self._slots)
+        return STOP
+
+    @up(wire.UnreadBatch)
+    def send_whole(self, event: wire.UnreadBatch, ctx: Context) -> Stop:
+        batch = ctx.decode(event.batch)
+        if not isinstance(batch, wire.ViewBatch):
+            raise Malformed("it returned something other than a batch")
+        if read_batch(batch, self._view) is None:
+            return ctx.drop(event, "unknown_filter")
+        self._meter.send(batch.copy_to(event.source or ""))
         return STOP
 
     @up(wire.VectorStamp)
@@ -269,8 +311,23 @@ class FullView(Layer):
 
     @up(events.SendFailed)
     def reroute(self, event: events.SendFailed, ctx: Context) -> None:
-        if isinstance(event.event, wire.ViewBatch) and not event.event.handed_back:
-            relay(event.event, self._view, self.fanout, None, ctx)
+        if not isinstance(batch := event.event, wire.ViewBatch) or batch.handed_back:
+            return
+        packed = batch.copy()
+        if read_batch(batch, self._view) is None:
+            ctx.drop(batch, "unknown_filter")
+        else:
+            self._relay(batch, packed, self.fanout, None)
+
+    def _relay(
+        self,
+        batch: wire.ViewBatch,
+        packed: wire.ViewBatch,
+        fanout: int,
+        slots: PromotionSlots | None,
+    ) -> None:
+        for onward in relay(batch, packed, self._view, fanout, slots, self._ctx):
+            self._meter.send(onward)
 
     # This node's own entry
 
@@ -290,7 +347,7 @@ class FullView(Layer):
             referred, self._referred = self._referred, []
             for name in referred:
                 if name not in sources and not gives_up:
-                    ctx.down(wire.ViewRequest(to=name))
+                    self._anti_entropy.request_view(name)
         if gives_up or not request.sources:
             for name in sources:
                 self._anti_entropy.lose(name)
@@ -298,17 +355,18 @@ class FullView(Layer):
             self._renew()
             return
         if sources:
-            ctx.down(wire.ViewRequest(to=sources[attempt % len(sources)]))
+            self._anti_entropy.request_view(sources[attempt % len(sources)])
         self._retry.set(DOWNLOAD_TIMEOUT, lambda: self._download(attempt + 1))
 
     def _renew(self) -> None:
-        """Announce a new entry for this node. Its version is at least the wall clock's seconds, so
-        that it also supersedes the entries from before a restart."""
+        """Announce a new entry for this node. Its first version is at least the wall clock's
+        seconds, so that it also supersedes the entries from before a restart."""
         ctx, request = self._ctx, self._request
         assert request is not None
         known = self._view.latest(ctx.address)
-        self._version = max(self._version, known.version if known else 0, int(ctx.wall_time)) + 1
-        self._own = make_entry(ctx.address, self._version, request.kind, request.filter)
+        self._version = max(self._version or int(ctx.wall_time), known.version if known else 0) + 1
+        fields = ctx.address, self._version, request.kind, request.filter
+        self._own = make_entry(*fields, reads_short=self.compact)
         self._announce_own()
 
     def _announce_own(self, *, unaided: bool = False) -> None:
@@ -322,7 +380,8 @@ class FullView(Layer):
             view.unreachable[old.address] = None
             entries.append(make_entry(old.address, old.version, EntryKind.GONE))
         if request.replaces is not None:
-            self._retry.set(TAKEOVER_TIMEOUT, lambda: self._announce_own(unaided=True))
+            timeout = self._urgent_gap() + TAKEOVER_TIMEOUT
+            self._retry.set(timeout, lambda: self._announce_own(unaided=True))
         else:
             self._retry.set(self._batch_wait() + ANNOUNCE_TIMEOUT, self._announce_own)
         urgent = request.replaces is not None or self._announced_to is not None
@@ -351,12 +410,16 @@ class FullView(Layer):
     def _announce(self, entries: list[MemberEntry], sequencer: str | None, *, urgent: bool) -> None:
         """With no sequencer, this node batches the entries itself."""
         if sequencer in (None, self._ctx.address):
-            self._sequencer.add(entries, self._log, self._batch_wait(), urgent=urgent)
+            self._sequencer.add(entries, self._log, self._batch_wait(), 0 if urgent else None)
         else:
             self._ctx.down(wire.AnnounceEntries([e.data for e in entries], urgent, to=sequencer))
 
     def _batch_wait(self) -> float:
         return min(self.batch_delay, DELAY_PER_MEMBER * len(self._view.ring))
+
+    def _urgent_gap(self) -> float:
+        """The least time between urgent batches, so that frequent takeovers share them."""
+        return min(self.urgent_delay, self._batch_wait())
 
     def _sequenced(self, batch: wire.ViewBatch) -> None:
         if self._slots is not None:
@@ -383,7 +446,7 @@ class FullView(Layer):
                 added[name] = entry
         if added or removed:
             ctx.up(events.ViewChange(tuple(added), tuple(removed)))
-            ctx.up(MembersAppeared(list(added.values())))
+            ctx.up(MembersAppeared(list(added.values()), not view.complete))
         if (own := self._own) is None or (known := view.latest(me)) is None:
             return
         if known.supersedes(own):

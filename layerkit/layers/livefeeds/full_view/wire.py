@@ -1,4 +1,4 @@
-"""What `full-view` sends. Entries travel as their `MemberEntry.data`."""
+"""What `full-view` sends. Entries travel as their `MemberEntry.data`, or its `short` form."""
 
 from __future__ import annotations
 
@@ -40,10 +40,20 @@ class ViewBatch(FeedControl):
     age: int = 0
     span: tuple[int, int] | None = None
     slots: int = 0
+    #: Towards a member that reads short entries: `entries`, deflated, in place of that field.
+    packed: bytes = b""
 
     @property
     def handed_back(self) -> bool:
         return self.slots <= HANDED_BACK
+
+
+@attrs.define
+class UnreadBatch(FeedControl):
+    """Returns an encoded `ViewBatch` with a short entry whose filter the sender does not have."""
+
+    wire_name = "view.unread"
+    batch: bytes
 
 
 @attrs.define
@@ -54,6 +64,8 @@ class VectorStamp(FeedControl):
     vector: Vector
     checksum: int
     is_answer: bool
+    #: Bytes a second that membership costs the sender, if it measures that.
+    upload: int = 0
 
 
 @attrs.define
@@ -61,6 +73,8 @@ class ViewRequest(FeedControl):
     """Asks for a `ViewSnapshot`."""
 
     wire_name = "view.download"
+    #: From a node that reads a packed snapshot: the digests of the filters that it has.
+    known: list[bytes] | None = None
 
 
 @attrs.define
@@ -71,6 +85,8 @@ class ViewSnapshot(FeedControl):
     entries: list[bytes]
     gone: list[tuple[bytes, int]]
     vector: AgedVector
+    #: If the request allowed it: `entries` and `gone`, deflated, in place of those fields.
+    packed: bytes = b""
 
 
 @attrs.define

@@ -89,7 +89,7 @@ class Supernode(Layer):
     def join(self, event: events.Join, ctx: Context) -> Stop:
         slots, machine = self._dimensioner, self._machine
         if self.budget:
-            ctx.every(dimensioner.PERIOD, lambda: slots.estimate(machine.view))
+            ctx.every(dimensioner.PERIOD, lambda: ctx.down(feed.MeasureUpload(slots.estimate)))
             ctx.down(feed.PromotionSlots(lambda n: slots.draw(n, ctx.now), machine.use_slot))
         machine.join(event.contacts)
         return STOP
@@ -146,6 +146,8 @@ class Supernode(Layer):
 
     @up(feed.MembersAppeared)
     def appeared(self, event: feed.MembersAppeared, ctx: Context) -> None:
+        if not event.are_inherited:
+            self._dimensioner.entered(sum(each.filter is not None for each in event.entries))
         self._machine.members_appeared()
 
     @up(events.ViewChange)

@@ -291,7 +291,7 @@ class RoleMachine:
         return wire.KeepAlive(*identity, *subs, self._draw_view_sources(), chained)
 
     def _draw_view_sources(self) -> list[str]:
-        drawn = self.view.sample(VIEW_SOURCES + 1, self._ctx)
+        drawn = self.view.sample_recent(VIEW_SOURCES, self._ctx)
         return (drawn if self.view.complete else self._view_sources)[:VIEW_SOURCES]
 
     def _send_keep_alive(self) -> None:
