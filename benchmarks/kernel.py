@@ -4,7 +4,7 @@ import time
 
 import attrs
 
-from layerkit import Event, Layer, down, up
+from layerkit import STOP, Event, Layer, down, up
 from layerkit.sim import Simulation
 
 #: Rounds are short, so that each sender has some that nothing disturbs.
@@ -53,22 +53,41 @@ def rate(send):
     return COUNT / (time.perf_counter() - start)
 
 
+@attrs.define
+class Emitter(Layer):
+    """Emits a round of events from one handler, as a transport does with a frame."""
+
+    @down(Other)
+    def handle(self, event, ctx):
+        send = ctx.down
+        for number in range(COUNT):
+            send(Ping(number))
+        return STOP
+
+
+def emitted_rate(send):
+    start = time.perf_counter()
+    send(Other())
+    return COUNT / (time.perf_counter() - start)
+
+
 def through(layers):
     return Simulation().open([*layers, "tcp"])._core.bound.contexts[0].down
 
 
 def measure():
     senders = [
-        Chained(Chained(Chained(Chained(Chained(None))))).handle,
-        through([PassThrough] * 5),
-        through([PassThrough, *[Indifferent] * 4] * 5),
+        (rate, Chained(Chained(Chained(Chained(Chained(None))))).handle),
+        (rate, through([PassThrough] * 5)),
+        (rate, through([PassThrough, *[Indifferent] * 4] * 5)),
+        (emitted_rate, through([Emitter, *[PassThrough] * 5])),
     ]
-    rounds = [list(map(rate, senders)) for _ in range(ROUNDS)]
-    chained, five, more = map(max, zip(*rounds, strict=True))
+    rounds = [[timed(send) for timed, send in senders] for _ in range(ROUNDS)]
+    chained, five, more, emitted = map(max, zip(*rounds, strict=True))
     yield "five chained method calls", f"{chained:,.0f} a second", ""
-    yield "five pass-through layers", f"{five:,.0f} a second", f"{five / chained:.2f} x the calls"
-    yield (
-        "and twenty that do not accept it",
-        f"{more:,.0f} a second",
-        f"{more / five:.2f} x the five",
-    )
+    for name, value, other, compared in (
+        ("five pass-through layers", five, chained, "the calls"),
+        ("and twenty that do not accept it", more, five, "the five"),
+        ("five layers, emitted by a handler", emitted, chained, "the calls"),
+    ):
+        yield name, f"{value:,.0f} a second", f"{value / other:.2f} x {compared}"

@@ -195,8 +195,9 @@ class Context(Scope):
             route = self._routes_down[type(event)] = self.bound.route(self, DOWN, type(event))
         scheduler = self.scheduler
         if scheduler.busy:
+            if not self._queue_down:
+                scheduler.down.waiting |= self._bit_down
             self._queue_down.append((route, event))
-            scheduler.down.waiting |= self._bit_down
             scheduler.emitted |= 1
             return
         # Every `send` starts here, so it is worth a copy of the loop in `Scheduler.drain`.
