@@ -3,8 +3,10 @@ import sys
 
 GROUPS = [
     "loopback",
+    "fanout",
     "requests",
     "replicated",
+    "spreading",
     "kernel",
     "scaling",
     "startup",

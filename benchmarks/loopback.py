@@ -1,4 +1,4 @@
-"""Rates and round trips between two processes over loopback, with 100-byte messages."""
+"""Rates and round trips between two processes over loopback, with three kinds of payload."""
 
 import contextlib
 import shutil
@@ -8,25 +8,18 @@ import subprocess
 import sys
 import time
 
-ROUNDS = 5
+ROUNDS = 3
 
 
-def between(system, detail, count, roles=("receiver", "sender")):
-    def start(role, address):
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks.peers",
-            system,
-            role,
-            str(count),
-            address,
-            detail,
-        ]
-        return subprocess.Popen(command, stdout=subprocess.PIPE, text=True)
+def start(system, role, count, address, detail, payload):
+    arguments = [system, role, str(count), address, detail, payload]
+    command = [sys.executable, "-m", "benchmarks.peers", *arguments]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
 
-    first = start(roles[0], "")
-    second = start(roles[1], first.stdout.readline().strip())
+
+def between(system, detail, count, roles=("receiver", "sender"), payload="dict"):
+    first = start(system, roles[0], count, "", detail, payload)
+    second = start(system, roles[1], count, first.stdout.readline().strip(), detail, payload)
     try:
         said = second.communicate(timeout=120)[0] + first.communicate(timeout=120)[0]
     finally:
@@ -56,28 +49,37 @@ def nats_server():
         server.wait()
 
 
+def cases(server):
+    """The arguments of `between`, by what is sent and then by system. The first is nats-py."""
+    systems = {
+        "nats-py": ("nats_py", server),
+        "`tcp`, asyncio API": ("layerkit_aio", "tcp"),
+        "`tcp`, blocking API": ("layerkit_blocking", "tcp"),
+        "`gossip`, asyncio API": ("layerkit_aio", "gossip"),
+        "`gossip`, blocking API": ("layerkit_blocking", "gossip"),
+        "`cluster`, asyncio API": ("layerkit_aio", "cluster"),
+        "`cluster`, blocking API": ("layerkit_blocking", "cluster"),
+        "pyzmq, blocking": ("zmq_blocking", ""),
+        "pyzmq, asyncio": ("zmq_aio", ""),
+    }
+    streaming, pinging = ("receiver", "sender"), ("echoer", "pinger")
+    for payload, count, names in (
+        ("dict", 200_000, list(systems)),
+        ("records", 15_000, list(systems)[:4]),
+        ("bytes", 200_000, list(systems)[:4]),
+    ):
+        for name in names:
+            share = 4 if name == "pyzmq, asyncio" else 1
+            yield (payload, name), (*systems[name], count // share, streaming, payload)
+    for name in ("nats-py", "`tcp`, asyncio API", "`gossip`, asyncio API"):
+        yield ("round trip", name), (*systems[name], 3000, pinging)
+
+
 def measure():
     with nats_server() as server:
-        pinging = ("echoer", "pinger")
-        cases = {
-            "nats-py": ("nats_py", server, 200_000),
-            "pyzmq, blocking": ("zmq_blocking", "", 400_000),
-            "pyzmq, asyncio": ("zmq_aio", "", 50_000),
-            "`tcp`, asyncio API": ("layerkit_aio", "tcp", 400_000),
-            "`tcp`, blocking API": ("layerkit_blocking", "tcp", 400_000),
-            "`gossip`, asyncio API": ("layerkit_aio", "gossip", 200_000),
-            "round trip, nats-py": ("nats_py", server, 3000, pinging),
-            "round trip, `tcp`": ("layerkit_aio", "tcp", 3000, pinging),
-        }
         # In turns, so that a slow spell of the machine falls on all of them.
-        rounds = [{name: between(*case) for name, case in cases.items()} for _ in range(ROUNDS)]
-    medians = {name: statistics.median(each[name] for each in rounds) for name in cases}
-    for name, value in medians.items():
-        if name.startswith("round trip"):
-            yield (
-                name,
-                f"{value * 1e6:.0f} us",
-                f"{value / medians['round trip, nats-py']:.2f} x nats-py",
-            )
-        else:
-            yield name, f"{value:,.0f} a second", f"{value / medians['nats-py']:.2f} x nats-py"
+        rounds = [{key: between(*case) for key, case in cases(server)} for _ in range(ROUNDS)]
+    medians = {key: statistics.median(each[key] for each in rounds) for key in rounds[0]}
+    for (what, name), value in medians.items():
+        shown = f"{value * 1e6:.0f} us" if what == "round trip" else f"{value:,.0f} a second"
+        yield f"{what}, {name}", shown, f"{value / medians[what, 'nats-py']:.2f} x nats-py"

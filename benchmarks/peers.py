@@ -2,6 +2,9 @@
 
 A `receiver` or `echoer` prints its address. A `receiver` then prints the messages a second that
 it saw from the first to the last, and a `pinger` the median round trip in seconds.
+
+A `source` prints its address, and sends once it has read a line. Each `listener` prints a line when
+it is ready, and then its rate and how many it got. Other systems pack payloads with msgpack.
 """
 
 import asyncio
@@ -9,8 +12,15 @@ import statistics
 import sys
 import time
 
-PAYLOAD = bytes(100)
-RECORD = {"lot": "lot-7", "price": 12}
+import msgpack
+
+PAYLOADS = {
+    "bytes": bytes(100),
+    "dict": {"lot": "lot-7", "price": 12},
+    "records": [{"lot": f"lot-{n}", "price": 3 * n, "open": n % 2 == 0} for n in range(100)],
+}
+#: Seconds without a message after which a `listener` takes the rest to be lost.
+QUIET = 3
 
 
 def say(value):
@@ -26,19 +36,59 @@ async def timed_round_trips(exchange, count):
     say(statistics.median(times))
 
 
-async def layerkit_aio(role, count, address, stack):
+def packing(payload):
+    """How a system that carries only bytes sends this payload, and reads it."""
+    if isinstance(payload, bytes):
+        return bytes, bytes
+    return msgpack.Packer().pack, msgpack.unpackb
+
+
+async def told_to_go():
+    await asyncio.to_thread(sys.stdin.readline)
+
+
+async def layerkit_group(role, count, address, stack, payload):
+    import layerkit
+
+    async with layerkit.aio.open(stack, join=address or None) as channel:
+        if role == "source":
+            await channel.ready(30)
+            say(channel.address)
+            await told_to_go()
+            for _ in range(count):
+                await channel.send(payload)
+            await told_to_go()
+            return
+        channel.subscribe()
+        await channel.ready(30)
+        if stack == "udp":  # Its sender knows only those that it has heard from.
+            await channel.send(None)
+        say("ready")
+        await channel.receive()
+        got, start = 1, time.perf_counter()
+        try:
+            while got < count:
+                await channel.receive(QUIET)
+                got += 1
+        except TimeoutError:
+            start += QUIET
+        say(f"{(got - 1) / (time.perf_counter() - start)} {got}")
+        await told_to_go()  # It may be relaying to the others.
+
+
+async def layerkit_aio(role, count, address, stack, payload):
     import layerkit
 
     async with layerkit.aio.open(stack, join=address or None) as channel:
         await channel.ready(30)
         if role == "sender":
             for _ in range(count):
-                await channel.send(PAYLOAD)
+                await channel.send(payload)
             assert await channel.close(60) == 0
         elif role == "pinger":
 
             async def exchange():
-                await channel.send(PAYLOAD)
+                await channel.send(payload)
                 await channel.receive()
 
             await timed_round_trips(exchange, count)
@@ -55,14 +105,14 @@ async def layerkit_aio(role, count, address, stack):
             say((count - 1) / (time.perf_counter() - start))
 
 
-def layerkit_blocking(role, count, address, stack):
+def layerkit_blocking(role, count, address, stack, payload):
     import layerkit
 
     with layerkit.open(stack, join=address or None) as channel:
         channel.ready(30)
         if role == "sender":
             for _ in range(count):
-                channel.send(PAYLOAD)
+                channel.send(payload)
             assert channel.close(60) == 0
         else:
             say(channel.address)
@@ -77,29 +127,34 @@ def timed_receives(receive, count):
     say((count - 1) / (time.perf_counter() - start))
 
 
-async def nats_py(role, count, address, server):
+async def nats_py(role, count, address, server, payload):
     import nats
 
     client, done = await nats.connect(server), asyncio.Queue()
-    if role == "sender":
+    pack, unpack = packing(payload)
+    if role == "source":
+        say(server)
+        await told_to_go()
+    if role in ("sender", "source"):
         for _ in range(count):
-            await client.publish("there", PAYLOAD)
+            await client.publish("there", pack(payload))
     elif role == "pinger":
         await client.subscribe("back", cb=done.put)
 
         async def exchange():
-            await client.publish("there", PAYLOAD)
-            await done.get()
+            await client.publish("there", pack(payload))
+            unpack((await done.get()).data)
 
         await timed_round_trips(exchange, count)
     else:
-        seen, start = 0, 0.0
+        seen, start, echoes = 0, 0.0, role == "echoer"
 
         async def handle(message):
             nonlocal seen, start
             seen += 1
-            if role == "echoer":
-                await client.publish("back", message.data)
+            value = unpack(message.data)
+            if echoes:
+                await client.publish("back", pack(value))
             if seen == 1:
                 start = time.perf_counter()
             if seen == count:
@@ -108,9 +163,9 @@ async def nats_py(role, count, address, server):
         await client.subscribe("there", cb=handle, pending_msgs_limit=count)
         await client.flush()
         say(server)
-        end = await done.get()
-        if role == "receiver":
-            say((count - 1) / (end - start))
+        rate = (count - 1) / (await done.get() - start)
+        if not echoes:
+            say(rate if role == "receiver" else f"{rate} {count}")
     await client.drain()
 
 
@@ -130,7 +185,7 @@ async def timed_requests(role, request, count):
         say(count / (time.perf_counter() - start))
 
 
-async def layerkit_requests(role, count, address, stack):
+async def layerkit_requests(role, count, address, stack, payload):
     import layerkit
 
     options = {"join": address or None, "on_request": lambda message: message.payload}
@@ -140,19 +195,18 @@ async def layerkit_requests(role, count, address, stack):
             say(channel.address)
             await channel.receive()
         else:
-            await timed_requests(role, lambda: channel.request(RECORD, address), count)
+            await timed_requests(role, lambda: channel.request(payload, address), count)
             await channel.send("stop")
 
 
-async def nats_requests(role, count, address, server):
-    import msgpack
+async def nats_requests(role, count, address, server, payload):
     import nats
 
     async def serve(message):
         await message.respond(msgpack.packb(msgpack.unpackb(message.data)))
 
     async def request():
-        return msgpack.unpackb((await client.request("lot", msgpack.packb(RECORD), 30)).data)
+        return msgpack.unpackb((await client.request("lot", msgpack.packb(payload), 30)).data)
 
     client = await nats.connect(server)
     if role == "server":
@@ -178,33 +232,35 @@ def zmq_socket(context, role, address):
     return socket
 
 
-def zmq_blocking(role, count, address, _):
+def zmq_blocking(role, count, address, _, payload):
     import zmq
 
+    pack, unpack = packing(payload)
     with zmq.Context() as context, zmq_socket(context, role, address) as socket:
         if role == "sender":
             for _ in range(count):
-                socket.send(PAYLOAD)
+                socket.send(pack(payload))
         else:
-            timed_receives(socket.recv, count)
+            timed_receives(lambda: unpack(socket.recv()), count)
 
 
-async def zmq_aio(role, count, address, _):
+async def zmq_aio(role, count, address, _, payload):
     import zmq.asyncio
 
+    pack, unpack = packing(payload)
     with zmq.asyncio.Context() as context, zmq_socket(context, role, address) as socket:
         if role == "sender":
             for _ in range(count):
-                await socket.send(PAYLOAD)
+                await socket.send(pack(payload))
         else:
             await socket.recv()
             start = time.perf_counter()
             for _ in range(count - 1):
-                await socket.recv()
+                unpack(await socket.recv())
             say((count - 1) / (time.perf_counter() - start))
 
 
 if __name__ == "__main__":
-    system, role, count, address, detail = sys.argv[1:]
-    if (work := globals()[system](role, int(count), address, detail)) is not None:
+    system, role, count, address, detail, kind = sys.argv[1:]
+    if (work := globals()[system](role, int(count), address, detail, PAYLOADS[kind])) is not None:
         asyncio.run(work)

@@ -4,7 +4,7 @@ layers:
   - rpc
   - retain
   - presence
-  - gossip: {push: ids}
+  - gossip: {push: tree}
   - repair
   - lpbcast
   - semantic

@@ -19,7 +19,7 @@
   </template>
   <channel name="default" template="default" initialized="yes">
     <chsession name="gossip">
-      <parameter name="push">ids</parameter>
+      <parameter name="push">tree</parameter>
     </chsession>
     <chsession name="tcp">
       <parameter name="window">256KiB</parameter>

@@ -2,7 +2,7 @@
 # link per node, what is missed is repaired, and a slow member skips obsolete values without
 # holding up the others.
 layers:
-  - gossip: {push: ids}
+  - gossip: {push: tree}
   - repair
   - lpbcast
   - semantic

@@ -34,6 +34,7 @@ from layerkit.layers.common.requests import Asked
 from layerkit.layers.common.retention import Interested, Replayed
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.duplicates import Versions, new_incarnation
+from layerkit.wire import payload
 
 from .accounts import Accounts
 from .backlog import Backlog, BacklogEntry
@@ -84,6 +85,8 @@ class App(Layer):
     peers: dict[str, None] = attrs.field(factory=dict, init=False)
     accounts: Accounts = attrs.field(init=False)
     codec: Codec | None = attrs.field(default=None, init=False)
+    #: Whether no layer reads or changes payloads, so that they can stay encoded.
+    is_opaque: bool = attrs.field(default=False, init=False)
     #: Where other calls wait, if messages do not go to a callback.
     calls: Inbox = attrs.field(init=False)
     #: Whether either of the two has filled, and not emptied enough since.
@@ -146,6 +149,7 @@ class App(Layer):
         naming = (each for each in below if {events.ViewChange, events.LinkUp} & {*each.provides})
         self._peers_from = next(naming, Layer).provides
         self._properties, self._replay = ctx.below, Alarm(ctx)
+        self.is_opaque = all(map(payload.is_opaque, below))
         self.outgoing.relayed = "group" in ctx.below
         self.replica = Replica(ctx) if "view-synchrony" in ctx.below else None
         self.accounts = Accounts(ctx, self.outgoing, self.peers)
@@ -342,7 +346,9 @@ class App(Layer):
         ):
             return STOP
         self._delivered += 1
-        if inbox.put(event, body) and not self.paused:
+        # A size that is a frame's mean is right only if all of the frame is delivered.
+        size = event.size_on_arrival if self.is_opaque and not self._filtering else 0
+        if inbox.put(event, body, size) and not self.paused:
             for obsolete in inbox.shed():
                 ctx.drop(obsolete, "obsolete")
             if not inbox.below(0.75):

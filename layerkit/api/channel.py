@@ -61,12 +61,20 @@ class ChannelCore:
         self.left: int | None = None
         self._when_closed: list[Callable[[], object]] = []
 
-    def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Draft:
-        """The arguments of a `send`, checked and copied. Any thread may call this."""
+    def prepare(
+        self, body: Any, to: str | None, topic: str | None, key: str | None, pack: bool = False
+    ) -> Draft:
+        """The arguments of a `send`, checked and copied. With `pack` the copy is the payload's
+        encoding, if no layer or observer would look into it. Any thread may call this."""
         if self.closing:
             raise self.closed_error()
-        if type(body) is not bytes or len(body) > self.limit or self.app.codec is not None:
-            body = self._encode(body)
+        app = self.app
+        if app.codec is not None:
+            body = app.codec.encode(body)
+        if type(body) is not bytes or len(body) > self.limit:
+            unseen = pack and app.is_opaque and self.node.observer is None
+            packed = payload.pack_checked(body) if unseen else None
+            body = packed if packed and len(packed.data) <= self.limit else self._copy(body)
         if topic is not None:
             payload.check_label("topic", topic)
             topic = payload.snapshot(topic)
@@ -75,7 +83,7 @@ class ChannelCore:
             key = payload.snapshot(key)
         if to is not None:
             to = self._destination(to)
-        if (refusal := self.app.refusal) is not None:
+        if (refusal := app.refusal) is not None:
             raise copy.copy(refusal)
         return body, to, topic, key
 
@@ -196,8 +204,9 @@ class ChannelCore:
         self._when_closed.clear()
 
     def _encode(self, body: Any) -> Any:
-        if self.app.codec is not None:
-            body = self.app.codec.encode(body)
+        return self._copy(body if self.app.codec is None else self.app.codec.encode(body))
+
+    def _copy(self, body: Any) -> Any:
         body, size = payload.copy_and_size(body)
         if size > self.limit:
             raise PayloadError(f"the payload has {size} bytes; this stack carries {self.limit}")

@@ -58,9 +58,10 @@ class Inbox:
     def size(self) -> int:
         return self._put - self._taken
 
-    def put(self, message: Any, body: Any) -> bool:
-        """Add a message that came with this payload, and say whether the inbox is now full."""
-        size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
+    def put(self, message: Any, body: Any, size: int = 0) -> bool:
+        """Add a message that came with this payload, of this size if that is known, and say
+        whether the inbox is now full."""
+        size = OVERHEAD + (len(body) if type(body) is bytes else size or payload.size(body))
         self._put += size
         self._sizes.append(size)  # First, since a taker may come as soon as there is a message.
         self.entries.append(message)

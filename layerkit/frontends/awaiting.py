@@ -81,7 +81,7 @@ class AwaitingChannel(WaitingChannel):
             await self._until(lambda: self._app.has_room(None), timeout, "send")
             self._core.retain(draft)
             return
-        payload, to, topic, key = self._core.prepare(payload, to, topic, key)
+        payload, to, topic, key = self._core.prepare(payload, to, topic, key, True)
         starving = monotonic() >= self._turns.due and self._turns.is_starving()
         if (entry := self._app.submit(payload, to, topic, key, starving)) is not None:
             await self._hold(entry, starving, timeout)

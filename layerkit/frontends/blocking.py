@@ -57,8 +57,11 @@ class Channel(WaitingChannel):
             self._wait_for_room(None, timeout)
             self._call(functools.partial(core.retain, draft))
             return
-        payload, to, topic, key = core.prepare(payload, to, topic, key)
-        size = len(payload) if type(payload) is bytes else payloads.size(payload)
+        payload, to, topic, key = core.prepare(payload, to, topic, key, True)
+        if type(payload) is payloads.Packed:
+            size = len(payload.data)
+        else:
+            size = len(payload) if type(payload) is bytes else payloads.size(payload)
         if handoff.room <= 0 or self._app.outgoing.count:
             self._wait_for_room(to, timeout)
         try:

@@ -76,7 +76,10 @@ class SimChannel(ChannelFacade):
     ) -> None:
         """A send that would have to wait is queued."""
         core = self._core
-        draft = (core.prepare_retained if retain else core.prepare)(payload, to, topic, key)
+        if retain:
+            draft = core.prepare_retained(payload, to, topic, key)
+        else:
+            draft = core.prepare(payload, to, topic, key, True)
         if self._app.outgoing.count >= MAX_QUEUED:
             raise SendError(f"{MAX_QUEUED} sends are already waiting")
         if retain:

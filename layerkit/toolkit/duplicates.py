@@ -60,6 +60,21 @@ class DuplicateFilter:
             window.close_gaps(self._max_gaps // 2)
         return True
 
+    def add_span(self, origin: Origin, start: int, end: int) -> bool:
+        """`add` for the numbers from `start` up to `end`. Unless all are new, none is marked."""
+        if not 0 <= start < end <= MAX_NUMBER:
+            raise Malformed("a sequence number is out of range")
+        window = self.of(origin)
+        if window.edges and window.edges[-1] == start:
+            window.edges[-1] = end
+            return True
+        if Ranges((start, end)) & window:
+            return False
+        window.add_span(start, end)
+        if len(window.edges) > 2 * self._max_gaps:
+            window.close_gaps(self._max_gaps // 2)
+        return True
+
 
 class Versions:
     """The number of the last message that was delivered for each sender and key."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, deque
 from collections.abc import Iterator
 from typing import Generic, TypeVar
@@ -25,6 +26,9 @@ class _Stream(Generic[T]):
         #: Each message with its size, key and time. They are plain tuples, and so should the
         #: messages be, because the garbage collector stops visiting those.
         self.entries: dict[int, tuple[T, int, str | None, float]] = {}
+        #: The first number of each entry that is a batch, in order, and the number after its last.
+        self.batches: list[int] = []
+        self.ends: dict[int, int] = {}
         self.latest: dict[str, int] = {}
         self.known = Ranges()
         self.changed = 0
@@ -59,10 +63,12 @@ class History(Generic[T]):
         self._numbers: deque[int] = deque()
         #: When each obsolete entry became so.
         self._obsolete: OrderedDict[tuple[Origin, int], float] = OrderedDict()
-        self._count = self.size = self.cursor = 0
+        #: Entries, and the messages that batches hold beyond one each.
+        self._count = self._batched = 0
+        self.size = self.cursor = 0
 
     def __len__(self) -> int:
-        return self._count
+        return self._count + self._batched
 
     def add(
         self, origin: Origin, number: int, item: T, size: int, key: str | None, now: float
@@ -88,6 +94,26 @@ class History(Generic[T]):
                 self._retire_oldest()
             else:
                 self._remove_oldest_lasting()
+
+    def add_batch(
+        self, origin: Origin, start: int, end: int, item: T, size: int, now: float
+    ) -> None:
+        """Keep the messages from `start` up to `end`, which have no keys, as one entry."""
+        stream = self._changed(origin)
+        insort(stream.batches, start)
+        stream.ends[start] = end
+        self._batched += end - start - 1
+        self.add(origin, start, item, size, None, now)
+        if start in stream.known:  # Making room may have given up all that is this old.
+            stream.known.add_span(start, end)
+
+    def first_of_batch(self, origin: Origin, number: int) -> int:
+        """The number under which `get` finds this message: its own, or its batch's first."""
+        stream = self._streams.get(origin)
+        if stream is None or not (index := bisect_right(stream.batches, number)):
+            return number
+        start = stream.batches[index - 1]
+        return start if number < stream.ends[start] else number
 
     def known(self, origin: Origin) -> Ranges:
         """The sender's numbers that are kept, or are known to be obsolete."""
@@ -155,11 +181,12 @@ class History(Generic[T]):
             return
         _, size, key, time = entry
         if (stream.origin, number) not in self._obsolete:
-            stream.floor, stream.floor_time = max(stream.floor, number + 1), time
-            if (edges := stream.known.edges) and edges[0] == number and edges[1] > number + 1:
-                edges[0] += 1
+            end = stream.ends.get(number, number + 1)
+            stream.floor, stream.floor_time = max(stream.floor, end), time
+            if (edges := stream.known.edges) and edges[0] == number and edges[1] > end:
+                edges[0] = end
             else:
-                stream.known.remove_span(0, number + 1)
+                stream.known.remove_span(0, end)
         if key is None or not self._keeps_last or stream.latest.get(key) != number:
             self._remove(stream, number)
             return
@@ -190,6 +217,9 @@ class History(Generic[T]):
         _, size, key, _ = stream.entries.pop(number)
         self._count -= 1
         self.size -= size + OVERHEAD
+        if number in stream.ends:
+            self._batched -= stream.ends.pop(number) - number - 1
+            del stream.batches[bisect_left(stream.batches, number)]
         if self._obsolete:
             self._obsolete.pop((stream.origin, number), None)
         if key is not None and stream.latest.get(key) == number:

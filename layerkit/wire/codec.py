@@ -18,10 +18,13 @@ from layerkit.kernel import Event, Malformed, Message, Sendable
 from layerkit.kernel.events import DEFINED, Envelope, wire_name
 from layerkit.kernel.schema import field_types, per_class, reader
 
+from .payload import Packed
+
 #: From this size on, input is walked once before anything is built from it, because an array
 #: that only claims to be long makes msgpack allocate for the claim.
 _WALK_FIRST = 1024
 
+_MESSAGE = wire_name(Message)
 _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
 #: Packers that are not in use. Any thread may take one.
 _packers: list[Any] = []
@@ -72,6 +75,18 @@ class Codec:
     def decode(self, data: bytes) -> Sendable:
         return self.build(unpack(data))
 
+    def decode_all(self, records: list[bytes]) -> list[Sendable]:
+        """`decode` for many, in one call of msgpack. One bad record makes it raise for all."""
+        data = b"".join(records)
+        values = unpack(b"\xdd" + len(records).to_bytes(4) + data)
+        events, size = [], len(data) // len(records)
+        build_message = self.builders[_MESSAGE]
+        for value in values:
+            is_message = type(value) is list and value and value[0] == _MESSAGE
+            events.append(event := build_message(value) if is_message else self.build(value))
+            event.size_on_arrival = size
+        return events
+
     def build(self, record: Any) -> Sendable:
         try:
             builder = self.builders[record[0]]
@@ -95,6 +110,8 @@ def codec_for(declared: tuple[type[Event], ...]) -> Codec:
 
 
 def _plain(value: Any) -> Any:
+    if type(value) is Packed:
+        return value.unpack()
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, (set, frozenset)):
@@ -117,12 +134,35 @@ def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
 # Both directions are written out per class, as attrs does for __init__: they run per message.
 
 
+#: How a message without headers begins, and how its encoder takes a payload that is `Packed`.
+_BARE_MESSAGE = msgpack.packb([_MESSAGE, [], None, None, None])[:-3]
+_SPLICE_PACKED = [
+    "if type(payload := event.payload) is Packed and event.message_envelope is None:",
+    "    if event.topic is None and event.key is None and not event.header_stack:",
+    "        return bare + payload.data + b'\\xc0\\xc0'",
+    "    return splice(event)",
+]
+
+
+def _splice(message: Message) -> bytes:
+    try:
+        packer = _packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(default=_plain)
+    headers, labels = packer.pack(message.header_stack), packer.pack((message.topic, message.key))
+    _packers.append(packer)
+    return b"".join((_BARE_MESSAGE[:-1], headers, message.payload.data, labels[1:]))
+
+
 @per_class
 def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
     """`Codec.encode`, for events of exactly this class."""
     values = "".join(f"event.{field.name}, " for field in _fields(kind))
     scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": _plain}
+    scope |= {"Packed": Packed, "bare": _BARE_MESSAGE, "splice": _splice}
+    lines = _SPLICE_PACKED if kind is Message else []
     lines = [
+        *lines,
         "try: packer = spare.pop()",
         "except IndexError: packer = Packer(default=plain)",
         f"record = {wire_name(kind)!r}, event.header_stack, {values}",
@@ -153,6 +193,7 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
         "event = new(kind)",
         "event.header_stack, event.message_envelope = headers, envelope",
         "event.to = event.source = event.obsolescence = None",
+        "event.size_on_arrival = 0",
     ]
     for n, field in enumerate(fields):
         hint = hints[field.name]

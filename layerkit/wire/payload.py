@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import gc
-from typing import Any
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import msgpack
 
 from layerkit.kernel.errors import PayloadError
+from layerkit.kernel.events import Message
+from layerkit.kernel.layer import DOWN, UP, Layer, handler_name
 
 #: Lists and maps within one another.
 MAX_DEPTH = 64
@@ -22,19 +26,67 @@ _KINDS = "None, a bool, a 64-bit int, a float, str, bytes, or lists and maps of 
 
 #: Packers that take only the exact built-in types, and are not in use. Any thread may take one.
 _packers: list[Any] = []
+#: The same, for sizing what a layer has made, of whatever type.
+_sizers: list[Any] = []
+
+
+_LEAVES = frozenset({type(None), bool, int, float, str, bytes})
+_BUILT_IN, _TEXT = _LEAVES | {list, dict}, frozenset({str, bytes})
+#: Finds a byte that could begin an extension type, or a key that is neither a str nor an int.
+_suspect = re.compile(rb"[\xc0-\xc4\xc7-\xcb\xd4-\xd8]").search
+
+Handler = TypeVar("Handler", bound=Callable[..., Any])
+
+
+class Packed:
+    """A payload that has been checked and encoded, on its way through `opaque` handlers."""
+
+    __slots__ = ("data",)
+    data: bytes
+
+    def unpack(self) -> Any:
+        return msgpack.unpackb(self.data, strict_map_key=False)
+
+
+def opaque(handler: Handler) -> Handler:
+    """Marks a handler that neither reads nor changes a message's payload. If all on a message's
+    way are so, it goes down `Packed`, and comes up with the size that it had on the wire."""
+    vars(handler)["is_opaque"] = True
+    return handler
+
+
+def is_opaque(layer: type[Layer]) -> bool:
+    names = (handler_name(layer, Message, direction) for direction in (DOWN, UP))
+    return all(name is None or hasattr(getattr(layer, name), "is_opaque") for name in names)
+
+
+def pack_checked(payload: Any) -> Packed | None:
+    """A list or map of the usual types, checked and encoded at the speed of C. Whatever msgpack
+    refuses, or might take wrongly, gives None and is left to `snapshot` to decide."""
+    if type(payload) is not dict and type(payload) is not list:
+        return None
+    try:
+        packer = _packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(strict_types=True)
+    try:
+        data = packer.pack(payload)
+    except Exception:
+        return None
+    if (length := len(data)) < 2**18:  # A packer never gives back the room that it once needed.
+        _packers.append(packer)
+    # So few bytes cannot nest too deep.
+    if (length > MAX_DEPTH or _suspect(data)) and not _is_plain(payload):
+        return None
+    packed = Packed()
+    packed.data = data
+    return packed
 
 
 def copy_and_size(payload: Any) -> tuple[Any, int]:
-    """`snapshot` and `size`. For the usual lists and maps msgpack does both, several times faster.
-    Whatever it refuses, or might take wrongly, is left to `snapshot`, which has the last word."""
-    if type(payload) in (dict, list) and (data := _pack_plain(payload)) is not None:
-        try:
-            copy = msgpack.unpackb(data, max_ext_len=0, ext_hook=_no_extension)
-        except (ValueError, TypeError):  # Such as for keys that are not text.
-            pass
-        else:
-            if len(data) <= MAX_DEPTH or _is_shallow(copy):
-                return copy, len(data)
+    """`snapshot` and `size`, several times faster for the usual lists and maps."""
+    if (packed := pack_checked(payload)) is not None:
+        return packed.unpack(), len(packed.data)
     copy = snapshot(payload)
     return copy, size(copy)
 
@@ -74,9 +126,17 @@ def size(payload: Any) -> int:
     kind = type(payload)
     if kind is bytes or (kind is str and payload.isascii()):
         return len(payload)
+    if kind is Packed:
+        return len(payload.data)
     if kind is str:
         return len(_utf8(payload))
-    return len(_pack_plain(payload) or msgpack.packb(payload, default=repr))
+    try:
+        packer = _sizers.pop()
+    except IndexError:
+        packer = msgpack.Packer(default=repr)
+    if (length := len(packer.pack(payload))) < 2**18:
+        _sizers.append(packer)
+    return length
 
 
 def check_label(what: str, label: Any) -> None:
@@ -87,30 +147,23 @@ def check_label(what: str, label: Any) -> None:
         raise PayloadError(f"a {what} may have {MAX_LABEL} bytes at most")
 
 
-def _pack_plain(payload: Any) -> bytes | None:
-    try:
-        packer = _packers.pop()
-    except IndexError:
-        packer = msgpack.Packer(strict_types=True)
-    try:
-        data: bytes = packer.pack(payload)
-    except Exception:
-        return None
-    if len(data) < 2**18:  # A packer never gives back the room that it once needed.
-        _packers.append(packer)
-    return data
-
-
-def _no_extension(code: int, data: bytes) -> None:
-    raise ValueError("extension types are not payloads")
-
-
-def _is_shallow(payload: Any) -> bool:
-    """Walks a whole level of nesting at a time, at the speed of C."""
-    level, depth = [payload], 0
-    while level and depth < MAX_DEPTH:
-        level, depth = gc.get_referents(*level), depth + 1
-    return not level
+def _is_plain(payload: Any) -> bool:
+    """Whether it has only built-in types, only text for keys, and is not too deep. It must have
+    been packed, so that it is known to be finite. Each step takes a whole level of nesting."""
+    level = [payload]
+    kinds = {type(payload)}
+    for _ in range(MAX_DEPTH):
+        if dict in kinds:
+            maps = level if len(kinds) == 1 else filter(dict.__instancecheck__, level)
+            if not _TEXT.issuperset(map(type, set().union(*maps))):
+                return False
+        level = gc.get_referents(*level)
+        kinds = set(map(type, level))
+        if kinds <= _LEAVES:
+            return True
+        if not kinds <= _BUILT_IN:
+            return False
+    return False
 
 
 def _key(key: Any) -> Any:

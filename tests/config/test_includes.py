@@ -18,7 +18,7 @@ def sessions(stack, **options):
 def test_a_shipped_stack_is_included_in_place_and_settings_reach_it(name):
     found = sessions(["meter", {"include": name}], settings={"gossip.fanout": 6})
     assert list(found) == ["meter", "gossip", "repair", "lpbcast", "semantic", "tcp"]
-    assert (found["gossip"].fanout, found["gossip"].push) == (6, "ids")
+    assert (found["gossip"].fanout, found["gossip"].push) == (6, "tree")
     assert sessions("gossip")["gossip"].fanout == 5
 
 

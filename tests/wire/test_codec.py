@@ -167,7 +167,8 @@ odd = st.sampled_from(
             "\ud800",
         ),
         *(msgpack.ExtType(1, b""), msgpack.ExtType(1, b"x"), msgpack.Timestamp(1), object()),
-        *({True: 1}, {None: 1}, {1.5: 1}, {(1,): 1}, {Text("a"): 1}, *map(nested, range(60, 67))),
+        *({True: 1}, {None: 1}, {1.5: 1}, {(1,): 1}, {Text("a"): 1}, {memoryview(b"a"): 1}),
+        *({"x" * 70: {True: 1}}, {"x" * 70: [{1: 2}, {1.0: 2}]}, *map(nested, range(60, 67))),
     ]
 )
 
@@ -182,3 +183,13 @@ def test_the_quick_check_of_a_payload_takes_and_refuses_what_the_plain_one_does(
         assert str(caught.value) == str(error)
     else:
         assert repr(payload.copy_and_size(given)) == repr((expected, len(msgpack.packb(expected))))
+
+
+@pytest.mark.parametrize("headers", [[], [None, [1, "a"]]])
+@pytest.mark.parametrize(("topic", "key"), [(None, None), ("bids", None), ("bids", "lot-7")])
+def test_a_packed_payload_goes_on_the_wire_as_a_plain_one_does(headers, topic, key):
+    given = {"price": 1.5, "tags": ["é", None]}
+    plain, packed = Message(given, topic, key), Message(payload.pack_checked(given), topic, key)
+    plain.header_stack = packed.header_stack = headers
+    assert type(packed.payload) is payload.Packed
+    assert Codec().encode(packed) == Codec().encode(plain)

@@ -26,6 +26,12 @@ With `push: payloads` every relay forwards the whole rumor, as in the paper, and
                  B <--Want-- C
                  B --Rumor, Served--> C --Have--> ...
 
+With `push: tree` the links over which a sender's message was fetched become its tree, after Leitão,
+Pereira and Rodrigues, "Epidemic Broadcast Trees" (2007). Its later messages go down the tree in a
+`Push`, many to one under load, and are announced lazily. `trees.py` says how a tree grows and
+mends. Unlike in Plumtree there is one for each sender, so that senders do not prune each other's
+links, and it starts with no links and not with all, so that no payload is ever flooded.
+
 A message is named by its sender's address, the sender's incarnation and a sequence number, so a
 restarted node's numbers are never taken for duplicates.
 """

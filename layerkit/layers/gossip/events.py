@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 
-from layerkit.kernel import Sendable
+from layerkit.kernel import Event, Malformed, Sendable
 from layerkit.layers.common.listing import Listing
 from layerkit.toolkit.duplicates import Origin
+
+#: The values of `Have.greeting`.
+HELLO, REPLY = 1, 2
 
 
 @attrs.define
@@ -31,9 +36,94 @@ def rumor_for(
     rumor.sender, rumor.incarnation = origin
     rumor.number, rumor.hops, rumor.key = number, hops, key
     rumor.body, rumor.to, rumor.source = body, peer, None
-    rumor.header_stack, rumor.message_envelope = [], None
+    rumor.header_stack, rumor.message_envelope, rumor.size_on_arrival = [], None, 0
     rumor.obsolescence = None if key is None else ((origin, key), number)
     return rumor
+
+
+@attrs.define
+class Push(Sendable):
+    """Rumors that travel along a tree: `bodies` has those numbered from `number` on. Only a single
+    one can have a `key`. The tree is the sender's own, unless it names one that it has `borrowed`.
+
+    Like `Graft` and `Prune`, it goes only to a peer that has sent a greeting.
+    """
+
+    wire_name = "gossip.push"
+    sender: str
+    incarnation: int
+    number: int
+    hops: int
+    key: str | None
+    bodies: list[Any]
+    borrowed: Origin | None = None
+
+    @property
+    def is_message(self) -> bool:
+        """The group repairs its loss, so a link need not report that, nor hurry to confirm it."""
+        return False
+
+    def size(self) -> int:
+        """The bytes of the bodies. It checks them faster than an annotation would."""
+        bodies = self.bodies
+        if {*map(type, bodies)} != {bytes} or (self.key is not None and len(bodies) > 1):
+            raise Malformed("not a batch of rumors")
+        return sum(map(len, bodies))
+
+
+def push_for(
+    peer: str,
+    origin: Origin,
+    number: int,
+    hops: int,
+    key: str | None,
+    bodies: list[bytes],
+    borrowed: Origin | None,
+) -> Push:
+    """As `rumor_for`."""
+    push = object.__new__(Push)
+    push.sender, push.incarnation = origin
+    push.number, push.hops, push.key, push.borrowed = number, hops, key, borrowed
+    push.bodies, push.to, push.source = bodies, peer, None
+    push.header_stack, push.message_envelope, push.size_on_arrival = [], None, 0
+    push.obsolescence = None if key is None else ((origin, key), number)
+    return push
+
+
+@attrs.define
+class Graft(Sendable):
+    """Asks to be the receiver's child in the tree of this sender."""
+
+    wire_name = "gossip.graft"
+    is_control = True
+    sender: str
+    incarnation: int
+
+
+@attrs.define
+class Prune(Sendable):
+    """Undoes a `Graft`."""
+
+    wire_name = "gossip.prune"
+    is_control = True
+    sender: str
+    incarnation: int
+
+
+@attrs.define
+class Greeted(Event):
+    """From `repair`: a `Have` with this `greeting` has come from `peer`."""
+
+    peer: str
+    greeting: int
+
+
+@attrs.define
+class Duplicated(Event):
+    """From `repair`: `peer` has pushed, down the tree of `root`, what was here already."""
+
+    root: Origin
+    peer: str
 
 
 @attrs.define
@@ -43,6 +133,10 @@ class Have(Sendable):
 
     A digest also says what has been `forgotten`: for each sender and incarnation, the number below
     which the history no longer has its messages, and the age in seconds of the last of those.
+
+    What is `pushed` is probably on its way along a tree, so the receiver waits before it asks.
+    A `greeting` lists nothing, and says that its sender takes part in trees. It is `HELLO`, or the
+    `REPLY` to that. A node that knows nothing of trees sees an empty announcement.
     """
 
     wire_name = "gossip.have"
@@ -50,6 +144,8 @@ class Have(Sendable):
     listing: Listing
     cursor: int = 0
     forgotten: list[tuple[str, int, int, float]] | None = None
+    pushed: bool = False
+    greeting: int = 0
 
 
 @attrs.define

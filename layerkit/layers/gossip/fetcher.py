@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections import deque
+
 import attrs
 
 from layerkit.kernel import Context
@@ -20,6 +23,12 @@ LOOK = 0.05
 PUSH_GRACE = 0.25
 #: Seconds that a request adds to this node's age, for the time that it spends under way.
 FIRST_SLACK = 0.25
+#: The least and the most seconds for which a tree is given to bring what has been announced.
+MIN_TREE_GRACE, MAX_TREE_GRACE = 0.05, 1.0
+#: Seconds without a duplicate in which that time halves, and offers that may be waiting it out.
+GRACE_HALF_LIFE, MAX_DEFERRED = 5.0, 1024
+#: Seconds by which an offer may be taken early, so that those which came together share a timer.
+TIMER_SLACK = 0.001
 
 
 @attrs.define
@@ -54,8 +63,28 @@ class Fetcher:
         self._serial = 0
         self._timer = Alarm(ctx)
         self.paused = False
+        #: Offers that wait for a tree: when each came, from whom, and a digest's cursor.
+        self._deferred: deque[tuple[float, str, dict[Origin, Ranges], int]] = deque()
+        self._deferral = Alarm(ctx)
+        #: The grace as it was last raised, and when.
+        self._raised = MIN_TREE_GRACE, -MAX_TREE_GRACE
 
-    def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
+    def defer(self, peer: str, offers: dict[Origin, Ranges], cursor: int) -> None:
+        """`offered`, once a tree has had its time to bring the messages."""
+        missing = self._missing(offers)
+        if missing and len(self._deferred) < MAX_DEFERRED:
+            self._deferred.append((self._ctx.now, peer, missing, cursor))
+            self._deferral.ensure(self._tree_grace(), self._take_deferred)
+        elif missing or cursor:
+            self.offered(peer, missing, cursor, fresh=False)
+
+    def duplicated(self) -> None:
+        """A message came twice, so it was asked for too soon."""
+        grace, now = self._tree_grace(), self._ctx.now
+        if now - self._raised[1] >= grace:
+            self._raised = min(2 * grace, MAX_TREE_GRACE), now
+
+    def offered(self, peer: str, offers: dict[Origin, Ranges], cursor: int, *, fresh: bool) -> None:
         missing = self._missing(offers)
         source = known = self.sources.get(peer)
         if source is None:
@@ -67,7 +96,7 @@ class Fetcher:
                 self._ctx.drop(None, "too_many_offers")
                 return
             source = self.sources[peer] = _Source()
-        source.fresh, source.cursor = not cursor, cursor or source.cursor
+        source.fresh, source.cursor = fresh, cursor or source.cursor
         for origin, numbers in missing.items():
             held = source.offers.get(origin)
             if len(source.offers) >= MAX_OFFERED or (held and len(held.edges) > 64 * MAX_RANGES):
@@ -122,6 +151,19 @@ class Fetcher:
     def forget(self, peer: str) -> None:
         self.sources.pop(peer, None)
         self._pushed.pop(peer, None)
+        self._deferred = deque(each for each in self._deferred if each[1] != peer)
+
+    def _tree_grace(self) -> float:
+        grace, time = self._raised
+        return max(MIN_TREE_GRACE, grace * math.pow(0.5, (self._ctx.now - time) / GRACE_HALF_LIFE))
+
+    def _take_deferred(self) -> None:
+        due = self._ctx.now - self._tree_grace()
+        while self._deferred and self._deferred[0][0] <= due + TIMER_SLACK:
+            _, peer, offers, cursor = self._deferred.popleft()
+            self.offered(peer, offers, cursor, fresh=False)
+        if self._deferred:
+            self._deferral.set(self._deferred[0][0] - due, self._take_deferred)
 
     def _missing(self, offers: dict[Origin, Ranges]) -> dict[Origin, Ranges]:
         missing = {}

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
+import math
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import attrs
@@ -12,8 +16,11 @@ from layerkit.kernel import (
     Context,
     Duration,
     Layer,
+    Malformed,
+    Message,
     Sendable,
     Stop,
+    declarations,
     down,
     param,
     up,
@@ -21,12 +28,39 @@ from layerkit.kernel import (
 from layerkit.kernel.events import key_of
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.groups import group_properties
-from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES
 from layerkit.layers.common.send_gate import SendGate
-from layerkit.toolkit import DuplicateFilter, Ranges
+from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
+from layerkit.wire.codec import encoder
+from layerkit.wire.payload import opaque
 
-from .events import Have, Rumor, rumor_for
+from .announcers import LazyAnnouncer, PromptAnnouncer
+from .events import (
+    HELLO,
+    REPLY,
+    Duplicated,
+    Graft,
+    Greeted,
+    Have,
+    Prune,
+    Push,
+    Rumor,
+    push_for,
+    rumor_for,
+)
+from .trees import FRESH, Trees
+
+#: Bytes of a batch, and of the largest message that relays push. A larger one is announced,
+#: because a second copy of it would cost more than the round trip does.
+MAX_PUSHED = 16 * 1024
+#: Bytes that frame each message of a batch.
+FRAMING = 3
+#: Members that are greeted besides the targets, and peers whose greetings are remembered.
+MAX_GREETED, MAX_READERS = 16, 1024
+#: Messages in quick succession that go along borrowed trees, before their sender grows its own.
+MAX_BORROWED = 3
+
+_encode_message = encoder(Message)
 
 
 @attrs.define
@@ -36,11 +70,13 @@ class Gossip(Layer):
     A node that gets a message for the first time passes it to `fanout` members, until it has
     crossed `rounds` links. With `push: ids` only the first sender pushes the payload; the others
     announce its number, and `repair` fetches it for whoever lacks it, so that a payload crosses
-    about one link per node. Nothing is delivered twice, and no older value of a key after a
-    newer one. Order is not kept. A message with a `to` goes straight to that node.
+    about one link per node. With `push: tree` those links are kept as a tree, along which later
+    payloads are pushed, in batches under load, while their numbers are announced lazily. Nothing
+    is delivered twice, and no older value of a key after a newer one. Order is not kept. A message
+    with a `to` goes straight to that node.
     """
 
-    provides = (Rumor, Have, Blocked, Writable)
+    provides = (Rumor, Push, Graft, Prune, Have, Blocked, Writable)
     requires = (ViewChange,)
     gives = ("group", "unique", "latest", "purges")
     needs = ("unicast",)
@@ -50,11 +86,16 @@ class Gossip(Layer):
 
     fanout: int = param(5, "how many members each node passes a message to", least=1)
     rounds: int = param(32, "the most links that a message may cross", least=1)
-    push: Literal["payloads", "ids"] = param("payloads", "what relays push: payloads or ids")
+    push: Literal["payloads", "ids", "tree"] = param(
+        "payloads", "what relays push: payloads, ids, or payloads along a tree"
+    )
     announce_delay: Duration = param(
-        0.005, "with `push: ids`, how long new ids are gathered into one announcement", least=0
+        0.005, "how long new ids are gathered into one announcement, where no tree is", least=0
     )
     wait: bool = param(True, "whether `send` waits while most members cannot keep up")
+    lazy_period: Duration = param(
+        0.2, "with `push: tree`, the time between announcements, each to one member", least=0.001
+    )
 
     _ctx: Context = attrs.field(init=False)
     _incarnation: int = attrs.field(default=0, init=False)
@@ -62,10 +103,26 @@ class Gossip(Layer):
     _relayed: int = attrs.field(default=0, init=False)
     _members: dict[str, None] = attrs.field(factory=dict, init=False)
     _listed: list[str] = attrs.field(factory=list, init=False)
-    #: With `push: ids`, the members in use. They change seldom, so that ids come in long runs.
+    #: Unless relays push payloads, the members in use. They change seldom, so that ids come in
+    #: long runs.
     _targets: list[str] = attrs.field(factory=list, init=False)
-    #: Numbers to announce, and the member that each sender's came from, if all came from one.
-    _news: dict[Origin, tuple[Ranges, str | None]] = attrs.field(factory=dict, init=False)
+    #: The peers that have said that they take part in trees; the members among them; and the
+    #: targets that are not.
+    _readers: BoundedMap[str, None] = attrs.field(init=False)
+    _tree_members: list[str] = attrs.field(factory=list, init=False)
+    _plain_targets: list[str] = attrs.field(factory=list, init=False)
+    _greeted: set[str] = attrs.field(factory=set, init=False)
+    _trees: Trees = attrs.field(init=False)
+    #: How many more messages may borrow a tree, and when the last one did.
+    _may_borrow: int = attrs.field(default=MAX_BORROWED, init=False)
+    _borrowed_at: float = attrs.field(default=-math.inf, init=False)
+    _tell_all: PromptAnnouncer = attrs.field(init=False)
+    _tell_plain: PromptAnnouncer = attrs.field(init=False)
+    _tell_lazily: LazyAnnouncer = attrs.field(init=False)
+    #: What has been sent since the first message of this turn of the loop; None before that one.
+    _batch: list[bytes] | None = attrs.field(default=None, init=False)
+    _batch_size: int = attrs.field(default=0, init=False)
+    _batch_limit: int = attrs.field(default=MAX_PUSHED, init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _gate: SendGate = attrs.field(init=False)
@@ -73,7 +130,7 @@ class Gossip(Layer):
     _blocked_for_direct: set[str] = attrs.field(factory=set, init=False)
 
     def link_needs(self) -> tuple[str, ...]:
-        return (*self.needs, "repaired") if self.push == "ids" else self.needs
+        return self.needs if self.push == "payloads" else (*self.needs, "repaired")
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
         return group_properties(self, below) | {"epidemic"}
@@ -83,15 +140,29 @@ class Gossip(Layer):
         self._gate = SendGate(
             ctx, self._members, self._members.__len__, self._spread, wait=self.wait
         )
+        self._readers = BoundedMap(MAX_READERS)
+        self._trees = Trees(ctx, self._readers)
+        delay = self.announce_delay
+        self._tell_all = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._targets))
+        self._tell_plain = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._plain_targets))
+        if self.push == "tree":
+            self._tell_lazily = LazyAnnouncer(ctx, self.lazy_period, self._lazy_peers)
+            below = [(c.name, c.session.layer) for c in ctx.bound.contexts[ctx.position + 1 :]]
+            self._batch_limit = min(MAX_PUSHED, declarations.payload_limit(below))
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if (to := event.to) is not None:
+            self._send_batch()
             if to in self._gate.backpressure.blocked and self.wait and not event.is_control:
                 self._blocked_for_direct.add(to)
                 ctx.up(Blocked(to))
             return None
-        self._gate.send(event)
+        if self._batch and not self._gate.prejoin.events:
+            self._spread(event)
+        else:
+            self._gate.send(event)
         return STOP
 
     @up(Rumor)
@@ -100,7 +171,9 @@ class Gossip(Layer):
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
-        if event.hops < self.rounds and self._listed != [event.source]:
+        if self.push == "tree" and len(event.body) <= MAX_PUSHED:
+            self._relay_in_tree(event, origin, [event.body], None)
+        elif event.hops < self.rounds and self._listed != [event.source]:
             self._relay(event, origin, ctx)
         if event.key is not None and not self._versions.admit(origin, event.key, event.number):
             ctx.drop(event, "obsolete")
@@ -110,13 +183,61 @@ class Gossip(Layer):
         ctx.up(inner)
         return STOP
 
+    @up(Push)
+    def receive_push(self, event: Push, ctx: Context) -> Stop:
+        """Only `repair` lets these through, and it has checked them and taken out duplicates."""
+        origin, bodies = (event.sender, event.incarnation), event.bodies
+        if self.push != "tree":
+            return ctx.drop(event, "no_tree")
+        if not self._seen.add_span(origin, event.number, event.number + len(bodies)):
+            return ctx.drop(event, "duplicate", len(bodies))
+        self._relay_in_tree(event, origin, bodies, event.borrowed)
+        if event.key is not None and not self._versions.admit(origin, event.key, event.number):
+            return ctx.drop(event, "obsolete")
+        sender, pass_up = event.sender, ctx.up
+        for inner in self._unwrap(event):
+            inner.source = sender
+            pass_up(inner)
+        return STOP
+
+    @up(Greeted)
+    def greeted(self, event: Greeted, ctx: Context) -> Stop:
+        if self.push == "tree":
+            self._readers.refresh(event.peer, None)
+            self._sort_targets()
+            if event.greeting == HELLO:
+                ctx.down(Have([], greeting=REPLY, to=event.peer))
+        return STOP
+
+    @up(Graft)
+    def graft(self, event: Graft, ctx: Context) -> Stop:
+        if self.push != "tree" or event.source not in self._members:
+            return ctx.drop(event, "not_a_member")
+        self._trees.of((event.sender, event.incarnation)).children[event.source] = None
+        return STOP
+
+    @up(Prune)
+    def prune(self, event: Prune, ctx: Context) -> Stop:
+        self._trees.of((event.sender, event.incarnation)).children.pop(event.source or "", None)
+        return STOP
+
+    @up(Duplicated)
+    def duplicated(self, event: Duplicated, ctx: Context) -> Stop:
+        self._trees.duplicated(event.root, event.peer)
+        return STOP
+
     @up(ViewChange)
     def view_changed(self, event: ViewChange, ctx: Context) -> None:
+        self._send_batch()
         for member in event.removed:
             self._members.pop(member, None)
+            self._readers.pop(member, None)
+            self._greeted.discard(member)
+            self._trees.forget(member)
         self._members.update(dict.fromkeys(event.added))
         self._listed = list(self._members)
         self._targets = self._choose(self._listed)
+        self._sort_targets()
         self._gate.review()
 
     @up(Joined)
@@ -136,57 +257,167 @@ class Gossip(Layer):
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
+        self._send_batch()
         self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._send_batch()
         self._gate.prejoin.discard()
 
     def stats(self) -> dict[str, Any]:
         return {
-            "sent": self._sent,
+            "sent": self._sent + len(self._batch or ()),
             "relayed": self._relayed,
             "held": len(self._gate.prejoin),
             "senders": len(self._seen.windows),
             "keys": len(self._versions),
+            "trees": len(self._trees),
         }
 
+    # Sending
+
     def _spread(self, event: Sendable) -> None:
-        ctx = self._ctx
-        body, number = ctx.encode(event), self._sent
-        self._sent += 1
-        origin, key = (ctx.node.address, self._incarnation), key_of(event)
-        targets = self._targets if self.push == "ids" else self._choose(self._listed)
-        for target in targets:
-            ctx.down(rumor_for(target, origin, number, 1, key, body))
+        """The first message of a turn leaves at once. Later ones leave together at its end, but
+        for those with a key, each of which must be able to become obsolete by itself."""
+        if type(event) is Message and event.message_envelope is None:
+            body, key = _encode_message(event), event.key
+        else:
+            body, key = self._ctx.encode(event), key_of(event)
+        batch, size = self._batch, len(body) + FRAMING
+        if batch is None or key is not None or size > self._batch_limit:
+            if batch is None and self.push == "tree":
+                self._batch = []
+                self._ctx.after(0, self._end_turn)
+            self._send_batch()
+            self._originate([body], key)
+            return
+        if self._batch_size + size > self._batch_limit:
+            self._send_batch()
+        batch.append(body)
+        self._batch_size += size
+
+    def _end_turn(self) -> None:
+        self._send_batch()
+        self._batch = None
+
+    def _send_batch(self) -> None:
+        if self._batch:
+            self._originate(self._batch[:], None)
+            self._batch.clear()
+            self._batch_size = 0
+
+    def _originate(self, bodies: list[bytes], key: str | None) -> None:
+        ctx, first = self._ctx, self._sent
+        origin, self._sent = (ctx.node.address, self._incarnation), first + len(bodies)
+        if self.push == "payloads":
+            plain = self._choose(self._listed)
+        elif self.push == "ids" or len(bodies[0]) > MAX_PUSHED:
+            plain = self._targets
+        else:
+            plain, borrowed = self._plain_targets, self._borrow(len(bodies))
+            peers = (
+                self._first_hops(origin) if borrowed is None else self._trees.neighbours(borrowed)
+            )
+            for peer in peers:
+                ctx.down(push_for(peer, origin, first, 1, key, bodies, borrowed))
+            self._tell_lazily.add(origin, first, self._sent)
+        if plain:
+            for (number, body), peer in itertools.product(enumerate(bodies, first), plain):
+                ctx.down(rumor_for(peer, origin, number, 1, key, body))
+
+    def _borrow(self, count: int) -> Origin | None:
+        """The tree for this many messages, unless it is this node's own. Once it has used that,
+        it always does."""
+        if not self._may_borrow:
+            return None
+        if self._ctx.now - self._borrowed_at > FRESH:
+            self._may_borrow = MAX_BORROWED
+        direct = self._plain_targets or len(self._members) <= self.fanout
+        root = None if direct or count > self._may_borrow else self._trees.to_borrow()
+        self._may_borrow = 0 if root is None else self._may_borrow - count
+        self._borrowed_at = self._ctx.now
+        return root
+
+    def _first_hops(self, origin: Origin) -> list[str]:
+        """This node's children in its own tree, made up to `fanout` from the targets."""
+        children = self._trees.of(origin).children
+        peers = self._unblocked(children)
+        if (room := len(self._targets) - len(self._plain_targets) - len(peers)) > 0:
+            peers += [t for t in self._targets if t not in peers and t in self._readers][:room]
+        return peers
+
+    # Relaying
 
     def _relay(self, rumor: Rumor, origin: Origin, ctx: Context) -> None:
         self._relayed += 1
-        if self.push == "payloads":
-            informed, hops = (rumor.source, rumor.sender), rumor.hops + 1
-            for target in self._choose([each for each in self._listed if each not in informed]):
-                ctx.down(rumor_for(target, origin, rumor.number, hops, rumor.key, rumor.body))
+        if self.push != "payloads":
+            self._tell_all.add(origin, rumor.number, rumor.number + 1, rumor.source)
             return
-        if (news := self._news.get(origin)) is None:
-            if not self._news:
-                ctx.after(self.announce_delay, self._announce)
-            news = self._news[origin] = Ranges(), rumor.source
-        elif news[1] != rumor.source:
-            self._news[origin] = news[0], None
-        news[0].add(rumor.number)
-        if len(self._news) >= MAX_LISTED or len(news[0].edges) >= 2 * MAX_RANGES:
-            self._announce()
+        informed, hops = (rumor.source, rumor.sender), rumor.hops + 1
+        for target in self._choose([each for each in self._listed if each not in informed]):
+            ctx.down(rumor_for(target, origin, rumor.number, hops, rumor.key, rumor.body))
 
-    def _announce(self) -> None:
-        news, self._news = self._news, {}
-        entries = [
-            ((*origin, numbers.edges), (source, origin[0]))
-            for origin, (numbers, source) in news.items()
-        ]
-        for target in self._targets:
-            listing = [entry for entry, informed in entries if target not in informed]
-            if listing and target not in self._gate.backpressure.blocked:
-                self._ctx.down(Have(listing, to=target))
+    def _relay_in_tree(
+        self, event: Rumor | Push, origin: Origin, bodies: list[bytes], borrowed: Origin | None
+    ) -> None:
+        source, start, end = event.source or "", event.number, event.number + len(bodies)
+        if borrowed is None:
+            tree = self._trees.of(origin)
+            had_parent, peers = tree.parent is not None, tree.children
+            as_planned = self._trees.arrived(origin, end, source, pushed=type(event) is Push)
+        else:
+            had_parent = as_planned = True
+            peers = dict.fromkeys(self._trees.neighbours(borrowed))
+        if event.hops >= self.rounds or self._listed == [source]:
+            return
+        self._relayed += len(bodies)
+        hops, blocked = event.hops + 1, self._gate.backpressure.blocked
+        for peer in peers:
+            if peer != source and peer != event.sender and peer not in blocked:
+                self._ctx.down(push_for(peer, origin, start, hops, event.key, bodies, borrowed))
+        self._tell_lazily.add(origin, start, end)
+        if not as_planned:  # The tree is being built or mended, so others may lack them too.
+            self._tell_all.add(
+                origin, start, end, source, pushed=had_parent and not self._plain_targets
+            )
+        elif self._plain_targets:
+            self._tell_plain.add(origin, start, end, source)
+
+    def _unwrap(self, push: Push) -> list[Sendable]:
+        ctx, events = self._ctx, []
+        if len(push.bodies) > 1:
+            with contextlib.suppress(Malformed):
+                return ctx.bound.codec.decode_all(push.bodies)
+        for body in push.bodies:
+            try:
+                events.append(inner := ctx.decode(body))
+            except Malformed as error:  # The rest of the batch is still good.
+                ctx.failed(error, push)
+            else:
+                inner.size_on_arrival = len(body)
+        return events
+
+    # Members
+
+    def _unblocked(self, members: Iterable[str]) -> list[str]:
+        blocked = self._gate.backpressure.blocked
+        return [each for each in members if each not in blocked]
+
+    def _lazy_peers(self) -> list[str]:
+        members = self._tree_members
+        return self._unblocked(members) if self._gate.backpressure.blocked else members
+
+    def _sort_targets(self) -> None:
+        """Greet new members, and note the targets that have not answered."""
+        if self.push != "tree":
+            return
+        self._tree_members = [each for each in self._readers if each in self._members]
+        self._plain_targets = [each for each in self._targets if each not in self._readers]
+        for member in (*self._listed[:MAX_GREETED], *self._plain_targets):
+            if member not in self._greeted:
+                self._greeted.add(member)
+                self._ctx.down(Have([], greeting=HELLO, to=member))
 
     def _choose(self, members: list[str]) -> list[str]:
         if len(members) <= self.fanout:
@@ -201,3 +432,4 @@ class Gossip(Layer):
             replacements.pop() if each in blocked and replacements else each
             for each in self._targets
         ]
+        self._sort_targets()

@@ -34,7 +34,18 @@ from layerkit.toolkit.duplicates import Origin
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.toolkit.timers import every_staggered
 
-from .events import DeliveryReport, DigestAck, Have, Rumor, Served, Want, rumor_for
+from .events import (
+    DeliveryReport,
+    DigestAck,
+    Duplicated,
+    Greeted,
+    Have,
+    Push,
+    Rumor,
+    Served,
+    Want,
+    rumor_for,
+)
 from .fetcher import MAX_ASKED, Fetcher
 from .gaps import GapFinder
 
@@ -46,6 +57,8 @@ MAX_AT_ONCE = 16
 MAX_PAGES = 32
 #: Seconds between digests while a channel closes.
 CLOSING_PERIOD = 0.1
+#: What each message of a batch is taken to cost besides its bytes.
+BATCHED_OVERHEAD = 48
 
 
 @attrs.define
@@ -95,8 +108,8 @@ class Repair(Layer):
     )
 
     _ctx: Context = attrs.field(init=False)
-    #: Each message's hops so far, and its body.
-    _history: History[tuple[int, bytes]] = attrs.field(init=False)
+    #: The hops so far, and then the body of the message or of each in the batch.
+    _history: History[tuple[Any, ...]] = attrs.field(init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _fetcher: Fetcher = attrs.field(init=False)
     _members: dict[str, _Member] = attrs.field(factory=dict, init=False)
@@ -105,6 +118,8 @@ class Repair(Layer):
     _incarnation: int = attrs.field(default=0, init=False)
     _own: int = attrs.field(default=0, init=False)
     _safe: int = attrs.field(default=0, init=False)
+    #: Whether pushes have come here, which a digest may then overtake.
+    _in_tree: bool = attrs.field(default=False, init=False)
     _closing: bool = attrs.field(default=False, init=False)
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
@@ -129,17 +144,53 @@ class Repair(Layer):
     def record(self, event: Rumor, ctx: Context) -> Stop | None:
         origin = event.sender, event.incarnation
         if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
+            self._fetcher.duplicated()
             ctx.drop(event, "duplicate")
             return STOP
         now, body = ctx.runtime.now(), event.body
         self._fetcher.arrived(event.source or "", event.sender, event.number, now)
         self._history.add(origin, event.number, (event.hops, body), len(body), event.key, now)
 
+    @down(Push)
+    def record_own_push(self, event: Push, ctx: Context) -> None:
+        if event.number >= self._own and event.sender == ctx.node.address:
+            self._incarnation, self._own = event.incarnation, event.number + len(event.bodies)
+            self._keep(event, 0, event.size(), ctx.runtime.now())
+
+    @up(Push)
+    def record_push(self, event: Push, ctx: Context) -> Stop | None:
+        origin, peer, size = (event.sender, event.incarnation), event.source or "", event.size()
+        end, now, self._in_tree = event.number + len(event.bodies), ctx.runtime.now(), True
+        if event.sender == ctx.node.address:
+            return ctx.drop(event, "duplicate")
+        if self._seen.add_span(origin, event.number, end):
+            self._fetcher.arrived(peer, event.sender, end - 1, now)
+            self._keep(event, event.hops, size, now)
+            return None
+        self._fetcher.duplicated()
+        if event.borrowed is None:
+            ctx.up(Duplicated(origin, peer))
+        new = Ranges((event.number, end)) - self._seen.of(origin)
+        for start, stop in new.spans():
+            bodies = event.bodies[start - event.number : stop - event.number]
+            part = attrs.evolve(event, number=start, bodies=bodies)
+            self.record_push(part, ctx)
+            ctx.up(part)
+        return ctx.drop(event, "duplicate", len(event.bodies) - new.count)
+
     @up(Have)
     def offered(self, event: Have, ctx: Context) -> Stop:
-        self._fetcher.offered(event.source or "", from_listing(event.listing), event.cursor)
+        peer, offers = event.source or "", from_listing(event.listing)
+        if event.greeting:
+            ctx.up(Greeted(peer, event.greeting))
+        elif event.pushed or (event.cursor and self._in_tree):
+            self._fetcher.defer(peer, offers, event.cursor)
+        else:
+            self._fetcher.offered(peer, offers, event.cursor, fresh=not event.cursor)
+        if not event.forgotten:
+            return STOP
         missing = {}
-        for sender, incarnation, floor, age in (event.forgotten or [])[:MAX_LISTED]:
+        for sender, incarnation, floor, age in event.forgotten[:MAX_LISTED]:
             if sender != ctx.address and 0 < floor <= MAX_NUMBER:
                 origin, time = (sender, incarnation), ctx.now - max(age, 0)
                 missing[origin] = self._gaps.forgotten(origin, floor, time)
@@ -176,15 +227,17 @@ class Repair(Layer):
                 wanted -= not_kept[origin]
             for number in itertools.islice(wanted, looks):
                 looks -= 1
-                kept = self._history.get(origin, number)
+                first = self._history.first_of_batch(origin, number)
+                kept = self._history.get(origin, first)
                 if kept is None or (not event.fresh and self._history.is_obsolete(origin, number)):
                     obsolete.setdefault(origin, Ranges()).add(number)
                     continue
-                (hops, body), size, key, time = kept
+                item, _, key, time = kept
+                hops, body = item[0], item[1 + number - first]
                 if time < born:
                     early.setdefault(origin, Ranges()).add(number)
                 elif room > 0:
-                    room -= size + 64
+                    room -= len(body) + 64
                     ctx.count("served")
                     ctx.down(rumor_for(peer, origin, number, min(hops + 1, MAX_NUMBER), key, body))
         listings = [to_listing(each) if each else [] for each in (obsolete, early, not_kept)]
@@ -273,6 +326,18 @@ class Repair(Layer):
             "history_bytes": self._history.size,
             "fetching_from": len(self._fetcher.sources),
         }
+
+    def _keep(self, push: Push, hops: int, size: int, now: float) -> None:
+        origin, item, count = (
+            (push.sender, push.incarnation),
+            (hops, *push.bodies),
+            len(push.bodies),
+        )
+        if count == 1:
+            self._history.add(origin, push.number, item, size, push.key, now)
+        else:
+            size += count * BATCHED_OVERHEAD
+            self._history.add_batch(origin, push.number, push.number + count, item, size, now)
 
     def _offer_last_values(self, wanted: dict[Origin, Ranges], peer: str) -> Stop:
         for origin, numbers in wanted.items():

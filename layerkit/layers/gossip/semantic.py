@@ -24,6 +24,7 @@ from layerkit.kernel import (
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
 from layerkit.toolkit import Watermark
+from layerkit.wire.payload import opaque
 
 from .buffer import ObsolescenceBuffer
 
@@ -86,6 +87,7 @@ class Semantic(Layer):
         self._channels[ctx] = _Channel(any("repaired" in layer.gives for layer in above))
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         channel = self._channels[ctx]
         if not channel.waiting:

@@ -44,6 +44,7 @@ from layerkit.layers.common.naming import NAME_TTL, NameWatch, look_up
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
+from layerkit.wire.payload import opaque
 
 from . import identity
 from .decoding import reject
@@ -308,6 +309,7 @@ class Udp(Layer):
             event.report(self._port.socket.waiting)
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop:
         assert self._port is not None
         data = self._prefixes[ctx] + ctx.encode(event)

@@ -31,6 +31,7 @@ from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.duplicates import MAX_KEYS, Origin
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire.codec import pack, unpack
+from layerkit.wire.payload import opaque
 
 from . import wire
 from .catch_up import MAX_WANTED, CatchUp
@@ -124,6 +125,7 @@ class Retain(Layer):
         return STOP
 
     @down(Message)
+    @opaque
     def send(self, event: Message, ctx: Context) -> Stop | None:
         """A plain message with a key is numbered too, so no older retained value follows it."""
         if event.key is None or event.to is not None or ctx.address not in self._members:

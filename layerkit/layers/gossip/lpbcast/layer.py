@@ -17,6 +17,7 @@ from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire import address
+from layerkit.wire.payload import opaque
 
 from .events import (
     ForwardJoin,
@@ -125,6 +126,7 @@ class Lpbcast(PauseAware):
     # Traffic
 
     @down(Sendable)
+    @opaque
     def attach_news(self, event: Sendable, ctx: Context) -> Stop | None:
         news = None
         if (neighbour := self._view.get(event.to)) is not None:  # type: ignore[arg-type]
@@ -136,6 +138,7 @@ class Lpbcast(PauseAware):
             return fan_out(event, self._view, ctx)
 
     @up(Sendable)
+    @opaque
     def detach_news(self, event: Sendable, ctx: Context) -> None:
         if (news := event.pop()) is not None:
             self._hear(_read_news(news))

@@ -40,6 +40,7 @@ from layerkit.layers.common.events import (
     Writable,
 )
 from layerkit.layers.common.reliable_link import ReliableLink
+from layerkit.wire.payload import opaque
 
 from . import records
 from .endpoint import ChannelEndpoint
@@ -115,6 +116,7 @@ class Tcp(ReliableLink):
             endpoint.close()
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop:
         endpoint = self._endpoints[ctx]
         if endpoint.peers and not endpoint.barrier.untried:

@@ -392,7 +392,8 @@ class Link:
         if all(idle) and not self.leaving:
             self._enter(LinkState.CLOSING)
             self.send_control(records.CloseRequest())
-        self.acknowledge()
+        if not self._wrote:  # Or else acknowledgements have other traffic to ride on.
+            self.acknowledge()
         self.flush()
         if not self._wrote and not self.stalled:
             self._write([_PING])

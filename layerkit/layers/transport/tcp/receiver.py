@@ -5,10 +5,13 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 
-from layerkit.kernel import Context, Malformed
+from layerkit.kernel import Context, Malformed, Message
 from layerkit.wire.codec import unpack
 
 from ..decoding import reject
+
+#: Bytes of a frame below which it holds only small records.
+SMALL = 64 * 1024
 
 #: Called with a held frame's size once its events have been passed up.
 OnTaken = Callable[[int], None]
@@ -51,13 +54,16 @@ class FrameReceiver:
                 self._ctx.drop(None, "unread_frame")
 
     def deliver(self, peer: str, body: bytes) -> bool:
-        """Pass up a frame's events, and say whether any is more than control traffic."""
+        """Pass up a frame's events, and say whether any is a message, whose sender must soon
+        know that it has arrived."""
         batch = unpack(body)
         if type(batch) is not list:
             raise Malformed("a frame does not hold events")
         builders, up = self._codec.builders, self._ctx.up
         self.received += len(batch)
-        only_control = True
+        has_messages = False
+        # Small records are taken to be of equal size, which is right in sum.
+        size = len(body) // len(batch) if batch and (len(body) < SMALL or len(batch) == 1) else 0
         batch.reverse()
         while batch:  # Letting go of each record leaves less for the garbage collector to visit.
             record = batch.pop()
@@ -72,6 +78,9 @@ class FrameReceiver:
                 self._on_mismatch(peer, str(error))
             else:
                 event.source = peer
-                only_control = only_control and event.is_control
+                if type(event) is Message:
+                    event.size_on_arrival, has_messages = size, True
+                elif not has_messages:
+                    has_messages = event.is_message
                 up(event)
-        return not only_control
+        return has_messages
