@@ -120,7 +120,7 @@ class Sendable(Event):
 
     def unwrap(self, inner: S) -> S:
         """Make `inner`, which came in this event, take its place on the way up. Returns it."""
-        inner.source = self.source
+        inner.source, inner.to = self.source, self.to
         return inner
 
     def copy(self) -> Self:

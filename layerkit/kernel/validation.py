@@ -83,7 +83,7 @@ def faults(stack: Stack) -> list[StackFault]:
         return wrong_classes
     stack, _ = arrange(stack)
     checks = _below_transport, _excluded, _unmet_requirements, _unmet_needs, _collisions, _hidden
-    return [fault for check in checks for fault in check(stack)]
+    return [fault for check in (*checks, _unmarked_unicasts) for fault in check(stack)]
 
 
 def _class_faults(stack: Stack) -> Iterator[StackFault]:
@@ -184,6 +184,19 @@ def _collisions(stack: Stack) -> Iterator[StackFault]:
                 yield StackFault(name, f"`{other}` would take the {kind} events of `{name}`", other)
             if "group" in lower.spoils and hides(type(lower), Sendable):
                 break  # It wraps every event, so the layers below it see none of these.
+
+
+def _unmarked_unicasts(stack: Stack) -> Iterator[StackFault]:
+    """The layers above `group` know a unicast by its `to`, which only `unwrap` is sure to keep."""
+    for position, name, layer, below in _with_below(stack):
+        is_unknown = layer.hides is None and declarations.wraps_messages(type(layer))
+        readers = [key for key, each in stack[:position] if "view-synchrony" in each.needs]
+        if is_unknown and readers and "view-synchrony" in below:
+            cause = (
+                f"`{name}` wraps messages, so `{readers[-1]}` might take a unicast for a message "
+                f"to all: list it above `{readers[0]}`, or call `unwrap` in it and declare `hides`"
+            )
+            yield StackFault(name, cause, readers[-1])
 
 
 def _own_events(layer: type[Layer]) -> set[type[Sendable]]:
