@@ -21,8 +21,9 @@ def run(senders):
     from layerkit.sim import Simulation
 
     def packets():
-        """Without TCP's bare acknowledgements, which the release's simulator does not count."""
-        return sum(each._host.packets_sent for each in nodes)
+        """Without and with TCP's bare acknowledgements, which the release does not count."""
+        sent = sum(each._host.packets_sent for each in nodes)
+        return sent, sum(each["packets_sent"] for each in sim.traffic().values())
 
     def note(message):
         latencies.append(sim.now - sent[message.payload["price"]])
@@ -39,11 +40,12 @@ def run(senders):
         nodes[sim.random.randrange(senders)].send({"lot": "lot-7", "price": number})
         sim.run(0.1)
     sim.run(1)
-    spent, count, deliveries = time.process_time() - start, packets() - before, len(latencies)
+    spent, deliveries = time.process_time() - start, len(latencies)
+    counts = [(now - then) / deliveries for now, then in zip(packets(), before, strict=True)]
     sim.run(15)
     assert len(latencies) == MESSAGES * (NODES - 1)
     percentiles = statistics.quantiles(latencies, n=100)
-    return count / deliveries, spent / deliveries, percentiles[49], percentiles[98]
+    return counts, spent / deliveries, percentiles[49], percentiles[98]
 
 
 @contextlib.contextmanager
@@ -66,10 +68,11 @@ def measure():
         for senders in (1, 10, NODES):
             old, new = (in_a_process(code, senders) for code in (release, ROOT))
             for name, (packets, spent, median, tail) in (("release", old), ("now", new)):
+                counted = f"{packets[0]:.1f} packets" + f" ({packets[1]:.1f})" * (name == "now")
                 latency = f"latency {median:.3f} and {tail:.3f} s"
                 yield (
                     f"{senders} sending, {name}",
-                    f"{packets:.1f} packets, {spent * 1e6:.0f} us, {latency}",
+                    f"{counted}, {spent * 1e6:.0f} us, {latency}",
                     f"{spent / old[1]:.2f} x the release's time",
                 )
 

@@ -26,6 +26,7 @@ from layerkit.kernel.errors import ChannelClosed, LayerkitError
 from layerkit.kernel.events import ChannelClose, Envelope, new_message
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
 from layerkit.layers.common import events, filters, replication
+from layerkit.layers.common.batching import Append, MessageBatch, append_below
 from layerkit.layers.common.filters import Filter
 from layerkit.layers.common.filters.summary import Interest
 from layerkit.layers.common.groups import join_is_answered
@@ -35,6 +36,7 @@ from layerkit.layers.common.retention import Interested, Replayed
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.duplicates import Versions, new_incarnation
 from layerkit.wire import payload
+from layerkit.wire.codec import BARE_MESSAGE, NO_LABELS, encode_small_message
 
 from .accounts import Accounts
 from .backlog import Backlog, BacklogEntry
@@ -133,6 +135,7 @@ class App(Layer):
     _reading: bool = attrs.field(default=True, init=False)
     _expecting: int = attrs.field(default=0, init=False)
     _replay: Alarm = attrs.field(init=False)
+    _append: Append | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.incoming = Inbox(self.inbox, self.inbox_bytes)
@@ -165,6 +168,7 @@ class App(Layer):
             ctx.down(events.Join(contacts))
             self._announcer.start()
             del self._blocked[_SEARCHING]
+            self._append = append_below(ctx)
             ctx.soon(self._release)
 
         def changed() -> None:
@@ -234,7 +238,34 @@ class App(Layer):
     ) -> BacklogEntry | None:
         """Send a message or queue it. It returns the entry of one that is beyond the backlog's
         limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
+        ctx = self.ctx
+        if (
+            (append := self._append) is not None
+            and to is None
+            and key is None
+            and not (queue or self._blocked or self.outgoing.count or ctx.scheduler.busy)
+            and ctx.node.observer is None
+        ):
+            if type(body) is payload.Packed and topic is None:  # As below, less a call.
+                record = BARE_MESSAGE + body.data + NO_LABELS
+            else:
+                record = encode_small_message(body, topic)
+            if record and append((record,), len(record)):
+                self._sent += 1
+                return None
         return self._submit(new_message(body, to, topic, key, self.ctx.node.address), queue)
+
+    def submit_run(self, bodies: list[Any], topics: list[str | None]) -> bool:
+        """`submit` for messages to all, without keys, if they can join a batch that is open."""
+        ctx = self.ctx
+        is_held_up = self._blocked or self.outgoing.count or ctx.scheduler.busy
+        if self._append is None or is_held_up or ctx.node.observer is not None:
+            return False
+        records = list(map(encode_small_message, bodies, topics))
+        if not all(records) or not self._append(records, sum(map(len, records))):
+            return False
+        self._sent += len(records)
+        return True
 
     def submit_special(self, message: Message) -> None:
         """`submit`, for a retained or submitted message whose sender has waited for room."""
@@ -349,14 +380,34 @@ class App(Layer):
         # A size that is a frame's mean is right only if all of the frame is delivered.
         size = event.size_on_arrival if self.is_opaque and not self._filtering else 0
         if inbox.put(event, body, size) and not self.paused:
-            for obsolete in inbox.shed():
-                ctx.drop(obsolete, "obsolete")
-            if not inbox.below(0.75):
-                self.pause()
+            self._make_room()
         if (wake := self.on_arrival) is not None:
             self.on_arrival = None
             wake()
         return STOP
+
+    @up(MessageBatch)
+    @payload.opaque
+    def deliver_batch(self, event: MessageBatch, ctx: Context) -> Stop:
+        messages = event.messages
+        if self._filtering or self.paused or self.codec is not None or self.replica is not None:
+            for message in messages:
+                message.size_on_arrival = event.size
+                self.deliver(message, ctx)
+            return STOP
+        self._delivered += len(messages)
+        if self.incoming.put_all(messages, event.size):
+            self._make_room()
+        if (wake := self.on_arrival) is not None:
+            self.on_arrival = None
+            wake()
+        return STOP
+
+    def _make_room(self) -> None:
+        for obsolete in self.incoming.shed():
+            self.ctx.drop(obsolete, "obsolete")
+        if not self.incoming.below(0.75):
+            self.pause()
 
     def _deliver_in_view(self, event: Message, replica: Replica, ctx: Context) -> Stop:
         """What was sent to all is never shed, since the group's window holds its senders back."""
@@ -489,7 +540,7 @@ class App(Layer):
 
     @down(ChannelClose)
     def discard(self, event: ChannelClose, ctx: Context) -> None:
-        self.accounts.closed = True
+        self.accounts.closed, self._append = True, None
         if self.replica is not None:
             self.replica.end(ChannelClosed("the channel closed: the message may still be applied"))
         if self._contact_list is not None:

@@ -69,6 +69,14 @@ class Inbox:
             self._keyed += 1
         return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
 
+    def put_all(self, messages: list[Message], size: int) -> bool:
+        """`put` for messages without keys, each of this size."""
+        size += OVERHEAD
+        self._put += size * len(messages)
+        self._sizes += [size] * len(messages)
+        self.entries += messages
+        return len(self.entries) >= self.limit or self.size >= self.limit_bytes
+
     def take(self) -> Any:
         """Raises `IndexError` if there is none."""
         message = self.entries.popleft()

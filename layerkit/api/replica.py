@@ -156,6 +156,7 @@ class Replica:
         message.payload, message.topic, message.key = event.payload, event.topic, event.key
         message.source, message.header_stack = event.source, event.header_stack
         message.to = message.obsolescence = message.message_envelope = None
+        message.size_on_arrival = 0
         message.view = self._view if event.to is None else view
         if self._on_trial is not None and len(self._on_trial) == 1:
             self._on_trial.append(message)

@@ -7,6 +7,8 @@ from typing import Any
 
 #: The items of one send: its `ChannelCore`, and then its draft.
 _ITEMS = 5
+#: The items that are tried as one run of messages.
+_RUN = 32 * _ITEMS
 
 
 class Handoff:
@@ -36,11 +38,15 @@ class Handoff:
         entries = self.entries[:]
         del self.entries[: len(entries)]
         self.room = self.CAPACITY
-        for core, body, to, topic, key in zip(*[iter(entries)] * _ITEMS, strict=True):
-            if core.left is None:
-                core.app.submit(body, to, topic, key)
-            else:
-                self._late.append((core, body, to, topic, key))
+        for start in range(0, len(entries), _RUN):
+            run = entries[start : start + _RUN]
+            if len(run) == _RUN and _submit_together(run):
+                continue
+            for core, body, to, topic, key in zip(*[iter(run)] * _ITEMS, strict=True):
+                if core.left is None:
+                    core.app.submit(body, to, topic, key)
+                else:
+                    self._late.append((core, body, to, topic, key))
         while self.waiting:
             self.waiting.pop()()
 
@@ -50,3 +56,11 @@ class Handoff:
         if late := send in self._late:
             self._late.remove(send)
         return late
+
+
+def _submit_together(run: list[Any]) -> bool:
+    """Try, if all are for everyone on one channel, and have no key."""
+    cores, bodies, destinations, topics, keys = (run[n::_ITEMS] for n in range(_ITEMS))
+    core = cores[0]
+    is_plain = cores.count(core) == destinations.count(None) == keys.count(None) == len(cores)
+    return is_plain and core.left is None and core.app.submit_run(bodies, topics)

@@ -30,8 +30,6 @@ class EventCodec(Protocol):
 
     def decode(self, data: bytes) -> Sendable: ...
 
-    def decode_all(self, records: list[bytes]) -> list[Sendable]: ...
-
     def build(self, record: Any) -> Sendable:
         """`decode`, for a record that msgpack has already unpacked."""
 

@@ -172,8 +172,8 @@ class Context(Scope):
         self.decode = bound.codec.decode
         self._routes_down: dict[type, Route] = {}
         self._routes_up: dict[type, Route] = {}
-        self._queue_down: deque[tuple[Route, Event]]
-        self._queue_up: deque[tuple[Route, Event]]
+        self._queue_down: deque[Any]
+        self._queue_up: deque[Any]
         self._bit_down = self._bit_up = 0
 
     @property
@@ -195,9 +195,10 @@ class Context(Scope):
             route = self._routes_down[type(event)] = self.bound.route(self, DOWN, type(event))
         scheduler = self.scheduler
         if scheduler.busy:
-            if not self._queue_down:
+            if not (queue := self._queue_down):
                 scheduler.down.waiting |= self._bit_down
-            self._queue_down.append((route, event))
+            queue.append(route)
+            queue.append(event)
             scheduler.emitted |= 1
             return
         # Every `send` starts here, so it is worth a copy of the loop in `Scheduler.drain`.
@@ -223,8 +224,10 @@ class Context(Scope):
         except KeyError:
             route = self._routes_up[type(event)] = self.bound.route(self, UP, type(event))
         scheduler = self.scheduler
-        self._queue_up.append((route, event))
-        scheduler.up.waiting |= self._bit_up
+        if not (queue := self._queue_up):
+            scheduler.up.waiting |= self._bit_up
+        queue.append(route)
+        queue.append(event)
         scheduler.emitted |= 2
         if not scheduler.busy:
             scheduler.drain(scheduler.up)

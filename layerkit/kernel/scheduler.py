@@ -17,14 +17,12 @@ from __future__ import annotations
 import functools
 from collections import deque
 from collections.abc import Callable
-from itertools import repeat, starmap
 from typing import TYPE_CHECKING, Any
 
 from .layer import STOP
 
 if TYPE_CHECKING:
     from .context import Context, Scope
-    from .events import Event
 
 Route = tuple[tuple[Callable[[Any, Any], Any], "Context"], ...]
 
@@ -40,7 +38,8 @@ class Direction:
     def __init__(self, flag: int) -> None:
         self.flag = flag
         self.opposite = self
-        self.queues: list[deque[tuple[Route, Event]]] = []
+        #: Each event follows its route. Pairs would keep the garbage collector busy.
+        self.queues: list[deque[Any]] = []
         #: Bit n is set while queue n holds something. Higher queues are further along.
         self.waiting = 0
 
@@ -99,12 +98,12 @@ class Scheduler:
                     queue = direction.queues[rank]
                     # This queue stays the furthest along until something is emitted.
                     if (
-                        len(queue) >= BURST
-                        and 0 < (hops := len(queue[0][0])) <= LONGEST_BURST_ROUTE
+                        len(queue) >= 2 * BURST
+                        and 0 < (hops := len(queue[0])) <= LONGEST_BURST_ROUTE
                     ):
                         _burst_runner(hops, direction is self.down)(self, queue)
                     while queue and not self.emitted:
-                        route, event = queue.popleft()
+                        route, event = queue.popleft(), queue.popleft()
                         if not queue:
                             direction.waiting = waiting ^ (1 << rank)
                         try:
@@ -148,12 +147,13 @@ def _burst_runner(hops: int, down: bool) -> Callable[[Scheduler, deque[Any]], No
             f"except Exception as error: return ctx{n}.failed(error, event)",
         ]
     lines = [
-        "route = queue[0][0]",
+        "route = queue[0]",
         "".join(f"(handler{n}, ctx{n}), " for n in range(hops)) + "= route",
-        "for other, event in starmap(queue.popleft, repeat((), len(queue) - 1)):",
-        "    if other is not route: return queue.appendleft((other, event))",
+        "for _ in range(len(queue) // 2 - 1):",
+        "    if (other := queue.popleft()) is not route: return queue.appendleft(other)",
+        "    event = queue.popleft()",
         *(f"    {step}" for step in steps),
     ]
-    scope: dict[str, Any] = {"STOP": STOP, "starmap": starmap, "repeat": repeat}
+    scope: dict[str, Any] = {"STOP": STOP}
     exec("\n    ".join(["def run(scheduler, queue):", *lines]), scope)
     return scope["run"]  # type: ignore[no-any-return]

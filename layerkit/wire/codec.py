@@ -6,6 +6,7 @@ a node that does not know of envelopes ignores it as it does any field that was 
 
 from __future__ import annotations
 
+import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterable
@@ -20,8 +21,8 @@ from layerkit.kernel.schema import field_types, per_class, reader
 
 from .payload import Packed
 
-#: From this size on, input is walked once before anything is built from it, because an array
-#: that only claims to be long makes msgpack allocate for the claim.
+#: Input with an array longer than this is walked once before anything is built from it, because
+#: an array that only claims to be long makes msgpack allocate for the claim.
 _WALK_FIRST = 1024
 
 _MESSAGE = wire_name(Message)
@@ -36,19 +37,40 @@ class UnknownEvent(Malformed):
 
 
 def pack(value: Any) -> bytes:
-    return msgpack.packb(value, default=_plain)  # type: ignore[no-any-return]
+    try:
+        packer = _packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(default=_plain)
+    data: bytes = packer.pack(value)
+    if len(data) < 2**18:  # A packer never gives back the room that it once needed.
+        _packers.append(packer)
+    return data
 
 
 def unpack(data: bytes) -> Any:
     """One msgpack value from the network. Raises `Malformed`."""
     try:
         if len(data) >= _WALK_FIRST:
+            with contextlib.suppress(ValueError):
+                return msgpack.unpackb(
+                    data,
+                    strict_map_key=False,
+                    max_ext_len=0,
+                    ext_hook=_no_extension,
+                    max_array_len=_WALK_FIRST,
+                )
             walker = msgpack.Unpacker(max_buffer_size=len(data))
             walker.feed(data)
             walker.skip()
         return msgpack.unpackb(data, strict_map_key=False, max_ext_len=0, ext_hook=_no_extension)
     except (ValueError, TypeError, msgpack.UnpackException) as error:
         raise Malformed(f"not msgpack ({type(error).__name__})") from None
+
+
+def unpack_all(records: list[bytes]) -> list[Any]:
+    """`unpack` for many, in one call of msgpack. One bad record makes it raise for all."""
+    values: list[Any] = unpack(b"\xdd" + len(records).to_bytes(4) + b"".join(records))
+    return values
 
 
 def unpack_as(shape: Any, data: bytes) -> Any:
@@ -74,18 +96,6 @@ class Codec:
 
     def decode(self, data: bytes) -> Sendable:
         return self.build(unpack(data))
-
-    def decode_all(self, records: list[bytes]) -> list[Sendable]:
-        """`decode` for many, in one call of msgpack. One bad record makes it raise for all."""
-        data = b"".join(records)
-        values = unpack(b"\xdd" + len(records).to_bytes(4) + data)
-        events, size = [], len(data) // len(records)
-        build_message = self.builders[_MESSAGE]
-        for value in values:
-            is_message = type(value) is list and value and value[0] == _MESSAGE
-            events.append(event := build_message(value) if is_message else self.build(value))
-            event.size_on_arrival = size
-        return events
 
     def build(self, record: Any) -> Sendable:
         try:
@@ -134,24 +144,52 @@ def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
 # Both directions are written out per class, as attrs does for __init__: they run per message.
 
 
-#: How a message without headers begins, and how its encoder takes a payload that is `Packed`.
-_BARE_MESSAGE = msgpack.packb([_MESSAGE, [], None, None, None])[:-3]
+#: How a message without headers begins, and how one without a topic or a key ends.
+BARE_MESSAGE = msgpack.packb([_MESSAGE, [], None, None, None])[:-3]
+NO_LABELS = b"\xc0\xc0"
+#: How a message's encoder takes a payload that is `Packed`.
 _SPLICE_PACKED = [
     "if type(payload := event.payload) is Packed and event.message_envelope is None:",
     "    if event.topic is None and event.key is None and not event.header_stack:",
-    "        return bare + payload.data + b'\\xc0\\xc0'",
+    "        return bare + payload.data + no_labels",
     "    return splice(event)",
 ]
 
 
-def _splice(message: Message) -> bytes:
+def encode_small_message(payload: Any, topic: str | None) -> bytes:
+    """The record of a message with no key and no headers. It is empty unless making it is cheap."""
+    if type(payload) is Packed:
+        data = payload.data
+    elif type(payload) in (bytes, str) and len(payload) <= 4096:
+        data = pack(payload)
+    else:
+        return b""
+    labels = NO_LABELS if topic is None else pack(topic) + NO_LABELS[1:]
+    return b"".join((BARE_MESSAGE, data, labels))
+
+
+def build_plain_messages(records: list[Any], source: str) -> list[Message] | None:
+    """`Codec.build` for many records, or None unless all are messages with no key or header."""
+    messages, new, expected = [], object.__new__, _MESSAGE
     try:
-        packer = _packers.pop()
-    except IndexError:
-        packer = msgpack.Packer(default=_plain)
-    headers, labels = packer.pack(message.header_stack), packer.pack((message.topic, message.key))
-    _packers.append(packer)
-    return b"".join((_BARE_MESSAGE[:-1], headers, message.payload.data, labels[1:]))
+        for name, headers, payload, topic, key in records:
+            if name != expected or key is not None or headers or type(headers) is not list:
+                return None
+            if topic is not None and type(topic) is not str:
+                return None
+            message = new(Message)
+            message.payload, message.topic, message.source = payload, topic, source
+            message.header_stack, message.size_on_arrival = headers, 0
+            message.key = message.to = message.obsolescence = message.message_envelope = None
+            messages.append(message)
+    except (TypeError, ValueError):
+        return None
+    return messages
+
+
+def _splice(message: Message) -> bytes:
+    headers, labels = pack(message.header_stack), pack((message.topic, message.key))
+    return b"".join((BARE_MESSAGE[:-1], headers, message.payload.data, labels[1:]))
 
 
 @per_class
@@ -159,7 +197,7 @@ def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
     """`Codec.encode`, for events of exactly this class."""
     values = "".join(f"event.{field.name}, " for field in _fields(kind))
     scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": _plain}
-    scope |= {"Packed": Packed, "bare": _BARE_MESSAGE, "splice": _splice}
+    scope |= {"Packed": Packed, "bare": BARE_MESSAGE, "no_labels": NO_LABELS, "splice": _splice}
     lines = _SPLICE_PACKED if kind is Message else []
     lines = [
         *lines,

@@ -30,8 +30,8 @@ _packers: list[Any] = []
 _sizers: list[Any] = []
 
 
-_LEAVES = frozenset({type(None), bool, int, float, str, bytes})
-_BUILT_IN, _TEXT = _LEAVES | {list, dict}, frozenset({str, bytes})
+_BUILT_IN = frozenset({type(None), bool, int, float, str, bytes, list, dict})
+_TEXT = frozenset({str, bytes})
 #: Finds a byte that could begin an extension type, or a key that is neither a str nor an int.
 _suspect = re.compile(rb"[\xc0-\xc4\xc7-\xcb\xd4-\xd8]").search
 
@@ -149,20 +149,20 @@ def check_label(what: str, label: Any) -> None:
 
 def _is_plain(payload: Any) -> bool:
     """Whether it has only built-in types, only text for keys, and is not too deep. It must have
-    been packed, so that it is known to be finite. Each step takes a whole level of nesting."""
+    been packed, so that it is finite, and all else in it is a container or a plain value. Each step
+    takes a whole level of nesting."""
     level = [payload]
-    kinds = {type(payload)}
     for _ in range(MAX_DEPTH):
+        if not (deeper := gc.get_referents(*level)):
+            return True
+        kinds = set(map(type, level))
+        if not kinds <= _BUILT_IN:
+            return False
         if dict in kinds:
             maps = level if len(kinds) == 1 else filter(dict.__instancecheck__, level)
             if not _TEXT.issuperset(map(type, set().union(*maps))):
                 return False
-        level = gc.get_referents(*level)
-        kinds = set(map(type, level))
-        if kinds <= _LEAVES:
-            return True
-        if not kinds <= _BUILT_IN:
-            return False
+        level = deeper
     return False
 
 

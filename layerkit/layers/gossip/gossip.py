@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import attrs
@@ -26,12 +26,13 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.events import key_of
+from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, appends
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.groups import group_properties
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
-from layerkit.wire.codec import encoder
+from layerkit.wire.codec import encoder, unpack_all
 from layerkit.wire.payload import opaque
 
 from .announcers import LazyAnnouncer, PromptAnnouncer
@@ -123,6 +124,7 @@ class Gossip(Layer):
     _batch: list[bytes] | None = attrs.field(default=None, init=False)
     _batch_size: int = attrs.field(default=0, init=False)
     _batch_limit: int = attrs.field(default=MAX_PUSHED, init=False)
+    _delivery: BatchDelivery = attrs.field(init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _gate: SendGate = attrs.field(init=False)
@@ -140,7 +142,7 @@ class Gossip(Layer):
         self._gate = SendGate(
             ctx, self._members, self._members.__len__, self._spread, wait=self.wait
         )
-        self._readers = BoundedMap(MAX_READERS)
+        self._readers, self._delivery = BoundedMap(MAX_READERS), BatchDelivery(ctx)
         self._trees = Trees(ctx, self._readers)
         delay = self.announce_delay
         self._tell_all = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._targets))
@@ -152,6 +154,7 @@ class Gossip(Layer):
 
     @down(Sendable)
     @opaque
+    @appends(lambda layer, ctx: layer._append)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if (to := event.to) is not None:
             self._send_batch()
@@ -194,10 +197,7 @@ class Gossip(Layer):
         self._relay_in_tree(event, origin, bodies, event.borrowed)
         if event.key is not None and not self._versions.admit(origin, event.key, event.number):
             return ctx.drop(event, "obsolete")
-        sender, pass_up = event.sender, ctx.up
-        for inner in self._unwrap(event):
-            inner.source = sender
-            pass_up(inner)
+        self._deliver(event)
         return STOP
 
     @up(Greeted)
@@ -297,6 +297,14 @@ class Gossip(Layer):
         batch.append(body)
         self._batch_size += size
 
+    def _append(self, bodies: Sequence[bytes], size: int) -> bool:
+        size += self._batch_size + len(bodies) * FRAMING
+        if not self._batch or size > self._batch_limit or self._gate.prejoin.events:
+            return False
+        self._batch += bodies
+        self._batch_size = size
+        return True
+
     def _end_turn(self) -> None:
         self._send_batch()
         self._batch = None
@@ -384,19 +392,21 @@ class Gossip(Layer):
         elif self._plain_targets:
             self._tell_plain.add(origin, start, end, source)
 
-    def _unwrap(self, push: Push) -> list[Sendable]:
-        ctx, events = self._ctx, []
-        if len(push.bodies) > 1:
+    def _deliver(self, push: Push) -> None:
+        ctx, bodies = self._ctx, push.bodies
+        if len(bodies) >= MIN_BATCH:
+            size = sum(map(len, bodies)) // len(bodies)
             with contextlib.suppress(Malformed):
-                return ctx.bound.codec.decode_all(push.bodies)
-        for body in push.bodies:
+                if self._delivery.deliver(unpack_all(bodies), push.sender, size):
+                    return
+        for body in bodies:
             try:
-                events.append(inner := ctx.decode(body))
+                inner = ctx.decode(body)
             except Malformed as error:  # The rest of the batch is still good.
                 ctx.failed(error, push)
             else:
-                inner.size_on_arrival = len(body)
-        return events
+                inner.source, inner.size_on_arrival = push.sender, len(body)
+                ctx.up(inner)
 
     # Members
 

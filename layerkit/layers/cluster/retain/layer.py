@@ -25,6 +25,7 @@ from layerkit.kernel.events import new_message
 from layerkit.kernel.notices import Gap
 from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
+from layerkit.layers.common.batching import appends
 from layerkit.layers.common.members import NewView
 from layerkit.layers.common.retention import Interested, Keep, Replayed, Reserve
 from layerkit.toolkit import BoundedMap
@@ -126,6 +127,7 @@ class Retain(Layer):
 
     @down(Message)
     @opaque
+    @appends(lambda layer, ctx: None)
     def send(self, event: Message, ctx: Context) -> Stop | None:
         """A plain message with a key is numbered too, so no older retained value follows it."""
         if event.key is None or event.to is not None or ctx.address not in self._members:

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import deque
+from collections.abc import Callable
+from typing import Any
 
 import attrs
 
@@ -11,7 +14,7 @@ from layerkit.kernel.notices import Gap, Undelivered
 from layerkit.layers.common.events import Joined, ViewChange
 from layerkit.layers.common.members import View
 from layerkit.toolkit import Alarm, Watermark
-from layerkit.wire.codec import unpack
+from layerkit.wire.codec import unpack, unpack_all
 
 from ..events import AgreedView, Member, keeps_one_history
 from .streams import OVERHEAD, Batch, Stream, Streams
@@ -138,10 +141,14 @@ class Multicast:
             self._ctx.drop(None, "no_such_channel", len(batch.bodies))
             self._ctx.notify(Gap(source, len(batch.bodies)))
             return
-        decode, up = ctx.decode, ctx.up
-        for body in batch.bodies:
+        build: Callable[[Any], Sendable] = ctx.decode
+        records, up = batch.bodies, ctx.up
+        if len(records) > 1:
+            with contextlib.suppress(Malformed):  # One by one, only the bad record is lost.
+                records, build = unpack_all(records), ctx.bound.codec.build
+        for record in records:
             try:
-                event = decode(body)
+                event = build(record)
             except Malformed as error:
                 ctx.failed(error, Sendable(source=source))
             else:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import attrs
 
 from layerkit.kernel import Message, Sendable
@@ -110,6 +112,20 @@ class ChannelEndpoint(SubstreamTable):
             self.ctx.drop(event, "no_link")
             if event.is_message:
                 self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
+
+    def append(self, messages: Sequence[bytes], size: int) -> bool:
+        """`transmit` for encoded messages to all, if every peer's next frame has room for them."""
+        peers = self.peers.values()
+        if not peers or self.barrier.untried or self.barrier.absent:
+            return False
+        for each in peers:
+            if not 0 < each.pending_bytes < each.quiet_limit - size:
+                return False
+        for each in peers:
+            each.pending += messages
+            each.pending_bytes += size
+        self.sent += len(messages)
+        return True
 
     def complain(self, peer: str, detail: str) -> None:
         """Tell the peer that its stack does not fit this one."""

@@ -21,6 +21,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.runtime import StreamOptions, Tls
+from layerkit.layers.common.batching import appends
 from layerkit.layers.common.events import (
     AddressQuery,
     Blocked,
@@ -117,6 +118,7 @@ class Tcp(ReliableLink):
 
     @down(Sendable)
     @opaque
+    @appends(lambda layer, ctx: layer._endpoints[ctx].append)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         endpoint = self._endpoints[ctx]
         if endpoint.peers and not endpoint.barrier.untried:

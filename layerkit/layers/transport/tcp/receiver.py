@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from layerkit.kernel import Context, Malformed, Message
+from layerkit.layers.common.batching import BatchDelivery
 from layerkit.wire.codec import unpack
 
 from ..decoding import reject
@@ -23,6 +24,7 @@ class FrameReceiver:
     ) -> None:
         self._ctx, self._codec = ctx, ctx.bound.codec
         self._max_orphaned, self._on_mismatch = max_orphaned, on_mismatch
+        self._batches = BatchDelivery(ctx)
         self.paused = False
         self.received = 0
         #: Frames that wait for the application: the peer, whom to tell (nobody, once their
@@ -64,6 +66,8 @@ class FrameReceiver:
         has_messages = False
         # Small records are taken to be of equal size, which is right in sum.
         size = len(body) // len(batch) if batch and (len(body) < SMALL or len(batch) == 1) else 0
+        if size and self._batches.deliver(batch, peer, size):
+            return True
         batch.reverse()
         while batch:  # Letting go of each record leaves less for the garbage collector to visit.
             record = batch.pop()

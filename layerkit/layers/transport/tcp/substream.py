@@ -94,7 +94,7 @@ class Substream:
         #: it was given up by `Disconnect`, and so may close once it is empty.
         self.pinned = self.released = False
         self.mark = Watermark()
-        self._pending: list[bytes] = []
+        self.pending: list[bytes] = []
         self.pending_bytes = 0
         self._has_control = False
         #: Whether the application's messages wait for it to open, which is worth redialling for.
@@ -120,6 +120,8 @@ class Substream:
         #: The bytes and the messages of each frame that is under way.
         self._flights: list[tuple[int, int]] = []
         self._flight_bytes = self._acknowledged = 0
+        #: While `pending_bytes` stays below this, one more record calls for nothing else.
+        self.quiet_limit = 0
         #: Frames passed up; bytes of them not yet acknowledged; bytes that wait to be passed up.
         self._taken = self.unacknowledged = self.held = 0
         self.owes_ack = False
@@ -152,8 +154,9 @@ class Substream:
 
     def put(self, record: bytes) -> None:
         size = len(record)
-        if not self._pending:
-            self.released = False
+        if not self.pending:
+            self.released, room = False, self._window - self._flight_bytes
+            self.quiet_limit = min(BATCH, room, self.max_record, self.channel.max_buffer)
             self.link.flush_soon()
         if not self.remote:
             self.wait(with_messages=type(record) is bytes)
@@ -162,7 +165,7 @@ class Substream:
         elif self.pending_bytes > self.channel.max_buffer:
             self._refuse(record, "buffer_full", "the link's buffer is full")
         else:
-            self._pending.append(record)
+            self.pending.append(record)
             self.pending_bytes += size
             if type(record) is not bytes:
                 self._has_control = True
@@ -175,19 +178,19 @@ class Substream:
         """Append what the window allows, or else an acknowledgement if one is due."""
         if not self.remote:
             return
-        while self._pending and self._flight_bytes < self._window + extra and not self.link.leaving:
+        while self.pending and self._flight_bytes < self._window + extra and not self.link.leaving:
             if self.pending_bytes <= BATCH:
-                records, self._pending, self.pending_bytes = self._pending, [], 0
+                records, self.pending, self.pending_bytes = self.pending, [], 0
             else:
                 records = self._take_batch()
             data = data_frame(self.remote, self._taken, records)
             size = len(data) - HEADER_SIZE
             self._flights.append((size, self._messages(records)))
             self._flight_bytes += size
-            self._idle = self.unacknowledged = 0
+            self._idle = self.unacknowledged = self.quiet_limit = 0
             self.owes_ack = False
             frames.append(data)
-        if not self._pending:
+        if not self.pending:
             self._has_control = False
         if self.owes_ack:
             self.unacknowledged, self.owes_ack = 0, False
@@ -209,15 +212,15 @@ class Substream:
     @property
     def unconfirmed(self) -> tuple[int, int]:
         """The messages that have not left, and those that have and are not acknowledged."""
-        return self._messages(self._pending), sum(count for _, count in self._flights)
+        return self._messages(self.pending), sum(count for _, count in self._flights)
 
     def _take_batch(self) -> list[bytes]:
-        records = self._pending
+        records = self.pending
         size = count = 0
         while size < BATCH:
             size += len(records[count])
             count += 1
-        self._pending, self.pending_bytes = records[count:], self.pending_bytes - size
+        self.pending, self.pending_bytes = records[count:], self.pending_bytes - size
         return records[:count]
 
     def _messages(self, records: list[bytes]) -> int:
@@ -243,7 +246,7 @@ class Substream:
             for size, _ in self._flights[:fresh]:
                 self._flight_bytes -= size
             del self._flights[:fresh]
-            if self._pending or self.mark.blocked:
+            if self.pending or self.mark.blocked:
                 self.link.flush()
         if body:
             if self.held > self.channel.window + BATCH:
@@ -281,13 +284,13 @@ class Substream:
                 self.link.propose(self)
 
     def open(self, offer: Offer) -> None:
-        self.remote = offer.substream
+        self.remote, self.quiet_limit = offer.substream, 0
         self._window = min(self._window, offer.window)
         self.max_record = min(self.max_record, offer.max_frame + HEADROOM)
         self._stop_waiting()
         self._reason = None
-        if any(len(each) > self.max_record for each in self._pending):
-            waiting, self._pending, self.pending_bytes = self._pending, [], 0
+        if any(len(each) > self.max_record for each in self.pending):
+            waiting, self.pending, self.pending_bytes = self.pending, [], 0
             for record in waiting:
                 self.put(record)
         self.link.flush_soon()
@@ -307,7 +310,7 @@ class Substream:
         if not self.remote:
             self.wait(with_messages=other.has_messages_waiting)
         other._stop_waiting()
-        for record in other._pending:
+        for record in other.pending:
             self.put(record)
         if self.remote:
             self.channel.barrier.tried(names)
@@ -315,7 +318,7 @@ class Substream:
 
     @property
     def in_use(self) -> bool:
-        return self.pinned or bool(self._pending or self._flights or self.held)
+        return self.pinned or bool(self.pending or self._flights or self.held)
 
     def age(self, seconds: float) -> bool:
         """Let time pass, and say whether the link may close as far as this substream goes."""
@@ -331,11 +334,11 @@ class Substream:
 
     def retire(self) -> None:
         """The link was closed as idle. Records that came meanwhile wait for a new connection."""
-        if not self._pending:
+        if not self.pending:
             self.end("idle", failed=False)
             return
         self._close("idle", failed=False, quiet=True)
-        self.wait(with_messages=self._messages(self._pending) > 0)
+        self.wait(with_messages=self._messages(self.pending) > 0)
 
     def end(
         self, reason: str, *, failed: bool = True, quiet: bool = False, absent: bool = False
@@ -343,11 +346,11 @@ class Substream:
         """Report what it held as lost. If pinned it stays, empty, for the next connection."""
         ctx = self.channel.ctx
         unsent, unknown = self.unconfirmed
-        if self._pending:
-            ctx.drop(None, "unsent", len(self._pending))
+        if self.pending:
+            ctx.drop(None, "unsent", len(self.pending))
         if unknown:
             ctx.drop(None, "unknown_fate", unknown)
-        self._pending, self.pending_bytes = [], 0
+        self.pending, self.pending_bytes = [], 0
         self._close(reason, failed=failed, quiet=quiet, absent=absent)
         if unsent or unknown:
             ctx.notify(Undelivered(self.peer, unsent, unknown, reason))

@@ -1,0 +1,82 @@
+"""Two shortcuts for runs of plain messages: those for everyone, without a key or a header.
+
+Each has the effect that the messages would have had one by one, and is taken only where no other
+layer or observer would have seen them.
+
+Going down, a layer that gathers one turn's messages lets the application append encoded ones to
+what it has gathered. Going up, all the messages of a frame reach the application in one event.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+
+from layerkit.kernel import Context, Event, Message
+from layerkit.kernel.layer import DOWN, UP
+from layerkit.wire.codec import build_plain_messages
+from layerkit.wire.payload import Handler
+
+#: Adds encoded messages, of so many bytes in all, to an open batch. It emits nothing: where that
+#: would be needed, it returns False and has had no effect.
+Append = Callable[[Sequence[bytes], int], bool]
+#: Takes a layer and its context. It returns None if the layer passes plain messages on untouched.
+FindAppend = Callable[[Any, Context], Append | None]
+
+#: The fewest messages that are worth going up together.
+MIN_BATCH = 4
+
+
+def appends(find: FindAppend) -> Callable[[Handler], Handler]:
+    """Marks a handler of messages going down, which an `Append` can stand in for."""
+
+    def mark(handler: Handler) -> Handler:
+        vars(handler)["find_append"] = find
+        return handler
+
+    return mark
+
+
+def append_below(top: Context) -> Append | None:
+    """The shortcut for plain messages from the top of a channel, if it has one."""
+    for handler, ctx in top.bound.route(top, DOWN, Message):
+        if (find := getattr(handler, "find_append", None)) is None:
+            return None
+        append: Append | None = find(ctx.session.layer, ctx)
+        if append is not None:
+            return append
+    return None
+
+
+@attrs.define
+class MessageBatch(Event):
+    """Plain messages from one source, each of about `size` bytes."""
+
+    messages: list[Message]
+    size: int
+
+
+class BatchDelivery:
+    """Passes records up as a `MessageBatch`, for the layer at `ctx`."""
+
+    def __init__(self, ctx: Context) -> None:
+        self._ctx = ctx
+
+    def deliver(self, records: list[Any], source: str, size: int) -> bool:
+        """Takes unpacked records. If it returns False, they must go up one by one."""
+        ctx = self._ctx
+        if len(records) < MIN_BATCH or ctx.node.observer is not None or ctx.bound.closed:
+            return False
+        messages = build_plain_messages(records, source) if self._is_direct else None
+        if messages is not None:
+            ctx.up(MessageBatch(messages, size))
+        return messages is not None
+
+    @functools.cached_property
+    def _is_direct(self) -> bool:
+        ctx = self._ctx
+        batches, messages = (ctx.bound.route(ctx, UP, kind) for kind in (MessageBatch, Message))
+        return len(messages) == len(batches) == 1 and hasattr(batches[0][0], "is_opaque")
