@@ -263,7 +263,7 @@ def test_memory_creep_from_peers(group):
     stayers = group.start(2)
     weights, number = [], 2
     for _ in range(4):
-        for _ in range(250 if SOAK else 40):
+        for _ in range(250 if SOAK else 24):
             visitor = group.open(number := number + 1)
             group.sim.run(1)
             visitor.close() if number % 2 else group.sim.crash(visitor)

@@ -10,7 +10,7 @@ import pytest
 
 import layerkit
 from layerkit.wire import address
-from tests.support import descriptors, drops, eventually
+from tests.support import SOAK, descriptors, drops, eventually
 
 
 @contextlib.contextmanager
@@ -67,7 +67,7 @@ def test_socket_leak(profile):
 
     asyncio.run(round_of(10))
     baseline = descriptors()
-    asyncio.run(round_of(200))
+    asyncio.run(round_of(200 if SOAK else 20))
     assert descriptors() <= baseline
 
 

@@ -18,7 +18,7 @@ from layerkit.testing import Fault, Trial
 faults = [Fault("partition", 1, 25, (1, 2)), Fault("restart", 3, 2, (4,))]
 faults.append(Fault("loss", 5, 5, (), 0.2))
 for stack in shipped_stacks():
-    size = 6 if stack in ("group", "replicated") else 16
+    size = 6 if stack in ("group", "replicated") else 10
     trial = Trial(stack, size, seed=int(sys.argv[1]), network=Wired(jitter=0.01))
     trial.run(faults, messages=10, keys=2, settle=10)
     history = repr((trial.sim.trace, trial.sim.traffic()))

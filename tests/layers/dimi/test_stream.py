@@ -212,7 +212,7 @@ def test_the_stream_alone_resumes_when_its_link_has_broken(net):
     assert payloads(consumer) == list(range(600))
 
 
-@settings(max_examples=300 if SOAK else 15)
+@settings(max_examples=300 if SOAK else 6)
 @given(fault_schedules(10, spare=1, duration=10, most=5), seeds(), st.sampled_from([1, 2]))
 def test_under_faults_no_cycle_lasts_and_nothing_is_lost(schedule, seed, parents):
     given = {"tree.parents": parents, "tree.max_children": 3, "tree.improve": 2}

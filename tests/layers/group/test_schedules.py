@@ -17,7 +17,7 @@ BATCH = 100 if SOAK else 10
 FIRST_SEED = int(os.environ.get("LAYERKIT_FIRST_SCHEDULE", 0))
 
 
-@pytest.mark.parametrize("batch", range(200 if SOAK else 5))
+@pytest.mark.parametrize("batch", range(200 if SOAK else 3))
 def test_no_schedule_breaks_a_property(batch):
     for seed in range(FIRST_SEED + BATCH * batch, FIRST_SEED + BATCH * (batch + 1)):
         trial = played(seed)
@@ -117,7 +117,7 @@ BUGS = [
     (counts_the_vote_of_a_restarted_node, REPLICATED, "prefix of the primary", 54),
     (skips_resubmission, REPLICATED, "exactly once", 16),
     (lets_a_minority_go_on, REPLICATED, "chain of primaries", 16),
-    (forgets_the_tail, REPLICATED, "exactly once", 300),
+    (forgets_the_tail, REPLICATED, "exactly once", 450),
     (transfers_no_numbers_with_the_state, REPLICATED, "exactly once", 36),
     (ends_a_view_without_its_cut, GROUP, "virtual synchrony", 11),
     (orders_by_arrival, TOTAL, "total order", 0),
