@@ -1,5 +1,6 @@
 """One process sends dicts of two fields to four others over loopback, behind the asyncio API."""
 
+import signal
 import statistics
 import time
 
@@ -27,6 +28,8 @@ def to_four(system, detail, count):
             *(map(float, each.stdout.readline().split()) for each in listeners), strict=True
         )
     finally:
+        for each in processes:  # All are stopped first, or they would complain of each other.
+            each.send_signal(signal.SIGSTOP)
         for each in processes:
             each.kill()
             each.communicate()
@@ -38,9 +41,9 @@ def measure():
         cases = {"nats-py": ("nats_py", server, 100_000)}
         for stack, count in (
             ("gossip", 100_000),
-            ("dimi", 30_000),
-            ("udp", 30_000),
-            ("livefeeds", 30_000),
+            ("dimi", 100_000),
+            ("udp", 10_000),
+            ("livefeeds", 5_000),
         ):
             cases[f"`{stack}`"] = "layerkit_group", stack, count
         rounds = [{name: to_four(*case) for name, case in cases.items()} for _ in range(ROUNDS)]

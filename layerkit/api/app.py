@@ -390,7 +390,11 @@ class App(Layer):
     @payload.opaque
     def deliver_batch(self, event: MessageBatch, ctx: Context) -> Stop:
         messages = event.messages
-        if self._filtering or self.paused or self.codec is not None or self.replica is not None:
+        matches = self._subscriptions.matches
+        is_plain = not self.paused and self.codec is None and self.replica is None
+        if not is_plain or (
+            self._filtering and not all(matches(m.topic, m.payload) for m in messages)
+        ):
             for message in messages:
                 message.size_on_arrival = event.size
                 self.deliver(message, ctx)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 from layerkit.kernel import Message
@@ -69,7 +69,7 @@ class Inbox:
             self._keyed += 1
         return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
 
-    def put_all(self, messages: list[Message], size: int) -> bool:
+    def put_all(self, messages: Sequence[Message], size: int) -> bool:
         """`put` for messages without keys, each of this size."""
         size += OVERHEAD
         self._put += size * len(messages)

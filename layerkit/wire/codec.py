@@ -10,7 +10,7 @@ import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import msgpack
@@ -24,6 +24,8 @@ from .payload import Packed
 #: Input with an array longer than this is walked once before anything is built from it, because
 #: an array that only claims to be long makes msgpack allocate for the claim.
 _WALK_FIRST = 1024
+
+M = TypeVar("M", bound=Message)
 
 _MESSAGE = wire_name(Message)
 _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
@@ -168,8 +170,9 @@ def encode_small_message(payload: Any, topic: str | None) -> bytes:
     return b"".join((BARE_MESSAGE, data, labels))
 
 
-def build_plain_messages(records: list[Any], source: str) -> list[Message] | None:
-    """`Codec.build` for many records, or None unless all are messages with no key or header."""
+def build_plain_messages(records: list[Any], source: str, kind: type[M]) -> list[M] | None:
+    """`Codec.build` for many records, or None unless all are messages with no key or header. The
+    caller sets any fields that `kind` adds to those of `Message`."""
     messages, new, expected = [], object.__new__, _MESSAGE
     try:
         for name, headers, payload, topic, key in records:
@@ -177,7 +180,7 @@ def build_plain_messages(records: list[Any], source: str) -> list[Message] | Non
                 return None
             if topic is not None and type(topic) is not str:
                 return None
-            message = new(Message)
+            message = new(kind)
             message.payload, message.topic, message.source = payload, topic, source
             message.header_stack, message.size_on_arrival = headers, 0
             message.key = message.to = message.obsolescence = message.message_envelope = None

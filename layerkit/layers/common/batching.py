@@ -9,7 +9,6 @@ what it has gathered. Going up, all the messages of a frame reach the applicatio
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ import attrs
 
 from layerkit.kernel import Context, Event, Message
 from layerkit.kernel.layer import DOWN, UP
-from layerkit.wire.codec import build_plain_messages
+from layerkit.wire.codec import M, build_plain_messages
 from layerkit.wire.payload import Handler
 
 #: Adds encoded messages, of so many bytes in all, to an open batch. It emits nothing: where that
@@ -55,7 +54,7 @@ def append_below(top: Context) -> Append | None:
 class MessageBatch(Event):
     """Plain messages from one source, each of about `size` bytes."""
 
-    messages: list[Message]
+    messages: Sequence[Message]
     size: int
 
 
@@ -64,19 +63,21 @@ class BatchDelivery:
 
     def __init__(self, ctx: Context) -> None:
         self._ctx = ctx
+        self._is_direct: dict[type, bool] = {}
 
     def deliver(self, records: list[Any], source: str, size: int) -> bool:
         """Takes unpacked records. If it returns False, they must go up one by one."""
-        ctx = self._ctx
-        if len(records) < MIN_BATCH or ctx.node.observer is not None or ctx.bound.closed:
-            return False
-        messages = build_plain_messages(records, source) if self._is_direct else None
-        if messages is not None:
-            ctx.up(MessageBatch(messages, size))
+        if (messages := self.build(records, source, Message)) is not None:
+            self._ctx.up(MessageBatch(messages, size))
         return messages is not None
 
-    @functools.cached_property
-    def _is_direct(self) -> bool:
+    def build(self, records: list[Any], source: str, kind: type[M]) -> list[M] | None:
+        """The records as messages of this class, if they can go up together."""
         ctx = self._ctx
-        batches, messages = (ctx.bound.route(ctx, UP, kind) for kind in (MessageBatch, Message))
-        return len(messages) == len(batches) == 1 and hasattr(batches[0][0], "is_opaque")
+        if len(records) < MIN_BATCH or ctx.node.observer is not None or ctx.bound.closed:
+            return None
+        if kind not in self._is_direct:
+            batches, messages = (ctx.bound.route(ctx, UP, each) for each in (MessageBatch, kind))
+            is_alone = len(messages) == len(batches) == 1
+            self._is_direct[kind] = is_alone and hasattr(batches[0][0], "is_opaque")
+        return build_plain_messages(records, source, kind) if self._is_direct[kind] else None

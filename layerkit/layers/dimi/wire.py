@@ -211,6 +211,9 @@ class Data(Sendable):
     """One message of the stream. `path` lists the members that it has passed through.
 
     `produced` and `sent` are wall-clock times: at the producer, and at the last member of `path`.
+
+    With a `count` above one it is a *run* of so many messages without keys, from `number` on, and
+    `body` is the list of their bodies, encoded.
     """
 
     wire_name = "dimi.data"
@@ -222,6 +225,7 @@ class Data(Sendable):
     path: tuple[str, ...]
     body: bytes
     filtered: bool = False
+    count: int = 1
 
     #: Lower layers need not report its loss: `stream` fetches it again, or reports a gap.
     is_message = False
@@ -229,11 +233,15 @@ class Data(Sendable):
 
 @attrs.define
 class Fetch(Control):
-    """Asks a parent for the stream from `start` on. None means from when it accepted the child."""
+    """Asks a parent for the stream from `start` on. None means from when it accepted the child.
+
+    `run_limit` is the size in bytes of the largest run that the child takes.
+    """
 
     wire_name = "dimi.fetch"
     incarnation: int
     start: int | None
+    run_limit: int = 0
 
 
 @attrs.define
@@ -433,7 +441,7 @@ class Taken(Control):
 
 def buffered_size(message: Data | Upload) -> int:
     """The bytes that a message counts for in a buffer."""
-    return len(message.body) + OVERHEAD
+    return len(message.body) + OVERHEAD * (message.count if isinstance(message, Data) else 1)
 
 
 # Discovery

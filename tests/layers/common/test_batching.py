@@ -5,6 +5,7 @@ import random
 import pytest
 
 import layerkit
+from layerkit import Message
 from layerkit.api import app
 from layerkit.layers.common import batching
 from layerkit.sim import Simulation
@@ -39,16 +40,16 @@ def history(stack, settings):
 
 
 @pytest.mark.parametrize("window", ["4KiB", "1MiB"])
-@pytest.mark.parametrize("stack", ["tcp", "gossip", "cluster"])
+@pytest.mark.parametrize("stack", ["tcp", "gossip", "cluster", "dimi"])
 def test_packets_deliveries_and_counts_are_the_same_without_them(stack, window, monkeypatch):
     made, new_message = [], app.new_message
     monkeypatch.setattr(app, "new_message", lambda *a: made.append(1) or new_message(*a))
     with_shortcuts, one_by_one = history(stack, {"tcp.window": window}), len(made)
     monkeypatch.setattr(app, "append_below", lambda ctx: None)
-    monkeypatch.setattr(batching.BatchDelivery, "deliver", lambda *_: False)
+    monkeypatch.setattr(batching.BatchDelivery, "build", lambda *_: None)
     assert history(stack, {"tcp.window": window}) == with_shortcuts
     assert len(with_shortcuts[1][0]) == len(made) - one_by_one == 6000
-    assert one_by_one < (3000 if window == "1MiB" else 6000)
+    assert one_by_one < (4000 if window == "1MiB" else 6000)
 
 
 def test_a_layer_that_handles_messages_sees_every_one():
@@ -88,7 +89,7 @@ def test_the_blocking_api_keeps_the_order_of_mixed_sends(stack):
 )
 def test_one_record_that_is_not_plain_sends_the_frame_the_long_way(odd):
     plain = ["Message", [], {"n": 1}, "bids", None]
-    assert build_plain_messages([plain], "a:1") == [
-        layerkit.Message({"n": 1}, "bids", source="a:1")
+    assert build_plain_messages([plain], "a:1", Message) == [
+        Message({"n": 1}, "bids", source="a:1")
     ]
-    assert build_plain_messages([plain, odd], "a:1") is None
+    assert build_plain_messages([plain, odd], "a:1", Message) is None

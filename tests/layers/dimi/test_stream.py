@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 
 from layerkit import dimi
 from layerkit.lab.families.dimi import has_cycle
+from layerkit.layers.dimi import wire
 from layerkit.layers.dimi.stream.buffer import ALWAYS_KEPT, BufferPool, MessageBuffer
+from layerkit.layers.dimi.stream.reorder import ReorderBuffer
 from layerkit.layers.dimi.wire import Data
 from layerkit.notices import Gap, Undelivered
-from layerkit.sim import Wired
+from layerkit.sim import Simulation, Wired
 from layerkit.testing import Trial, fault_schedules, seeds
 from tests.support import SOAK, drops, payloads
 
@@ -253,3 +255,45 @@ def test_histories_share_one_bounded_buffer(messages, limit):
                 assert sent[number] is not None and sent[number] in sent[number + 1 :]
         history.close()
     assert pool.size == 0
+
+
+def test_a_burst_travels_in_runs_and_each_message_keeps_its_header(net):
+    producer, inner, last = net.chain(2)
+    before = inner.stats()["tcp"]["sent"]
+    for number in range(3000):
+        producer.send({"n": number})
+    net.run(2)
+    assert payloads(last) == [{"n": number} for number in range(3000)]
+    assert [each.header.sequence_number for each in last.received] == list(range(3000))
+    assert {len(each.header.path) for each in last.received} == {2}
+    assert inner.stats()["tcp"]["sent"] - before < 100
+
+
+def test_a_child_that_takes_no_runs_gets_their_messages_singly(net, monkeypatch):
+    def fetch(self, member, start):
+        self._ctx.down(wire.Fetch(self._descriptor.incarnation, start, to=member))
+
+    monkeypatch.setattr(ReorderBuffer, "_fetch", fetch)
+    producer, consumer = net.chain(1)
+    for number in range(1000):
+        producer.send(number)
+    net.run(2)
+    assert payloads(consumer) == list(range(1000))
+    assert producer.stats()["tcp"]["sent"] > 1000
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_runs_that_overlap_or_come_early_deliver_each_message_once(seed):
+    sim = Simulation(seed)
+    stack = ["stream", "tree", {"drop": {"probability": 0.1}}, "tcp"]
+    nodes = [
+        sim.open(stack, listen=f"n{n}:1", join=["n0:1"][:n], settings={"tree.parents": 2})
+        for n in range(7)
+    ]
+    sim.run(20)
+    for number in range(3000):
+        nodes[0].send(number)
+        if number % 100 == 99:
+            sim.run(0.05)
+    sim.run(60)
+    assert all(payloads(each) == list(range(3000)) for each in nodes[1:])

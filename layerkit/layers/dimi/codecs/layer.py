@@ -23,7 +23,7 @@ from layerkit.kernel.errors import nearest
 from layerkit.kernel.notices import Gap, Mismatch
 from layerkit.layers.common.events import Join, Joined, LinkDown, LinkUp
 from layerkit.toolkit import BoundedMap
-from layerkit.wire.payload import HEADROOM
+from layerkit.wire.payload import HEADROOM, opaque
 
 from ..events import Entered, FilterChosen, LayerPresent
 from ..wire import Accept, Agree, Data, Filtered, Propose
@@ -149,6 +149,7 @@ class FiltersLayer(Layer):
         self._peers.pop(event.peer, None)
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if self._using is None:
             return None

@@ -23,6 +23,8 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common import events as common
+from layerkit.layers.common.batching import appends
+from layerkit.wire.payload import opaque
 
 from .. import events, names, wire
 from ..unit import Unit
@@ -141,6 +143,8 @@ class MobilityLayer(Layer):
             return STOP
 
     @down(Sendable)
+    @opaque
+    @appends(lambda layer, ctx: None)  # Below a mobile producer, no batch is ever open.
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if self._producer is not None and event.to is None:
             self._producer.send(event)

@@ -53,7 +53,7 @@ class MessageBuffer:
     evicted after a later value of its key has arrived is obsolete, which is not a loss.
 
     A consumer learns where its stream starts from its first parent. It passes None for `start`, and
-    calls `begin` later.
+    calls `begin` later. A run is one entry, under each of its numbers, and is evicted whole.
     """
 
     def __init__(self, pool: BufferPool, limit: int, start: int | None) -> None:
@@ -80,15 +80,17 @@ class MessageBuffer:
         self._pool.limit = max((each.limit for each in self._pool.buffers), default=0)
 
     def append(self, data: Data) -> None:
-        """Add the message whose number is `head`."""
+        """Add the message or run whose number is `head`."""
         entry = self.entries[self.head] = BufferedMessage(data, buffered_size(data), self.total)
         self._recent.append(self.head)
+        if data.count > 1:
+            self.entries |= dict.fromkeys(range(self.head, self.head + data.count), entry)
         if data.key is not None:
             earlier = self._latest.get(data.key)
             self._latest[data.key] = self.head
             if earlier is not None and earlier < self._recent[0]:
                 self._remove_last_value(bisect_left(self._last_values, earlier))
-        self.head += 1
+        self.head += data.count
         self.total += entry.size
         self._resize(entry.size)
 
@@ -105,6 +107,8 @@ class MessageBuffer:
 
     def next_held(self, number: int) -> int:
         """The first held number from this one on, or else `head`."""
+        if number in self.entries:
+            return number
         for numbers in (self._last_values, self._recent):
             if numbers and numbers[-1] >= number:
                 return numbers[bisect_left(numbers, number)]
@@ -120,7 +124,7 @@ class MessageBuffer:
     def forget_before(self, number: int) -> None:
         while self._last_values and self._last_values[0] < number:
             self._remove_last_value(0)
-        while self._recent and self._recent[0] < number:
+        while self._recent and self._end_of(self._recent[0]) <= number:
             self._remove(self._recent.popleft())
 
     @property
@@ -148,10 +152,15 @@ class MessageBuffer:
     def _remove(self, number: int) -> None:
         superseded, entry = self.is_superseded(number), self.entries.pop(number)
         self._resize(-entry.size)
+        for other in range(number + 1, number + entry.data.count):
+            del self.entries[other]
         if superseded:
             self._mark_obsolete(number, number + 1)
         elif entry.data.key is not None:
             del self._latest[entry.data.key]
+
+    def _end_of(self, first: int) -> int:
+        return first + self.entries[first].data.count
 
     def _mark_obsolete(self, start: int, end: int) -> None:
         self.obsolete.add_span(start, end)

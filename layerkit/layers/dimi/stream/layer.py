@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import attrs
@@ -23,6 +24,8 @@ from layerkit.kernel import (
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events as common
+from layerkit.layers.common.batching import appends
+from layerkit.wire.payload import opaque
 
 from .. import events, wire
 from ..errors import ChannelDestroyed
@@ -141,14 +144,19 @@ class StreamLayer(Layer):
     # Messages
 
     @down(Sendable)
+    @opaque
+    @appends(lambda layer, ctx: layer._append)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is None:
-            self._produce(event, ctx.encode(event), ctx.wall_time, ctx)
+            if (state := self._producing(event, ctx)) is not None:
+                state.gatherer.send(key_of(event), ctx.encode(event))
             return STOP
 
     @down(events.Produce)
     def produce(self, event: events.Produce, ctx: Context) -> Stop:
-        self._produce(ctx.decode(event.body), event.body, event.produced, ctx)
+        if (state := self._producing(message := ctx.decode(event.body), ctx)) is not None:
+            state.gatherer.flush()
+            state.produce(key_of(message), event.body, event.produced)
         return STOP
 
     @up(wire.Data, wire.Span, wire.Skip, wire.Fetch, wire.Refetch, wire.Progress)
@@ -180,6 +188,8 @@ class StreamLayer(Layer):
 
     @down(common.Flush)
     def flush(self, event: common.Flush, ctx: Context) -> Stop:
+        if self._state is not None:
+            self._state.gatherer.flush()
         if self._state is not None and (unsafe := self._state.unsafe):
             event.report(unsafe)
             self._state.flush()
@@ -208,9 +218,13 @@ class StreamLayer(Layer):
         if self._state is not None:
             self._state.tick()
 
-    def _produce(self, event: Sendable, body: bytes, produced: float, ctx: Context) -> None:
-        if self._state is None or not self._state.root or self._state.senders.final:
-            ctx.drop(event, "not_producer")
-            ctx.notify(Undelivered(None, 1, 0, "this unit produces for no channel"))
-        else:
-            self._state.produce(key_of(event), body, produced)
+    def _append(self, bodies: Sequence[bytes], size: int) -> bool:
+        return self._state is not None and self._state.gatherer.append(bodies, size)
+
+    def _producing(self, event: Sendable, ctx: Context) -> StreamState | None:
+        """The stream, if this unit can add to it. If not, the event is reported as lost."""
+        if self._state is not None and self._state.root and not self._state.senders.final:
+            return self._state
+        ctx.drop(event, "not_producer")
+        ctx.notify(Undelivered(None, 1, 0, "this unit produces for no channel"))
+        return None

@@ -12,6 +12,7 @@ from layerkit.toolkit.ranges import MAX_NUMBER
 
 from ..events import CaughtUp
 from ..wire import ChannelDescriptor, Data, Fetch, Refetch, Skip, Span, buffered_size
+from . import runs
 from .buffer import MAX_OBSOLETE, MessageBuffer
 
 #: The most ranges in one `Refetch`.
@@ -68,7 +69,7 @@ class ReorderBuffer:
         """Ask a new parent for the stream: from the head, or from `start` if it has not begun."""
         start = self._buffer.head if self._buffer.begun else start
         self.parents[member] = ParentStream(sent=start or 0, asked_from=start)
-        self._ctx.down(Fetch(self._descriptor.incarnation, start, to=member))
+        self._fetch(member, start)
 
     def remove_parent(self, member: str) -> None:
         if self.parents.pop(member, None) is not None and self._buffer.begun:
@@ -80,7 +81,7 @@ class ReorderBuffer:
         if parent.first_head is None:
             parent.first_head, parent.sent = span.head, max(parent.sent, span.start)
             if span.start > self._buffer.head:
-                self._ctx.down(Fetch(self._descriptor.incarnation, self._buffer.head, to=member))
+                self._fetch(member, self._buffer.head)
         parent.head, parent.final = span.head, span.final
         self._highest_head = max(self._highest_head, span.head)
         if span.head == self._buffer.head:
@@ -88,10 +89,14 @@ class ReorderBuffer:
         self._advance()
 
     def data(self, member: str, data: Data) -> bool:
-        """Take a message. Returns whether it is new."""
+        """Take a message or a run. Returns whether any of it is new."""
         buffer, parent, number = self._buffer, self.parents.get(member), data.number
         if not 0 <= number < MAX_NUMBER:
             raise Malformed("a sequence number is out of range")
+        end = number + (1 if data.count == 1 else len(runs.bodies_of(data)))
+        if data.count > 1 and (number != buffer.head or self.early or self._obsolete):
+            parts = (runs.part_of(data, each) for each in range(number, end))
+            return sum(self.data(member, part) for part in parts) > 0
         is_new = number >= buffer.head and number not in self.early
         if number == buffer.head:
             buffer.append(data)
@@ -105,7 +110,7 @@ class ReorderBuffer:
             self._early_size += buffered_size(data)
         if parent is not None:
             self._request(member, max(parent.sent, buffer.head), number)
-            parent.sent = max(parent.sent, number + 1)
+            parent.sent = max(parent.sent, end)
             if number < buffer.head:
                 self._check_caught_up(member, parent)
         return is_new
@@ -131,7 +136,7 @@ class ReorderBuffer:
                 parent.unanswered += 1
                 if parent.unanswered > RETRY_TICKS and parent.unanswered.bit_count() == 1:
                     start = self._buffer.head if self._buffer.begun else parent.asked_from
-                    self._ctx.down(Fetch(self._descriptor.incarnation, start, to=member))
+                    self._fetch(member, start)
         if not self._buffer.begun:
             return
         head = self._buffer.head
@@ -150,6 +155,10 @@ class ReorderBuffer:
         end = max(self._highest_head, max(self.early, default=-1) + 1)
         while self._take_in_order() < end:
             self._buffer.skip_to(min(self.early, default=end), obsolete=False)
+
+    def _fetch(self, member: str, start: int | None) -> None:
+        incarnation, limit = self._descriptor.incarnation, runs.link_limit(self._ctx)
+        self._ctx.down(Fetch(incarnation, start, limit, to=member))
 
     def _check_caught_up(self, member: str, parent: ParentStream) -> None:
         known = parent.first_head

@@ -12,7 +12,8 @@ from layerkit.toolkit.ranges import MAX_NUMBER
 
 from .. import names
 from ..unit import Unit
-from ..wire import ChannelDescriptor, Data, Progress, Skip, Span
+from ..wire import ChannelDescriptor, Data, Progress, Skip, Span, buffered_size
+from . import runs
 from .buffer import MessageBuffer
 
 #: Bytes sent to one reader before the layers below get a chance to say that the link is full, and
@@ -44,6 +45,8 @@ class BufferReader:
     #: Whether it has asked for the stream, and from which number.
     asked: bool = False
     start: int = 0
+    #: The bytes of the largest run that it is sent whole.
+    run_limit: int = 0
     #: The numbers that it has asked for again, which are sent first.
     resend: Ranges = attrs.Factory(Ranges)
     report: Progress | None = None
@@ -118,14 +121,15 @@ class ChildSenders:
             if reader.cursor is None:
                 reader.cursor = self._buffer.start
             if reader.asked:
-                self.fetch(member, None)
+                self.fetch(member, None, reader.run_limit)
 
-    def fetch(self, member: str, start: int | None) -> None:
+    def fetch(self, member: str, start: int | None, run_limit: int) -> None:
         if not 0 <= (start or 0) < MAX_NUMBER:
             raise Malformed("a sequence number is out of range")
         if (reader := self.readers.get(member)) is None:
             return
         reader.asked, reader.advanced_at = True, self._ctx.now
+        reader.run_limit = min(run_limit, runs.link_limit(self._ctx))
         if start is not None:
             reader.cursor, reader.resend, reader.report = start, Ranges(), None
         if self._buffer.begun and reader.cursor is not None:
@@ -175,10 +179,10 @@ class ChildSenders:
         while budget > 0:
             if reader.resend:
                 start, end = reader.resend.edges[:2]
-                reached, size = self._send(member, start, end, again=is_child)
+                reached, size = self._send(member, start, end, 0, again=is_child)
                 reader.resend.remove_span(start, reached)
             elif reader.cursor is not None and reader.cursor < head:
-                reader.cursor, size = self._send(member, reader.cursor, head, again=False)
+                reader.cursor, size = self._send(member, reader.cursor, head, reader.run_limit)
             else:
                 if self._waiters:
                     self._wait_for_link(member, waiting=False)
@@ -257,8 +261,10 @@ class ChildSenders:
         span = Span(self._descriptor.incarnation, *numbers, self.final, flushing, to=member)
         self._ctx.down(span)
 
-    def _send(self, member: str, start: int, end: int, *, again: bool) -> tuple[int, int]:
-        """Send message `start`, or a `Skip` from it. Returns the next number, and the bytes."""
+    def _send(
+        self, member: str, start: int, end: int, run_limit: int, *, again: bool = False
+    ) -> tuple[int, int]:
+        """Send message `start`, or a run or `Skip` from it. Returns the next number, and bytes."""
         buffer, ctx, incarnation = self._buffer, self._ctx, self._descriptor.incarnation
         if (entry := buffer.entries.get(start)) is None:
             never_had = start < buffer.start
@@ -276,15 +282,18 @@ class ChildSenders:
             ctx.down(Skip(incarnation, start, end, [start, end], to=member))
             return end, SKIP_SIZE
         data = entry.data
+        if data.count > 1 and (start != data.number or len(data.body) > run_limit):
+            data = runs.part_of(data, start)
         if data.path != self._path_in:
             self._path_in, self._path_out = data.path, (*data.path, self._me)
         times = data.produced, ctx.wall_time
         copy = Data(incarnation, start, data.key, *times, self._path_out, data.body, to=member)
+        copy.count = data.count
         if data.key is not None:
             copy.obsolescence = (self._descriptor.producer, incarnation, data.key), start
-        ctx.count("resent" if again else "forwarded")
+        ctx.count("resent" if again else "forwarded", data.count)
         ctx.down(copy)
-        return start + 1, entry.size
+        return start + data.count, buffered_size(data)
 
     def _drop(self, reason: str, count: int) -> None:
         if count > 0:

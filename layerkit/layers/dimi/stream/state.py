@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import attrs
 
 from layerkit.kernel import Context, Event, Malformed, Message
 from layerkit.kernel.notices import Gap, Undelivered
+from layerkit.layers.common.batching import BatchDelivery, MessageBatch
 from layerkit.layers.common.events import Ended, Joined
 from layerkit.toolkit import Ranges, Watermark
 from layerkit.toolkit.ranges import MAX_NUMBER
+from layerkit.wire.codec import unpack_all
 
 from .. import events, names, wire
 from ..events import Delivery, Entered, Header
 from ..unit import Unit
+from . import runs
 from .buffer import BufferPool, MessageBuffer
 from .reorder import MAX_RANGES, ReorderBuffer
 from .senders import BufferReader, ChildSenders
@@ -61,6 +67,8 @@ class StreamState:
         buffer = self.buffer = MessageBuffer(self._pool, control.buffer_limit, None)
         self.reorder = ReorderBuffer(ctx, self.descriptor, buffer, self.advance)
         self.senders = ChildSenders(ctx, self.descriptor, buffer, control.blocked, self._review)
+        self.gatherer = runs.RunGatherer(ctx, control.buffer_limit, self.produce)
+        self._batches = BatchDelivery(ctx)
         self._application = BufferReader(None, ctx.now)
         #: Until when a new child gets the stream from its start. None before the root's first one.
         self._replay_until: float | None = None if self.root else 0.0
@@ -95,10 +103,12 @@ class StreamState:
 
     def end(self, ended: Ended) -> None:
         """The channel is destroyed. The application hears of it after the last message."""
+        self.gatherer.flush()
         self._ended = ended
         self.advance()
 
     def close(self) -> None:
+        self.gatherer.flush()
         if self.buffer.begun:
             self.senders.final |= self.root
             self.senders.announce_all()
@@ -110,6 +120,7 @@ class StreamState:
 
     def abandon(self) -> None:
         """Close, because another incarnation has taken over. What is undelivered becomes a gap."""
+        self.gatherer.flush()
         if self.buffer.begun and self._consuming:
             self.reorder.give_up()
             self._deliver()
@@ -120,9 +131,10 @@ class StreamState:
 
     # The stream
 
-    def produce(self, key: str | None, body: bytes, produced: float) -> None:
+    def produce(self, key: str | None, body: bytes, produced: float, count: int = 1) -> None:
         incarnation, number = self.descriptor.incarnation, self.buffer.head
-        self.buffer.append(wire.Data(incarnation, number, key, produced, produced, (), body))
+        times = produced, produced
+        self.buffer.append(wire.Data(incarnation, number, key, *times, (), body, count=count))
         self.advance()
 
     def receive(self, member: str, event: Event) -> None:
@@ -141,7 +153,7 @@ class StreamState:
             case wire.Skip():
                 self.reorder.skip(member, event)
             case wire.Fetch():
-                self.senders.fetch(member, event.start)
+                self.senders.fetch(member, event.start, event.run_limit)
             case wire.Refetch():
                 self.senders.refetch(member, Ranges.from_wire(event.ranges, MAX_RANGES))
 
@@ -254,6 +266,7 @@ class StreamState:
         buffer, reader, paused = self.buffer, self._application, self._control.paused
         if not self._consuming:
             reader.cursor = buffer.head
+        limit = self._delivered + BURST
         for _ in range(0 if paused else BURST):
             if (number := self._delivered) >= buffer.head:
                 break
@@ -261,9 +274,10 @@ class StreamState:
                 self._skip_lost()
             else:
                 self._report_gap()
-                reader.cursor = number + 1
-                self._hand_up(entry.data)
+                reader.cursor = number + self._hand_up_from(entry.data, number)
             reader.advanced_at = self._ctx.now
+            if self._delivered >= limit:
+                break
         if paused:
             self._skip_lost()
         if self._delivered >= buffer.head:
@@ -304,6 +318,30 @@ class StreamState:
             self._ctx.notify(Gap(self.descriptor.producer, self._missed))
             self._missed = 0
 
+    def _hand_up_from(self, data: wire.Data, first: int) -> int:
+        """Deliver a message, or up to a burst of a run's from `first` on. Returns how many."""
+        if data.count == 1:
+            self._hand_up(data)
+            return 1
+        bodies, messages = runs.bodies_of(data)[first - data.number :][:BURST], None
+        with contextlib.suppress(Malformed):  # One by one, only the bad message is lost.
+            messages = self._batches.build(unpack_all(bodies), self.descriptor.producer, Delivery)
+        if messages is None:
+            for number in range(first, first + len(bodies)):
+                self._hand_up(runs.part_of(data, number))
+        else:
+            header = self._header_maker(data)
+            for number, message, body in zip(itertools.count(first), messages, bodies):
+                message.header = header(number, len(body))
+            self._ctx.up(MessageBatch(messages, sum(map(len, bodies)) // len(bodies)))
+        return len(bodies)
+
+    def _header_maker(self, data: wire.Data) -> Callable[[int, int], Header]:
+        """Makes the header of one of its messages, from that one's number and size."""
+        path, produced, sent, filtered = _urls(data.path), data.produced, data.sent, data.filtered
+        root, origin = _urls((self.descriptor.root,))[0], path[-1] if path else ""
+        return lambda n, size: Header(root, origin, n, produced, sent, path, filtered, size)
+
     def _hand_up(self, data: wire.Data) -> None:
         try:
             event = self._ctx.decode(data.body)
@@ -311,9 +349,7 @@ class StreamState:
             self._ctx.failed(error, data)
             return
         if type(event) is Message:
-            path, times = _urls(data.path), (data.produced, data.sent)
-            root, origin = _urls((self.descriptor.root,))[0], path[-1] if path else ""
-            header = Header(root, origin, data.number, *times, path, data.filtered, len(data.body))
+            header = self._header_maker(data)(data.number, len(data.body))
             sent, event = event, Delivery(event.payload, event.topic, event.key, header)
             event.header_stack, event.message_envelope = sent.header_stack, sent.message_envelope
         event.source = self.descriptor.producer

@@ -22,6 +22,7 @@ from layerkit.kernel import (
 from layerkit.kernel.notices import Mismatch
 from layerkit.layers.common import events as common
 from layerkit.toolkit.duplicates import new_incarnation
+from layerkit.wire.payload import opaque
 
 from .. import events, names, wire
 from ..errors import CantCreateChannel, not_producer
@@ -205,6 +206,7 @@ class TreeLayer(TreeSettings):
     # Traffic
 
     @down(Sendable)
+    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop:
         member = self._member
         if event.to is not None:
@@ -216,6 +218,7 @@ class TreeLayer(TreeSettings):
         return STOP
 
     @up(Sendable)
+    @opaque
     def receive(self, event: Sendable, ctx: Context) -> None:
         self._sender(event)
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from layerkit.kernel import STOP, Context, Event, Sendable
+from layerkit.kernel import STOP, Context, Event, Message, Sendable
 from layerkit.kernel.layer import UP
 from layerkit.layers.common.events import Disconnect, LinkDown
+from layerkit.wire.payload import Packed
 
 from .. import names
 
@@ -41,6 +42,8 @@ class MemberRouter:
             event.to = unit if name == ctx.channel else member
             ctx.down(event)
         elif (other := self._local(name)) is not None and other is not self:
+            if isinstance(event, Message) and type(event.payload) is Packed:
+                event.payload = event.payload.unpack()
             event.to, event.source = None, names.own(ctx)
             other._ctx.soon(other._receive, event)
         else:
