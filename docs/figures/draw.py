@@ -97,8 +97,8 @@ def dimi(axes: Any, runs: Runs) -> None:
 def livefeeds(axes: Any, runs: Runs) -> None:
     theirs = {"k1": 393.5, "k2": 308.5, "k3": 283.3, "k4": 274.9}
     for shift, figure, label in (
-        (-0.2, "super_upload", "a super node"),
-        (0.2, "member_upload", "super nodes and standbys together"),
+        (-0.2, "super_upload_bare", "a super node"),
+        (0.2, "member_upload_bare", "super nodes and standbys together"),
     ):
         ours = [statistics.fmean(run["metrics"][figure] for run in of(runs, k)) for k in theirs]
         bars = axes.bar([n + shift for n in range(len(theirs))], ours, 0.3, label=label)
@@ -107,7 +107,7 @@ def livefeeds(axes: Any, runs: Runs) -> None:
     axes.set_xticks(range(len(theirs)), [f"k = {k[1:]}" for k in theirs])
     axes.margins(y=0.35)  # Room for the legend.
     axes.set_title("The cost of membership: 2,000 nodes, 1.4 joins a second")
-    axes.set_ylabel("mean upload with IP headers, B/s")
+    axes.set_ylabel("mean upload without IP and UDP headers, B/s")
 
 
 class Paper(NamedTuple):
@@ -130,7 +130,7 @@ PAPERS = {
     "livefeeds": Paper(
         livefeeds,
         "livefeeds-membership.yaml --variant k1 --variant k2 --variant k3 --variant k4",
-        ("super_upload", "member_upload"),
+        ("super_upload_bare", "member_upload_bare"),
     ),
 }
 

@@ -1,5 +1,5 @@
 description: >-
-  The dimensioner is given 120 B/s to spend, as 1.4 nodes a second join and as many leave in
+  The dimensioner is given 120 or 400 B/s, as 1.4 nodes a second join and as many leave in
   silence. All join through one node, so that both variants see the same arrivals and departures.
   For another size, set both nodes and stay, which is nodes over 1.4.
 duration: 900s
@@ -19,4 +19,5 @@ metrics:
 variants:
   none: {supernode.k: 1}
   budget: {supernode.k: 1, supernode.budget: 120}
+  large-budget: {supernode.k: 1, supernode.budget: 400}
 show: [super_upload, super_share, supernode.slots_used]
