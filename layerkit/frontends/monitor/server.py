@@ -70,6 +70,7 @@ class Monitor(policies.WrappingFactory):
         self._runtime.stop_listening(self._port)
         for connection in list(self.protocols):
             self._runtime.closing(connection)
+            connection.transport.doWrite()  # The answer to `/leave` may not have left yet.
             connection.transport.abortConnection()
 
     def _leave(self, name: str) -> bool:
