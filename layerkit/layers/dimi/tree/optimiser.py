@@ -13,6 +13,8 @@ from .search import ParentSearch
 
 #: A move must gain this share of the distance to the present parent, so that noise causes none.
 MARGIN = 0.1
+#: It must also gain this many times the mean change between measurements of that distance.
+JITTERS = 4
 #: A round probes one of this many ancestors above the parent, and this many of its children.
 ANCESTORS, COUSINS = 3, 2
 #: It also probes some of the nearest known members, and up to so many members around each.
@@ -38,6 +40,9 @@ class TreeOptimiser:
         self._search: ParentSearch | None = None
         #: The child that was last asked to make way, its parent, and when the offer lapses.
         self._swap: tuple[str, ProbeResult, float] | None = None
+        #: The last measurement of a parent, and the mean change from one to the next.
+        self._last: ProbeResult | None = None
+        self._jitter = 0.0
         member.on_heartbeat = self._seek_extra_parent
         if self._settings.improve:
             self._schedule()
@@ -93,6 +98,9 @@ class TreeOptimiser:
     def _remeasure(self, result: ProbeResult | None) -> None:
         if result is None or (parent := self._neighbours.parents.get(result.member)) is None:
             return
+        last, self._last = self._last, result
+        before = last.distance if last and last.member == result.member else parent.distance
+        self._jitter += (abs(result.distance - before) - self._jitter) / 2
         if abs(result.distance - parent.distance) > self._margin(parent.distance):
             parent.distance = (parent.distance + result.distance) / 2
             self._neighbours.refresh()
@@ -156,7 +164,8 @@ class TreeOptimiser:
         if not self._settled or candidate.member in self._neighbours:
             return 0.0
         primary = self._neighbours.parents[self._neighbours.live_parents[0]]
-        subtree, edge = self._neighbours.subtree, primary.distance - self._margin(primary.distance)
+        margin = self._margin(primary.distance) + JITTERS * self._jitter
+        subtree, edge = self._neighbours.subtree, primary.distance - margin
         present = self._cost(edge, primary.root_path.distance, subtree)
         return present - self._cost(candidate.distance, candidate.info.distance, subtree)
 
