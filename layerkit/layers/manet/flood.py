@@ -27,6 +27,8 @@ from .events import ask_routes
 
 #: Messages that may wait out their jitter. Any more are passed on at once.
 MAX_DELAYED = 1024
+#: Seconds after joining in which others' joins may crowd the medium.
+CROWDED = 10.0
 
 
 @attrs.define
@@ -70,6 +72,7 @@ class Flood(BestEffortLayer):
     listen: Duration = param(0.1, "the longest further delay while copies are counted", least=0)
 
     _suppresses: bool = attrs.field(default=False, init=False)
+    _crowded_until: float = attrs.field(default=0.0, init=False)
     #: The messages that wait to be repeated, and how many copies of each have been heard.
     _heard: dict[tuple[Origin, int], int] = attrs.field(factory=dict, init=False)
 
@@ -84,6 +87,8 @@ class Flood(BestEffortLayer):
             if hops is None:  # A routing layer below would announce this node itself.
                 ctx.down(FloodHello())
 
+        if isinstance(event, Join):
+            self._crowded_until = ctx.now + CROWDED
         if event.contacts:
             ask_routes(ctx, greet)
 
@@ -97,7 +102,10 @@ class Flood(BestEffortLayer):
         if event.to is not None and not (isinstance(event, Message) and event.key is not None):
             return None
         ttl = self.ttl - 1 if event.to is None else 0
-        ctx.down(Flooded(*self._next_id(), ttl, ctx.encode(event), to=event.to))
+        flooded = Flooded(*self._next_id(), ttl, ctx.encode(event), to=event.to)
+        if self._suppresses and ttl and ctx.now < self._crowded_until:
+            self._await_echo(flooded.copy(), ctx)
+        ctx.down(flooded)
         ctx.count("sent")
         return STOP
 
@@ -122,6 +130,20 @@ class Flood(BestEffortLayer):
         lost = event.event
         if isinstance(lost, Flooded) and lost.origin == ctx.address:
             ctx.notify(Undelivered(lost.to, 0, 1, event.reason))
+
+    def _await_echo(self, copy: Flooded, ctx: Context) -> None:
+        """One collision at the origin would lose the message for everyone. So it is sent once
+        more if no neighbour is heard to repeat it."""
+
+        def check() -> None:
+            if not self._heard.pop(key):
+                ctx.count("repeated")
+                ctx.down(copy)
+
+        key = (copy.origin, copy.incarnation), copy.number
+        if len(self._heard) < MAX_DELAYED:
+            self._heard[key] = 0
+            ctx.after(2 * (self.jitter + self.listen), check)
 
     def _repeat(self, copy: Flooded, ctx: Context) -> None:
         """The random delay keeps neighbours that heard the same packet from colliding."""
