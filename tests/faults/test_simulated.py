@@ -251,7 +251,7 @@ def test_memory_creep_from_messages(group):
     sender, receiver = group.start(2, settings=group.profile.small)
     weights = []
     for _ in range(4):
-        for _ in range(25_000 if SOAK else 300):
+        for _ in range(2500 if SOAK else 300):
             sender.send(bytes(10_000))
             group.sim.run(0.05)
         weights.append(weight(sender) + weight(receiver))

@@ -13,7 +13,7 @@ from tests.support import ROOT, SOAK, eventually, free_address
 
 class Replica:
     def __init__(self, log, address, contacts):
-        self.log, self.process = log, None
+        self.log, self.errors, self.process = log, log.with_suffix(".err"), None
         self._command = [
             sys.executable,
             "-m",
@@ -42,7 +42,8 @@ class Replica:
     def resume(self):
         self.back_at, self._since = None, self.log.stat().st_size
         if self.process is None:
-            self.process = subprocess.Popen(self._command, cwd=ROOT, stderr=subprocess.DEVNULL)
+            with self.errors.open("a") as errors:
+                self.process = subprocess.Popen(self._command, cwd=ROOT, stderr=errors)
         self.process.send_signal(signal.SIGCONT)
 
 
@@ -58,6 +59,8 @@ def test_five_processes_under_kills_and_stops_keep_a_register_linearizable(tmp_p
             for replica in replicas:
                 if replica.back_at is not None and time.monotonic() > replica.back_at:
                     replica.resume()
+                ended = replica.process is not None and replica.process.poll() is not None
+                assert not ended, replica.errors.read_text()[-2000:]
             well = [each for each in replicas if each.is_well]
             if len(well) > 3 and time.monotonic() < end:
                 how = (signal.SIGKILL, signal.SIGSTOP)[faults % 2]
