@@ -253,7 +253,7 @@ class App(Layer):
             if record and append((record,), len(record)):
                 self._sent += 1
                 return None
-        return self._submit(new_message(body, to, topic, key, self.ctx.node.address), queue)
+        return self._submit(new_message(body, to, topic, key, ctx.node.address), queue)
 
     def submit_run(self, bodies: list[Any], topics: list[str | None]) -> bool:
         """`submit` for messages to all, without keys, if they can join a batch that is open."""

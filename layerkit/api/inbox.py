@@ -37,6 +37,9 @@ class _NoLock:
     __enter__ = __exit__ = release
 
 
+NO_LOCK: Lock = _NoLock()
+
+
 class Inbox:
     """The node's thread puts and sheds; one other at a time, holding `lock`, may take.
 
@@ -49,7 +52,7 @@ class Inbox:
         #: Messages, and among them any other calls that `Callbacks` keeps in their order.
         self.entries: deque[Any] = deque()
         self._sizes: deque[int] = deque()
-        self.lock: Lock = _NoLock()
+        self.lock = NO_LOCK
         # Two totals, so that each thread writes only its own.
         self._put = self._taken = 0
         self._keyed = 0

@@ -19,7 +19,9 @@ class Loopback(Layer):
     @down(Sendable)
     def turn_back(self, event: Sendable, ctx: Context) -> Stop | None:
         comes_back = "view-synchrony" in ctx.below  # From the group, in its turn.
-        if event.to == ctx.address or (event.to is None and not (event.is_control or comes_back)):
+        if comes_back and event.to is None:
+            return None
+        if event.to == ctx.address or (event.to is None and not event.is_control):
             own = ctx.decode(ctx.encode(event))  # As a peer would get it, sharing nothing.
             own.source, own.to = ctx.address, event.to if comes_back else None
             ctx.up(own)

@@ -52,7 +52,7 @@ class Log:
             return False
         self._numbers[sender] = number
         self.delivered += 1
-        if sender == self._own:
+        if self.unconfirmed and sender == self._own:
             while self.unconfirmed and self.unconfirmed[0][0] <= number:
                 self.unconfirmed.popleft()
         return True

@@ -77,7 +77,7 @@ class Multicast:
                 self._gather(ctx.channel, ctx.encode(event), event.is_message)
                 if event.is_control:  # It answers input, all of which has been handled by then.
                     self._ctx.soon(self.flush)
-                else:  # The application may send more in this turn of the loop.
+                elif len(self._bodies) == 1:  # The application may send more in this turn.
                     self._sending.ensure(0, self.flush)
                 return
         elif event.is_control:
