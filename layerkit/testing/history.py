@@ -83,7 +83,8 @@ class History:
         return [step for step in self.steps if isinstance(step, Delivered)]
 
     def transitions(self) -> Iterator[tuple[View, list[Hashable], View]]:
-        """Each view with the next, and what was delivered between them, unless a restore was."""
+        """Each view with the next, and what was delivered in it, unless a restore came between.
+        A primary's last messages are its own, even if they come after a view that is none."""
         view: View | None = None
         between: list[Hashable] = []
         for step in self.steps:
@@ -91,7 +92,7 @@ class History:
                 if view is not None:
                     yield view, between, step
                 view, between = step, []
-            elif isinstance(step, Delivered):
+            elif isinstance(step, Delivered) and view and step.view.epoch == view.epoch:
                 between.append(step.payload)
             elif isinstance(step, Restored):
                 view = None

@@ -139,3 +139,14 @@ def test_a_planted_bug_is_caught(bug, stack, shown_by, first, monkeypatch):
             if shown_by in violation.broken:
                 return
     pytest.fail("no schedule showed it")
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(5005, id="a dead coordinator's higher ballot does not mask the next"),
+        pytest.param(5914, id="members meet outside the primary with different parts of its tail"),
+    ],
+)
+def test_rare_schedules(seed):
+    played(seed).check()

@@ -195,7 +195,9 @@ class Membership:
             case wire.Prepare() if is_joined:
                 self._promise(event)
             case wire.Prepare():
-                if self._proposed is None or event.ballot >= self._proposed.ballot:
+                # The higher ballot may be that of a coordinator which has died since.
+                is_higher = self._proposed is None or event.ballot >= self._proposed.ballot
+                if is_higher or event.members == self._row.desire:
                     self._proposed = event
                 self.review()
             case wire.Promise() if ballot is not None:
