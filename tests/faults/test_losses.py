@@ -92,6 +92,56 @@ def test_close_says_zero_only_when_all_is_safe(group, timeout):
     assert sender.left >= 5
 
 
+def send_under_loss(stack, seed):
+    """Six messages, every other one of several packets, while a fifth of all packets is lost."""
+    sim = Simulation(seed, Wired(latency=0.01, jitter=0.002))
+    sender = sim.open(stack, listen="a:1")
+    receiver = sim.open(stack, listen="b:1", join="a:1")
+    for each in (sender, receiver):
+        each.subscribe()
+    receiver.ready()
+    if not sender.peers and "courier" in stack:
+        receiver.send("a node is known once it has been heard")
+    sim.run(5)
+    sim.network.loss = 0.2
+    for number in range(6):
+        sender.send(sim.random.randbytes(8000 if number % 2 else 10))
+    return sim, sender, receiver
+
+
+def assert_close_waits_for_retransmissions(stack):
+    for seed in range(12):
+        sim, sender, receiver = send_under_loss(stack, seed)
+        sender.close(60)
+        sim.run(61)
+        assert len(receiver.received) + sender.left >= 6, seed
+
+
+def test_close_waits_for_retransmissions(profile):
+    assert_close_waits_for_retransmissions(profile.stack)
+
+
+@pytest.mark.parametrize(
+    "stack",
+    [["frag", "courier", "udp"], ["frag", {"reorder": {"delay": 1}}, "fifo", "udp"]],
+    ids=["courier", "reorder"],
+)
+def test_close_waits_for_a_fragment_that_the_last_one_overtook(stack):
+    assert_close_waits_for_retransmissions(stack)
+
+
+def test_uncounted_loss_behind_a_lost_packet(profile):
+    for seed in range(4, 12 if SOAK else 7):
+        sim, sender, receiver = send_under_loss(profile.stack, seed)
+        sim.run(0.01 + 0.005 * seed)
+        sim.partition([receiver])
+        sim.run(60)
+        sim.network.loss = 0
+        sim.heal()
+        sim.run(profile.heals_within)
+        assert len(receiver.received) + reported(sender, receiver) >= 6, seed
+
+
 @pytest.mark.parametrize("sub_node", [False, True])
 def test_close_on_livefeeds_counts_what_reached_nobody(sub_node):
     sim = Simulation(1)

@@ -23,6 +23,7 @@ from layerkit.kernel import (
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
 from layerkit.layers.common.events import LinkDown, Receiving
+from layerkit.layers.common.fragment import Fragment
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.layers.common.progress import ProgressPace
 from layerkit.toolkit import BoundedMap
@@ -40,22 +41,6 @@ MAX_SUBJECTS = 4096
 FEW = 8
 
 _Key = tuple[Context, str, int]
-
-
-@attrs.define
-class Fragment(Sendable):
-    """`subject` stands for the event's key, where a layer below may purge obsolete pieces."""
-
-    wire_name = "frag"
-    serial: int
-    index: int
-    count: int
-    data: bytes
-    subject: int | None = None
-
-    @property
-    def is_message(self) -> bool:
-        return self.index == self.count - 1
 
 
 @attrs.define

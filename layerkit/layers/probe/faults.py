@@ -23,6 +23,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common.events import Flush
+from layerkit.layers.common.fragment import Fragment
 
 Onward = Callable[[Sendable], None]
 
@@ -100,8 +101,10 @@ class _Holding(_Fault):
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        mine = (held for _, _, _, held, _, onward in self._held if onward == ctx.down)
-        event.held_above += sum(held.is_message for held in mine)
+        mine = [held for _, _, _, held, _, onward in self._held if onward == ctx.down]
+        # A message counts by its last fragment, which may have overtaken one that is held.
+        messages = sum(held.is_message for held in mine)
+        event.held_above += messages or any(isinstance(held, Fragment) for held in mine)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:

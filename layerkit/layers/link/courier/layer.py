@@ -168,7 +168,7 @@ class Courier(Layer):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         for sender in self._by_peer.values():
-            event.report(sum(each.event.is_message for each in sender.events))
+            event.report(sender.unconfirmed)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import attrs
 
 from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.layers.common.fragment import Fragment
 from layerkit.toolkit import Alarm, Ranges, Watermark
 
 #: The congestion window, in segments: at the start, and at most.
@@ -54,10 +55,11 @@ class CourierAck(Sendable):
 @attrs.define(eq=False)
 class BufferedEvent:
     """An event that is being sent in `count` segments: how many of them are not yet acknowledged,
-    and how many have been sent."""
+    and how many have been sent. The fragments of one message have the same `message_number`."""
 
     event: Sendable
     data: bytes
+    message_number: int
     count: int
     unacked: int
     sent: int = 0
@@ -75,7 +77,7 @@ class TransferSender:
         """`window` is the number of buffered bytes at which the layers above are blocked."""
         self.peer, self.id, self._segment_size, self._began = peer, id, segment_size, ctx.now
         self.events: dict[BufferedEvent, None] = {}
-        self.size = self._sequence = self._timeouts = 0
+        self.size = self._sequence = self._timeouts = self._messages = 0
         self.silence = 0.0
         self.watermark, self.alarm = Watermark(window - 1, window // 2 - 1), Alarm(ctx)
         self._unsent: deque[BufferedEvent] = deque()
@@ -90,9 +92,16 @@ class TransferSender:
         base = INITIAL_RTO if self._rtt is None else 2 * self._rtt + MIN_RTO
         return max(base, min(base * 2.0 ** min(self._timeouts, 8), INITIAL_RTO))
 
+    @property
+    def unconfirmed(self) -> int:
+        """The messages of which any part is unacknowledged."""
+        parts = (e for e in self.events if e.event.is_message or isinstance(e.event, Fragment))
+        return len({each.message_number for each in parts})
+
     def put(self, event: Sendable, data: bytes) -> None:
         count = -(-len(data) // self._segment_size)
-        buffered = BufferedEvent(event, data, count, unacked=count)
+        buffered = BufferedEvent(event, data, self._messages, count, unacked=count)
+        self._messages += event.is_message
         self.events[buffered] = None
         self.size += len(data) + OVERHEAD
         if event.is_control and self._unsent:

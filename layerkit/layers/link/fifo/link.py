@@ -204,14 +204,13 @@ class FifoLink:
     # The streams
 
     def send(self, event: Sendable, data: bytes, ctx: Context) -> None:
-        is_message = event.is_message
         self.binding(ctx).released = False
         if self.outbound.queued > self._table.settings.max_buffer:
             ctx.drop(event, "buffer_full")
-            if is_message:
+            if event.is_message:
                 ctx.notify(Undelivered(self.peer, 1, 0, "the link's buffer is full"))
             return
-        self.outbound.put(ctx, data, is_message)
+        self.outbound.put(ctx, event, data)
         self._idle = 0
         self.pump()
 
@@ -270,9 +269,13 @@ class FifoLink:
         self.pump()
 
     def unconfirmed(self, ctx: Context) -> tuple[int, int]:
-        """The channel's messages that have not left, and those that are not acknowledged."""
-        parts = self.outbound.queue, self.outbound.unacknowledged
-        unsent, unknown = (sum(p.messages for p in part if p.ctx is ctx) for part in parts)
+        """The channel's messages that have not left, and those that may not have arrived."""
+        queued = [each for each in self.outbound.queue if each.ctx is ctx]
+        sent = [each for each in self.outbound.unconfirmed if each.ctx is ctx]
+        unsent, unknown = (sum(each.messages for each in part) for part in (queued, sent))
+        if not unsent and not unknown:
+            # A message counts by its last fragment, which a layer above may have sent first.
+            unknown = int(any(each.has_fragment for each in queued + sent))
         return unsent, unknown
 
     def _acknowledge_due(self) -> None:
@@ -370,9 +373,9 @@ class FifoLink:
 
     def _empty(self, ctx: Context) -> None:
         outbound = self.outbound
-        for packet in outbound.unacknowledged:
+        for packet in outbound.unconfirmed:
             if packet.ctx is ctx:
-                packet.events, packet.messages = [], 0
+                packet.events, packet.messages, packet.has_fragment = [], 0, False
         kept: list[Segment] = [each for each in outbound.queue if each.ctx is not ctx]
         outbound.queue.clear()
         outbound.queue += kept

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import OrderedDict, deque
 from collections.abc import Iterator
 
 import attrs
 
-from layerkit.kernel import Context, Malformed
+from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.layers.common.fragment import Fragment
 from layerkit.toolkit import Ranges
 
 from .congestion import Congestion
@@ -25,6 +27,7 @@ class Segment:
     events: list[bytes]
     messages: int
     size: int
+    has_fragment: bool = False
     number: int = 0
     stamp: int = 0
     sent: float = 0.0
@@ -33,17 +36,17 @@ class Segment:
 
 class Outbound:
     """Bundles events into numbered segments, and sends them as the congestion window and the
-    receiver's window allow. A segment is kept until it is acknowledged."""
+    receiver's window allow. A segment is kept until the peer has passed it up."""
 
     def __init__(self, window: int) -> None:
         self._window = window
         self.congestion = Congestion()
         self.queue: deque[Segment] = deque()
         #: Packets that are under way, in the order of their last transmission; those that are
-        #: thought lost; and the size of each that the peer has not passed up.
+        #: thought lost; and all that the peer has not passed up, in order.
         self._flight: OrderedDict[int, Segment] = OrderedDict()
         self._lost: dict[int, Segment] = {}
-        self._untaken: deque[int] = deque()
+        self._untaken: deque[Segment] = deque()
         self._arrived = Ranges()
         self.queued = self._untaken_bytes = 0
         self._number = self._stamp = self._latest_seen = 0
@@ -55,23 +58,26 @@ class Outbound:
         return self.queued + self._untaken_bytes
 
     @property
-    def unacknowledged(self) -> list[Segment]:
-        return [*self._flight.values(), *self._lost.values()]
+    def unconfirmed(self) -> list[Segment]:
+        """The first segment that has not arrived, and all that were sent after it: the peer can
+        pass up none of those, acknowledged or not."""
+        return list(itertools.dropwhile(lambda each: each.number in self._arrived, self._untaken))
 
     @property
     def window_closed(self) -> bool:
         """Whether all that holds it up is that the peer's application is not reading."""
         return bool(self.queue) and not self._flight and not self._lost
 
-    def put(self, ctx: Context, event: bytes, is_message: bool) -> None:
+    def put(self, ctx: Context, event: Sendable, data: bytes) -> None:
         last = self.queue[-1] if self.queue else None
-        if last is None or last.ctx is not ctx or last.size + len(event) > BUNDLE + OVERHEAD:
+        if last is None or last.ctx is not ctx or last.size + len(data) > BUNDLE + OVERHEAD:
             self.queue.append(last := Segment(ctx, [], 0, OVERHEAD))
             self.queued += OVERHEAD
-        last.events.append(event)
-        last.messages += is_message
-        last.size += len(event) + 3
-        self.queued += len(event) + 3
+        last.events.append(data)
+        last.messages += event.is_message
+        last.has_fragment |= isinstance(event, Fragment)
+        last.size += len(data) + 3
+        self.queued += len(data) + 3
 
     def due(self, now: float, extra: int = 0) -> Iterator[Segment]:
         """The packets to transmit now."""
@@ -83,7 +89,7 @@ class Outbound:
                 packet = self.queue.popleft()
                 packet.number, self._number = self._number, self._number + 1
                 self.queued -= packet.size
-                self._untaken.append(packet.size)
+                self._untaken.append(packet)
                 self._untaken_bytes += packet.size
             else:
                 return
@@ -102,7 +108,7 @@ class Outbound:
             if packet.stamp == stamp:
                 self.congestion.measured(now - packet.sent)
         while self._number - len(self._untaken) < taken:
-            self._untaken_bytes -= self._untaken.popleft()
+            self._untaken_bytes -= self._untaken.popleft().size
         self._latest_seen = max(self._latest_seen, stamp)
         self._find_lost(now)
         if fresh:
