@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -21,12 +21,11 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import ChannelClosed, LayerkitError
-from layerkit.kernel.events import ChannelClose, Envelope, new_message
+from layerkit.kernel.events import ChannelClose, Envelope
 from layerkit.kernel.notices import Mismatch, NotJoined, Undecodable, Undelivered
 from layerkit.layers.common import events, filters, replication
-from layerkit.layers.common.batching import Append, MessageBatch, append_below
+from layerkit.layers.common.batching import MessageBatch
 from layerkit.layers.common.filters import Filter
 from layerkit.layers.common.filters.summary import Interest
 from layerkit.layers.common.groups import join_is_answered
@@ -34,16 +33,16 @@ from layerkit.layers.common.members import NewView, View
 from layerkit.layers.common.requests import Asked
 from layerkit.layers.common.retention import Interested, Replayed
 from layerkit.toolkit import Alarm
-from layerkit.toolkit.duplicates import Versions, new_incarnation
+from layerkit.toolkit.duplicates import Versions
 from layerkit.wire import payload
-from layerkit.wire.codec import BARE_MESSAGE, NO_LABELS, encode_small_message
 
 from .accounts import Accounts
-from .backlog import Backlog, BacklogEntry
+from .backlog import Backlog
 from .callbacks import Call
 from .codec import Codec
 from .contacts import ContactList
 from .inbox import Inbox
+from .outbox import Outbox
 from .replica import Replica
 from .sources import Contact
 from .subscriptions import Announcer, Subscriptions
@@ -52,14 +51,8 @@ from .subscriptions import Announcer, Subscriptions
 OVERRUN = 64 * 2**20
 #: Seconds before the first `NotJoined`, and between later ones.
 FIRST_REMINDER, REMINDER = 2.0, 30.0
-#: Stands among the blocked destinations until `Join`, and holds back the messages for all of them.
-_SEARCHING = ""
 #: Seconds for which new subscriptions are gathered before retained values are matched to them.
 REPLAY_DELAY = 0.005
-
-
-#: What `submit` takes: a payload, `to`, a topic and a key.
-Draft = tuple[Any, str | None, str | None, str | None]
 
 
 def _nothing() -> None:
@@ -83,7 +76,7 @@ class App(Layer):
     backlog_bytes: Size = param(2**20, "bytes for one destination before `send` waits", least=1)
 
     incoming: Inbox = attrs.field(init=False)
-    outgoing: Backlog = attrs.field(init=False)
+    outbox: Outbox = attrs.field(init=False)
     peers: dict[str, None] = attrs.field(factory=dict, init=False)
     accounts: Accounts = attrs.field(init=False)
     codec: Codec | None = attrs.field(default=None, init=False)
@@ -109,7 +102,6 @@ class App(Layer):
     on_arrival: Callable[[], object] | None = attrs.field(default=None, init=False)
 
     ctx: Context = attrs.field(init=False)
-    _shared: list[Session] = attrs.field(factory=list, init=False)
     _subscriptions: Subscriptions = attrs.field(factory=Subscriptions, init=False)
     _announcer: Announcer = attrs.field(init=False)
     #: Whether only what is subscribed is delivered.
@@ -117,7 +109,6 @@ class App(Layer):
     _properties: frozenset[str] = attrs.field(default=frozenset(), init=False)
     #: The layers above the one that routes by filter, if there is one.
     _above_routing: list[type[Layer]] | None = attrs.field(default=None, init=False)
-    _incarnation: int | None = attrs.field(default=None, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _peers_from: tuple[type[Event], ...] = attrs.field(default=(), init=False)
     _joined: bool = attrs.field(default=False, init=False)
@@ -125,37 +116,30 @@ class App(Layer):
     _contact_list: ContactList | None = attrs.field(default=None, init=False)
     #: The serial of the last announcement that the stack has put into effect.
     _in_effect: int = attrs.field(default=0, init=False)
-    #: Each blocked destination, and whether to shed for it.
-    _blocked: dict[str | None, bool] = attrs.field(factory=dict, init=False)
-    _sent: int = attrs.field(default=0, init=False)
-    #: Sends that are held or were withdrawn.
-    _unconfirmed: int = attrs.field(default=0, init=False)
     _delivered: int = attrs.field(default=0, init=False)
     #: Whether the stack has been left reading, and how many callers wait for an answer from it.
     _reading: bool = attrs.field(default=True, init=False)
     _expecting: int = attrs.field(default=0, init=False)
     _replay: Alarm = attrs.field(init=False)
-    _append: Append | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
         self.incoming = Inbox(self.inbox, self.inbox_bytes)
         self.calls = Inbox(self.inbox, self.inbox_bytes)
-        self.outgoing = Backlog(self.backlog, self.backlog_bytes)
 
     # What the channel calls
 
     def on_open(self, ctx: Context) -> None:
         self.ctx = ctx = ctx.bound.contexts[0]
         below = [type(each.session.layer) for each in ctx.bound.contexts[1:]]
-        self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
         # The peers are those of the highest layer that names any, by a view or by its links.
         naming = (each for each in below if {events.ViewChange, events.LinkUp} & {*each.provides})
         self._peers_from = next(naming, Layer).provides
         self._properties, self._replay = ctx.below, Alarm(ctx)
         self.is_opaque = all(map(payload.is_opaque, below))
-        self.outgoing.relayed = "group" in ctx.below
         self.replica = Replica(ctx) if "view-synchrony" in ctx.below else None
-        self.accounts = Accounts(ctx, self.outgoing, self.peers)
+        backlog = Backlog(self.backlog, self.backlog_bytes, relayed="group" in ctx.below)
+        self.accounts = Accounts(ctx, backlog, self.peers)
+        self.outbox = Outbox(ctx, backlog, self.accounts, lambda: self.on_change())
         stack = [(each.name, each.session.layer) for each in ctx.bound.contexts]
         if (above := declarations.above_routing(stack)) is not None:
             self._above_routing, self._filtering = above, True
@@ -167,9 +151,7 @@ class App(Layer):
             self._joined = not contacts or not join_is_answered(ctx)
             ctx.down(events.Join(contacts))
             self._announcer.start()
-            del self._blocked[_SEARCHING]
-            self._append = append_below(ctx)
-            ctx.soon(self._release)
+            self.outbox.start()
 
         def changed() -> None:
             self._contacts = ctx.bound.contacts = others.current
@@ -182,7 +164,8 @@ class App(Layer):
 
         ctx = self.ctx
         others = self._contact_list = ContactList(ctx, given, self.peers, begin, changed)
-        self._contacts, self._blocked[_SEARCHING] = others.described, False
+        self._contacts = others.described
+        self.outbox.wait_for_contacts()
         self._announcer.hold()
         ctx.down(Interested(self._matches))
         others.open()
@@ -232,93 +215,6 @@ class App(Layer):
         if any(declarations.wraps_messages(layer) for layer in above):
             return filters.any_of([topics, filters.NO_TOPIC])
         return topics
-
-    def submit(
-        self, body: Any, to: str | None, topic: str | None, key: str | None, queue: bool = False
-    ) -> BacklogEntry | None:
-        """Send a message or queue it. It returns the entry of one that is beyond the backlog's
-        limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
-        ctx = self.ctx
-        if (
-            (append := self._append) is not None
-            and to is None
-            and key is None
-            and not (queue or self._blocked or self.outgoing.count or ctx.scheduler.busy)
-            and ctx.node.observer is None
-        ):
-            if type(body) is payload.Packed and topic is None:  # As below, less a call.
-                record = BARE_MESSAGE + body.data + NO_LABELS
-            else:
-                record = encode_small_message(body, topic)
-            if record and append((record,), len(record)):
-                self._sent += 1
-                return None
-        return self._submit(new_message(body, to, topic, key, ctx.node.address), queue)
-
-    def submit_run(self, bodies: list[Any], topics: list[str | None]) -> bool:
-        """`submit` for messages to all, without keys, if they can join a batch that is open."""
-        ctx = self.ctx
-        is_held_up = self._blocked or self.outgoing.count or ctx.scheduler.busy
-        if self._append is None or is_held_up or ctx.node.observer is not None:
-            return False
-        records = list(map(encode_small_message, bodies, topics))
-        if not all(records) or not self._append(records, sum(map(len, records))):
-            return False
-        self._sent += len(records)
-        return True
-
-    def submit_special(self, message: Message) -> None:
-        """`submit`, for a retained or submitted message whose sender has waited for room."""
-        message.source = self.ctx.address
-        self._submit(message, False)
-
-    def _submit(self, message: Message, queue: bool) -> BacklogEntry | None:
-        to, key = message.to, message.key
-        self._sent += 1
-        if self.accounts.unreported_outage is not None:
-            self.accounts.sending_alone()
-        if key is not None:
-            message.obsolescence = (message.source, key), self._sent
-            if "ordered" not in self._properties and (to or "latest" not in self._properties):
-                message.message_envelope = self._versioned()
-        if not self._blocked and not self.outgoing.count and not queue:
-            self.ctx.down(message)
-            return None
-        while self._blocked.get(None) and not self.outgoing.has_room(to):
-            self.ctx.drop(self.outgoing.shed(to), "no_peer")
-            self.ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
-        entry = self.outgoing.add(message)
-        if queue or not entry.within:
-            return entry
-        if to is not None or (self.outgoing.relayed and None not in self._blocked):
-            self.ctx.soon(self._release)
-        return None
-
-    def hold(self, entry: BacklogEntry, admitted: Callable[[], object]) -> None:
-        """Keep an entry from leaving until `confirm` or `withdraw`, and call `admitted` once it is
-        within the limits."""
-        self._unconfirmed += 1
-        entry.admitted = admitted
-        if entry.within:
-            admitted()
-
-    def confirm(self, entry: BacklogEntry) -> None:
-        self._unconfirmed -= 1
-        entry.admitted = None
-        self._release_all()
-
-    def withdraw(self, entry: BacklogEntry) -> None:
-        self.outgoing.cancel(entry)
-        self._release_all()
-
-    def _versioned(self) -> Envelope:
-        """No layer keeps this message's key from going backwards, so its receiver will."""
-        if self._incarnation is None:
-            self._incarnation = new_incarnation(self.ctx)
-        return Envelope(version=(self._incarnation, self._sent), travels=True)
-
-    def has_room(self, to: str | None) -> bool:
-        return self.outgoing.has_room(to) or bool(self._blocked.get(None))
 
     def resume(self) -> None:
         """Read again, if the inbox has emptied enough."""
@@ -535,31 +431,29 @@ class App(Layer):
 
     @up(events.Blocked)
     def blocked(self, event: events.Blocked, ctx: Context) -> None:
-        self._blocked[event.peer] = event.shed
+        self.outbox.block(event.peer, event.shed)
 
     @up(events.Writable)
     def writable(self, event: events.Writable, ctx: Context) -> None:
-        self._blocked.pop(event.peer, None)
-        ctx.soon(self._release)
+        self.outbox.unblock(event.peer)
 
     @down(ChannelClose)
     def discard(self, event: ChannelClose, ctx: Context) -> None:
-        self.accounts.closed, self._append = True, None
+        self.accounts.closed = True
         if self.replica is not None:
             self.replica.end(ChannelClosed("the channel closed: the message may still be applied"))
         if self._contact_list is not None:
             self._contact_list.close()
-        for message in self.outgoing.clear():
-            ctx.drop(message, "channel_closed")
+        self.outbox.close()
 
     def stats(self) -> dict[str, Any]:
         return {
-            "sent": self._sent - self._unconfirmed,
+            "sent": self.outbox.submitted - self.outbox.unconfirmed,
             "delivered": self._delivered,
             "inbox": len(self.incoming.entries),
             "inbox_bytes": self.incoming.size,
-            "backlog": self.outgoing.count,
-            "backlog_bytes": self.outgoing.size,
+            "backlog": self.outbox.backlog.count,
+            "backlog_bytes": self.outbox.backlog.size,
         }
 
     def _change_peers(self, added: tuple[str, ...], removed: tuple[str, ...]) -> None:
@@ -567,7 +461,7 @@ class App(Layer):
         for peer in removed:
             self.peers.pop(peer, None)
         self.peers.update(dict.fromkeys(added))
-        self.accounts.peers_changed(gone, has_sent=self._sent > 0)
+        self.accounts.peers_changed(gone, has_sent=self.outbox.submitted > 0)
         if gone and self._contact_list is not None:
             self._contact_list.peers_gone(gone)
         self.on_change()
@@ -577,33 +471,6 @@ class App(Layer):
             return False
         incarnation, number = envelope.version
         return not self._versions.admit((message.source or "", incarnation), message.key, number)
-
-    def _release(self) -> None:
-        """One message at a time, so that the next sees whether this one filled a link."""
-        if _SEARCHING in self._blocked or (head := self.outgoing.first(self._blocked)) is None:
-            self.on_change()
-            return
-        # Channels that share a session block together, and go on in the order of the sends.
-        app = self
-        for other in self._sharing():
-            if _SEARCHING in other._blocked:
-                continue
-            if (older := other.outgoing.first(other._blocked)) and older.serial < head.serial:
-                app, head = other, older
-        if head.admitted is None:
-            app.ctx.down(app.outgoing.remove(head))
-            self.ctx.soon(self._release)
-
-    def _release_all(self) -> None:
-        """An entry that was held may have kept back those of other channels too."""
-        for app in dict.fromkeys([self, *self._sharing()]):
-            app.ctx.soon(app._release)
-
-    def _sharing(self) -> list[App]:
-        """The channels with a backlog that share a session with this one."""
-        contexts = (each for session in self._shared for each in session.contexts)
-        apps: Iterable[Any] = (ctx.bound.contexts[0].session.layer for ctx in contexts)
-        return [app for app in apps if app.outgoing.count]
 
     def _mismatch(self, event: Sendable, ctx: Context, detail: str) -> Stop:
         ctx.drop(event, "mismatch")

@@ -46,9 +46,9 @@ class Backlog:
     A message for everyone keeps its place among all the others, unless it is `relayed`: then it
     takes its own way through the group, and waits for no single peer."""
 
-    def __init__(self, limit: int, limit_bytes: int) -> None:
+    def __init__(self, limit: int, limit_bytes: int, relayed: bool) -> None:
         self._limit, self._limit_bytes = limit, limit_bytes
-        self.relayed = False
+        self.relayed = relayed
         self._queues: dict[str | None, _Queue] = {}
         self.count = 0
 

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 from layerkit.kernel import ChannelClosed, ConfigError, Context, Event, LayerkitError, Message
 from layerkit.kernel.notices import Undelivered
 
-from .inbox import NO_LOCK, Inbox
+from .inbox import Inbox
 
 OnMessage = Callable[[Message], object]
 
@@ -119,13 +119,6 @@ class Callbacks:
 
     def take(self) -> Call | None:
         """The next call, which is now `running`."""
-        queue = self.queue
-        if queue.lock is NO_LOCK and not self._deferred:  # The usual case, in fewer steps.
-            if not queue.entries:
-                return None
-            if type(queue.entries[0]) is not Call and self.on_message is not None:
-                self.running = Call(self.on_message, queue.take())
-                return self.running
         with self.queue.lock:
             while self.queue.entries or self._deferred:
                 call = self._deferred.popleft() if self._deferred else self.queue.take()

@@ -19,7 +19,8 @@ from layerkit.wire import address, payload
 from layerkit.wire.codec import pack
 
 from . import features
-from .app import App, Draft
+from .app import App
+from .outbox import Draft
 
 #: Seconds for which `close` flushes by default, and between its first and its later looks.
 CLOSE_TIMEOUT = 5.0
@@ -104,14 +105,14 @@ class ChannelCore:
         body, _, topic, key = draft
         assert key is not None
         self.signal(Reserve(key, len(pack(body)) + len(topic or "")))
-        self.app.submit_special(Keep(body, topic, key))
+        self.app.outbox.submit_special(Keep(body, topic, key))
 
     def retract(self, key: str) -> None:
         self.require("retract")
         payload.check_label("key", key)
         self.signal(reserve := Reserve(key, None))
         if reserve.was_held:
-            self.app.submit_special(Keep(None, None, key, retracts=True))
+            self.app.outbox.submit_special(Keep(None, None, key, retracts=True))
 
     def require(self, name: str) -> None:
         features.require(name, self.properties)

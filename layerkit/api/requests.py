@@ -120,7 +120,7 @@ class Submission(Outcome[Any]):
             self.fail(app.failure or self._core.closed_error())
         else:
             self._message.ticket = app.replica.issue(self, timeout - self.waited, timeout)
-            app.submit_special(self._message)
+            app.outbox.submit_special(self._message)
 
     def withdraw(self) -> None:
         """Its caller has stopped waiting. The message goes on."""

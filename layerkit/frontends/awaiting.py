@@ -78,18 +78,18 @@ class AwaitingChannel(WaitingChannel):
             draft = self._core.prepare_retained(payload, to, topic, key)
             if self._is_starving():
                 await self._turns.give_way()
-            await self._until(lambda: self._app.has_room(None), timeout, "send")
+            await self._until(lambda: self._app.outbox.has_room(None), timeout, "send")
             self._core.retain(draft)
             return
         payload, to, topic, key = self._core.prepare(payload, to, topic, key, True)
         starving = monotonic() >= self._turns.due and self._turns.is_starving()
-        if (entry := self._app.submit(payload, to, topic, key, starving)) is not None:
+        if (entry := self._app.outbox.submit(payload, to, topic, key, starving)) is not None:
             await self._hold(entry, starving, timeout)
 
     async def _hold(self, entry: BacklogEntry, starving: bool, timeout: float | None) -> None:
         """The message keeps its place in the backlog while its sender sleeps, but cannot leave."""
         admitted = Outcome[None]()
-        self._app.hold(entry, functools.partial(admitted.succeed, None))
+        self._app.outbox.hold(entry, functools.partial(admitted.succeed, None))
         try:
             if starving:
                 await self._turns.give_way()
@@ -98,9 +98,9 @@ class AwaitingChannel(WaitingChannel):
             if self._core.left is not None:
                 raise self._core.closed_error()
         except BaseException:
-            self._app.withdraw(entry)
+            self._app.outbox.withdraw(entry)
             raise
-        self._app.confirm(entry)
+        self._app.outbox.confirm(entry)
 
     async def _receive(self, timeout: float | None = None) -> Message:
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""

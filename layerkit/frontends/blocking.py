@@ -62,7 +62,7 @@ class Channel(WaitingChannel):
             size = len(payload.data)
         else:
             size = len(payload) if type(payload) is bytes else payloads.size(payload)
-        if handoff.room <= 0 or self._app.outgoing.count:
+        if handoff.room <= 0 or self._app.outbox.backlog.count:
             self._wait_for_room(to, timeout)
         try:
             handoff.room -= size + Handoff.OVERHEAD
@@ -141,7 +141,7 @@ class Channel(WaitingChannel):
                 self._handoff.waiting.add(self._wake)
                 if self._handoff.room <= 0:  # Or else the room came before the line above.
                     return False
-            return self._app.has_room(to)
+            return self._app.outbox.has_room(to)
 
         if not has_room():
             run(self._until(has_room, timeout, "send"))

@@ -44,7 +44,7 @@ class Handoff:
                 continue
             for core, body, to, topic, key in zip(*[iter(run)] * _ITEMS, strict=True):
                 if core.left is None:
-                    core.app.submit(body, to, topic, key)
+                    core.app.outbox.submit(body, to, topic, key)
                 else:
                     self._late.append((core, body, to, topic, key))
         while self.waiting:
@@ -63,4 +63,4 @@ def _submit_together(run: list[Any]) -> bool:
     cores, bodies, destinations, topics, keys = (run[n::_ITEMS] for n in range(_ITEMS))
     core = cores[0]
     is_plain = cores.count(core) == destinations.count(None) == keys.count(None) == len(cores)
-    return is_plain and core.left is None and core.app.submit_run(bodies, topics)
+    return is_plain and core.left is None and core.app.outbox.submit_run(bodies, topics)

@@ -105,10 +105,10 @@ class WaitingChannel(ChannelFacade):
         caller, queue = _within.get(), self._callbacks
         waits_in = caller if caller and queue.holds_runner(caller) else None
         submission = Submission(self._core, payload, topic, timeout, waits_in)
-        if self._app.outgoing.count:
+        if self._app.outbox.backlog.count:
             began = monotonic()
             try:
-                await self._until(lambda: self._app.has_room(None), timeout, "submit")
+                await self._until(lambda: self._app.outbox.has_room(None), timeout, "submit")
             except TimeoutError:
                 raise replica.timed_out(timeout or 0) from None
             submission.waited = monotonic() - began
@@ -416,7 +416,7 @@ class WaitingNode(NodeFacade[C]):
         outcome = drained if closer is None else flushed
         if await self._outlast(outcome, timeout):
             return outcome.result()
-        return max(1, sum(channel._app.outgoing.count for channel in channels))
+        return max(1, sum(channel._app.outbox.backlog.count for channel in channels))
 
     async def _outlast(self, outcome: Outcome[int], timeout: float) -> bool:
         """Wait for the outcome, unless the node is stuck past `timeout`. That happens when a

@@ -82,8 +82,16 @@ def faults(stack: Stack) -> list[StackFault]:
     if wrong_classes := list(_class_faults(stack)):
         return wrong_classes
     stack, _ = arrange(stack)
-    checks = _below_transport, _excluded, _unmet_requirements, _unmet_needs, _collisions, _hidden
-    return [fault for check in (*checks, _unmarked_unicasts) for fault in check(stack)]
+    checks = (
+        _below_transport,
+        _excluded,
+        _unmet_requirements,
+        _unmet_needs,
+        _collisions,
+        _hidden,
+        _unmarked_unicasts,
+    )
+    return [fault for check in checks for fault in check(stack)]
 
 
 def _class_faults(stack: Stack) -> Iterator[StackFault]:

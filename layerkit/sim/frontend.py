@@ -80,14 +80,14 @@ class SimChannel(ChannelFacade):
             draft = core.prepare_retained(payload, to, topic, key)
         else:
             draft = core.prepare(payload, to, topic, key, True)
-        if self._app.outgoing.count >= MAX_QUEUED:
+        if self._app.outbox.backlog.count >= MAX_QUEUED:
             raise SendError(f"{MAX_QUEUED} sends are already waiting")
         if retain:
             self._host.when_running(functools.partial(core.retain, draft))
         elif self._host.frozen_until:
-            self._host.when_running(functools.partial(self._app.submit, *draft))
+            self._host.when_running(functools.partial(self._app.outbox.submit, *draft))
         else:
-            self._app.submit(*draft)
+            self._app.outbox.submit(*draft)
 
     def retract(self, key: str) -> None:
         self._host.when_running(functools.partial(self._core.retract, key))

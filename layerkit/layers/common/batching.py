@@ -9,12 +9,13 @@ what it has gathered. Going up, all the messages of a frame reach the applicatio
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import attrs
 
-from layerkit.kernel import Context, Event, Message
+from layerkit.kernel import Context, Event, Message, declarations
 from layerkit.kernel.layer import DOWN, UP
 from layerkit.wire.codec import M, build_plain_messages
 from layerkit.wire.payload import Handler
@@ -27,6 +28,8 @@ FindAppend = Callable[[Any, Context], Append | None]
 
 #: The fewest messages that are worth going up together.
 MIN_BATCH = 4
+#: Bytes that frame each message of a batch.
+FRAMING = 3
 
 
 def appends(find: FindAppend) -> Callable[[Handler], Handler]:
@@ -48,6 +51,67 @@ def append_below(top: Context) -> Append | None:
         if append is not None:
             return append
     return None
+
+
+def limit_below(ctx: Context) -> int:
+    """The bytes of the largest payload that the layers below carry."""
+    below = ctx.bound.contexts[ctx.position + 1 :]
+    return declarations.payload_limit([(each.name, each.session.layer) for each in below])
+
+
+class Gatherer:
+    """Gathers encoded messages into batches, with no delay when idle.
+
+    The first message of a turn of the loop goes on at once. Later ones go on together at its end,
+    but for those with a key, each of which must be able to become obsolete by itself.
+    `emit(bodies, key)` takes each message or batch. With `max_bytes` of zero nothing is gathered.
+    """
+
+    def __init__(
+        self,
+        ctx: Context,
+        emit: Callable[[list[bytes], str | None], None],
+        max_bytes: int,
+        max_count: int = sys.maxsize,
+    ) -> None:
+        self._ctx, self._emit = ctx, emit
+        self._max_bytes, self._max_count = max_bytes, max_count
+        self._in_turn = False
+        self.bodies: list[bytes] = []
+        self._size = 0
+        #: The wall time at which it was given the first of the messages that it holds or emits.
+        self.begun_at = 0.0
+
+    def send(self, body: bytes, key: str | None) -> None:
+        if key is None and self.append((body,), len(body)):
+            return
+        self.flush()
+        self.begun_at = self._ctx.wall_time
+        if self._in_turn and key is None and len(body) < self._max_bytes // 2:
+            self.bodies, self._size = [body], len(body) + FRAMING
+            return
+        if not self._in_turn and self._max_bytes:
+            self._in_turn = True
+            self._ctx.after(0, self._end_turn)
+        self._emit([body], key)
+
+    def append(self, bodies: Sequence[bytes], size: int) -> bool:
+        """An `Append`: add them to the batch that has been begun, if there is one with room."""
+        count, size = len(self.bodies) + len(bodies), self._size + size + FRAMING * len(bodies)
+        if not self.bodies or size > self._max_bytes or count > self._max_count:
+            return False
+        self.bodies += bodies
+        self._size = size
+        return True
+
+    def flush(self) -> None:
+        if bodies := self.bodies:
+            self.bodies = []
+            self._emit(bodies, None)
+
+    def _end_turn(self) -> None:
+        self.flush()
+        self._in_turn = False
 
 
 @attrs.define

@@ -20,13 +20,12 @@ from layerkit.kernel import (
     Message,
     Sendable,
     Stop,
-    declarations,
     down,
     param,
     up,
 )
 from layerkit.kernel.events import key_of
-from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, appends
+from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, Gatherer, appends, limit_below
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.groups import group_properties
 from layerkit.layers.common.send_gate import SendGate
@@ -54,8 +53,6 @@ from .trees import FRESH, Trees
 #: Bytes of a batch, and of the largest message that relays push. A larger one is announced,
 #: because a second copy of it would cost more than the round trip does.
 MAX_PUSHED = 16 * 1024
-#: Bytes that frame each message of a batch.
-FRAMING = 3
 #: Members that are greeted besides the targets, and peers whose greetings are remembered.
 MAX_GREETED, MAX_READERS = 16, 1024
 #: Messages in quick succession that go along borrowed trees, before their sender grows its own.
@@ -120,10 +117,7 @@ class Gossip(Layer):
     _tell_all: PromptAnnouncer = attrs.field(init=False)
     _tell_plain: PromptAnnouncer = attrs.field(init=False)
     _tell_lazily: LazyAnnouncer = attrs.field(init=False)
-    #: What has been sent since the first message of this turn of the loop; None before that one.
-    _batch: list[bytes] | None = attrs.field(default=None, init=False)
-    _batch_size: int = attrs.field(default=0, init=False)
-    _batch_limit: int = attrs.field(default=MAX_PUSHED, init=False)
+    _batch: Gatherer = attrs.field(init=False)
     _delivery: BatchDelivery = attrs.field(init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
@@ -149,20 +143,20 @@ class Gossip(Layer):
         self._tell_plain = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._plain_targets))
         if self.push == "tree":
             self._tell_lazily = LazyAnnouncer(ctx, self.lazy_period, self._lazy_peers)
-            below = [(c.name, c.session.layer) for c in ctx.bound.contexts[ctx.position + 1 :]]
-            self._batch_limit = min(MAX_PUSHED, declarations.payload_limit(below))
+        limit = min(MAX_PUSHED, limit_below(ctx)) if self.push == "tree" else 0
+        self._batch = Gatherer(ctx, self._originate, limit)
 
     @down(Sendable)
     @opaque
     @appends(lambda layer, ctx: layer._append)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if (to := event.to) is not None:
-            self._send_batch()
+            self._batch.flush()
             if to in self._gate.backpressure.blocked and self.wait and not event.is_control:
                 self._blocked_for_direct.add(to)
                 ctx.up(Blocked(to))
             return None
-        if self._batch and not self._gate.prejoin.events:
+        if self._batch.bodies and not self._gate.prejoin.events:
             self._spread(event)
         else:
             self._gate.send(event)
@@ -228,7 +222,7 @@ class Gossip(Layer):
 
     @up(ViewChange)
     def view_changed(self, event: ViewChange, ctx: Context) -> None:
-        self._send_batch()
+        self._batch.flush()
         for member in event.removed:
             self._members.pop(member, None)
             self._readers.pop(member, None)
@@ -257,17 +251,17 @@ class Gossip(Layer):
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        self._send_batch()
+        self._batch.flush()
         self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._send_batch()
+        self._batch.flush()
         self._gate.prejoin.discard()
 
     def stats(self) -> dict[str, Any]:
         return {
-            "sent": self._sent + len(self._batch or ()),
+            "sent": self._sent + len(self._batch.bodies),
             "relayed": self._relayed,
             "held": len(self._gate.prejoin),
             "senders": len(self._seen.windows),
@@ -278,42 +272,13 @@ class Gossip(Layer):
     # Sending
 
     def _spread(self, event: Sendable) -> None:
-        """The first message of a turn leaves at once. Later ones leave together at its end, but
-        for those with a key, each of which must be able to become obsolete by itself."""
         if type(event) is Message and event.message_envelope is None:
-            body, key = _encode_message(event), event.key
+            self._batch.send(_encode_message(event), event.key)
         else:
-            body, key = self._ctx.encode(event), key_of(event)
-        batch, size = self._batch, len(body) + FRAMING
-        if batch is None or key is not None or size > self._batch_limit:
-            if batch is None and self.push == "tree":
-                self._batch = []
-                self._ctx.after(0, self._end_turn)
-            self._send_batch()
-            self._originate([body], key)
-            return
-        if self._batch_size + size > self._batch_limit:
-            self._send_batch()
-        batch.append(body)
-        self._batch_size += size
+            self._batch.send(self._ctx.encode(event), key_of(event))
 
     def _append(self, bodies: Sequence[bytes], size: int) -> bool:
-        size += self._batch_size + len(bodies) * FRAMING
-        if not self._batch or size > self._batch_limit or self._gate.prejoin.events:
-            return False
-        self._batch += bodies
-        self._batch_size = size
-        return True
-
-    def _end_turn(self) -> None:
-        self._send_batch()
-        self._batch = None
-
-    def _send_batch(self) -> None:
-        if self._batch:
-            self._originate(self._batch[:], None)
-            self._batch.clear()
-            self._batch_size = 0
+        return not self._gate.prejoin.events and self._batch.append(bodies, size)
 
     def _originate(self, bodies: list[bytes], key: str | None) -> None:
         ctx, first = self._ctx, self._sent

@@ -314,7 +314,7 @@ def test_overflow_as_block(net, bases):
     for number in range(10, 15):
         producer.send([number, bytes(1000)])
     net.run(60)
-    assert not producer._app.has_room(None)
+    assert not producer._app.outbox.has_room(None)
     assert (producer.stats()["mobility"]["buffered"], producer.stats()["app"]["backlog"]) == (10, 5)
     net.sim.throttle(producer, 1e5)
     dimi.reconnect(producer)

@@ -149,7 +149,7 @@ class StreamLayer(Layer):
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is None:
             if (state := self._producing(event, ctx)) is not None:
-                state.gatherer.send(key_of(event), ctx.encode(event))
+                state.gatherer.send(ctx.encode(event), key_of(event))
             return STOP
 
     @down(events.Produce)

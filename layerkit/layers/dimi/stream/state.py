@@ -16,7 +16,7 @@ from layerkit.layers.common.batching import BatchDelivery, MessageBatch
 from layerkit.layers.common.events import Ended, Joined
 from layerkit.toolkit import Ranges, Watermark
 from layerkit.toolkit.ranges import MAX_NUMBER
-from layerkit.wire.codec import unpack_all
+from layerkit.wire.codec import pack, unpack_all
 
 from .. import events, names, wire
 from ..events import Delivery, Entered, Header
@@ -67,7 +67,7 @@ class StreamState:
         buffer = self.buffer = MessageBuffer(self._pool, control.buffer_limit, None)
         self.reorder = ReorderBuffer(ctx, self.descriptor, buffer, self.advance)
         self.senders = ChildSenders(ctx, self.descriptor, buffer, control.blocked, self._review)
-        self.gatherer = runs.RunGatherer(ctx, control.buffer_limit, self.produce)
+        self.gatherer = runs.gatherer(ctx, control.buffer_limit, self._produce_run)
         self._batches = BatchDelivery(ctx)
         self._application = BufferReader(None, ctx.now)
         #: Until when a new child gets the stream from its start. None before the root's first one.
@@ -136,6 +136,10 @@ class StreamState:
         times = produced, produced
         self.buffer.append(wire.Data(incarnation, number, key, *times, (), body, count=count))
         self.advance()
+
+    def _produce_run(self, bodies: list[bytes], key: str | None) -> None:
+        body = bodies[0] if len(bodies) == 1 else pack(bodies)
+        self.produce(key, body, self.gatherer.begun_at, len(bodies))
 
     def receive(self, member: str, event: Event) -> None:
         """Take one of the stream's wire events. Raises `Malformed`."""

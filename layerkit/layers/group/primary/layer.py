@@ -14,7 +14,6 @@ from layerkit.kernel import (
     Context,
     Layer,
     LayerkitError,
-    Malformed,
     Sendable,
     Stop,
     down,
@@ -152,10 +151,8 @@ class Primary(Layer):
     def receive(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is not None or event.is_control:
             return None
-        headers, vote, name = event.header_stack, self._vote, event.source or ""
-        if len(headers) < 2 or type(number := headers.pop()) is not int:
-            raise Malformed("a header is missing")
-        if headers.pop() != self._epoch:  # Its sender will send it again.
+        vote, name, number = self._vote, event.source or "", event.pop(int)
+        if event.pop(int) != self._epoch:  # Its sender will send it again.
             return ctx.drop(event, "other_view")
         if self._phase is not _SERVING:
             if self._phase is not Phase.ATTEMPTING:
