@@ -30,12 +30,7 @@ def run(count):
     collect_rarely()
     empty, began = memory(), time.perf_counter()
     sim = Simulation(1, record=False)
-    nodes = [
-        sim.open(
-            "gossip", listen=f"n{n}:1", join=["n0:1"] * (n > 0), settings={"gossip.push": "ids"}
-        )
-        for n in range(count)
-    ]
+    nodes = [sim.open("gossip", listen=f"n{n}:1", join=["n0:1"] * (n > 0)) for n in range(count)]
     sim.run(JOINING)
     before, start = packets(), time.perf_counter()
     for node in nodes[:10]:

@@ -52,8 +52,8 @@ def test_delivers_the_same_between_processes(tmp_path):
     ]
     with Process(stack) as receiver, Process(stack, "--join", receiver.address, "--exit") as sender:
         sender.write(*lines, end=True)
-        eventually(lambda: len(receiver.lines) >= len(lines), 150)
-        assert sender.wait() == 0
+        assert sender.wait(150) == 0, sender.errors
+        eventually(lambda: len(receiver.lines) >= len(lines))
     assert receiver.lines == lines
 
 
