@@ -24,6 +24,7 @@ from layerkit.layers.common.groups import join_is_answered
 from layerkit.layers.common.members import MAX_META, Introduce, NewView, ViewSeries
 from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.toolkit.duplicates import new_incarnation
+from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
@@ -259,6 +260,8 @@ class Presence(Layer):
 
     def _learn(self, record: Record) -> bool:
         """Take in a record, and say whether it is news to pass on."""
+        if not 0 <= record.version < MAX_NUMBER:
+            raise Malformed("a member's version is out of range")
         known = self._table.get(record.address)
         if record.address == self._ctx.address:
             if known is not None and record != known and record.version >= known.version:
