@@ -384,7 +384,7 @@ def share_missed(stack, count, pause, seed, network):
         sim.run(0.05)
     sim.run(4)
     owed = len(senders) * (count - 1)
-    return 1 - sum(len(each.received) for each in nodes) / owed
+    return 1 - sum(m.source != each.address for each in nodes for m in each.received) / owed
 
 
 def compare_with_later(stack, count, network, seeds):
@@ -397,6 +397,8 @@ def compare_with_later(stack, count, network, seeds):
 
 @pytest.mark.parametrize("count", [10, 30, 60] if SOAK else [10])
 def test_ready_too_early(profile, count):
+    if profile.echoes and count > 32:
+        pytest.skip("groups that agree are for 32 members at most")
     compare_with_later(profile.stack, count, Wired(), SEEDS)
 
 
