@@ -102,8 +102,8 @@ class Membership:
     def heartbeat(self, event: wire.Heartbeat) -> None:
         links, name = self.connectivity, event.source or ""
         known = links.peers.get(name)
-        if event.row is not None and not 0 <= event.row.promised < wire.MAX_BALLOT:
-            raise Malformed("a ballot is out of range")
+        if event.row is not None and not event.row.is_in_range:
+            raise Malformed("a number in its row is out of range")
         if links.heartbeat(event):
             self.review_soon()
         if event.asks_for_ack or (name in links.peers and links.peers[name] is not known):

@@ -10,7 +10,7 @@ from layerkit.kernel import Sendable
 
 from ..events import Member
 
-MAX_BALLOT = 2**62
+MAX_BALLOT, MAX_PLACE = 2**62, 2**16
 
 
 def ballot_of(epoch: int, incarnation: int) -> int:
@@ -38,6 +38,12 @@ class Row:
     agrees: bool = False
     #: Whether it wants a new view even if the members stay the same.
     renews: bool = False
+
+    @property
+    def is_in_range(self) -> bool:
+        """Whether the numbers that other nodes raise or add up will still fit the wire."""
+        places = self.seniority, self.accuses
+        return 0 <= self.promised < MAX_BALLOT and all(0 <= each < MAX_PLACE for each in places)
 
 
 @attrs.define
