@@ -5,6 +5,7 @@ import random
 import re
 import resource
 import signal
+from collections import Counter
 
 import attrs
 import psutil
@@ -18,6 +19,7 @@ from layerkit.config.problems import Problems
 from layerkit.kernel.runtime import StreamOptions
 from layerkit.lab.scenario import ScenarioFile
 from layerkit.layers.common.filters import FilterError, parse
+from layerkit.layers.group.synchrony.wire import Heartbeat
 from layerkit.sim import Radio, Simulation
 from layerkit.testing import Fault, Trial
 from layerkit.wire import frames
@@ -135,22 +137,73 @@ class Mutator(Layer):
         return STOP if ctx.random.random() < 0.02 else None
 
 
+def with_each_int(value, number):
+    """`value` with each of its ints in turn replaced by `number`."""
+    if type(value) is int:
+        yield number
+    elif isinstance(value, list):
+        for at, part in enumerate(value):
+            yield from (
+                [*value[:at], each, *value[at + 1 :]] for each in with_each_int(part, number)
+            )
+
+
+@attrs.define
+class Overflower(Layer):
+    """Sends the first few events of each shape ahead with the largest int in each place."""
+
+    seen: Counter = attrs.field(factory=Counter, init=False)
+
+    @down(Sendable)
+    def damage(self, event, ctx):
+        records = list(with_each_int(unpack(ctx.encode(event)), 2**64 - 1))
+        shape = type(event), len(records)
+        self.seen[shape] += ctx.now >= CALM
+        if 0 < self.seen[shape] <= 4:
+            for record in reversed(records):
+                with contextlib.suppress(Malformed):
+                    ctx.down(ctx.decode(pack(record)).copy_to(event.to))
+                    ctx.count("damaged")
+
+
 SECURE = {"secure": {"secret": "a secret that is long enough"}}
 STACKS = {name: layers_of(name) for name in loading.shipped_stacks()}
 STACKS["everyday"] = ["compress", "frag", "fifo", "heartbeat", "udp"]
 STACKS["secure"] = [SECURE, "tcp"]
 
 
+def run_damaged(name, layer, seed):
+    *upper, transport = STACKS[name]
+    with capped((name, seed)):
+        trial = Trial([*upper, layer, transport], 5, seed=seed, trace=False)
+        trial.sim.run(CALM)
+        faults = [Fault("restart", 5, 3, (2,)), Fault("partition", 8, 25, (3,))]
+        trial.run(faults, keys=2, size=3000, settle=30)
+    return trial.lives[0].stats()[layer.__name__].get("damaged", 0)
+
+
 @pytest.mark.parametrize("name", STACKS)
 def test_every_layers_events_and_headers(name):
-    *upper, transport = STACKS[name]
-    for seed in range(2 * SCALE):
-        with capped((name, seed)):
-            trial = Trial([*upper, Mutator, transport], 5, seed=seed, trace=False)
-            trial.sim.run(CALM)
-            faults = [Fault("restart", 5, 3, (2,)), Fault("partition", 8, 25, (3,))]
-            trial.run(faults, keys=2, size=3000, settle=30)
-            assert trial.lives[0].stats()["Mutator"]["damaged"] > 0
+    for seed in range(80 if SOAK else 1):
+        assert run_damaged(name, Mutator, seed) > 0
+
+
+@pytest.mark.parametrize("name", [name for name in STACKS if name != "tcp"])
+def test_numbers_that_cannot_be_raised(name):
+    assert run_damaged(name, Overflower, 0) > 0
+
+
+@attrs.define
+class Accuser(Layer):
+    @down(Heartbeat)
+    def damage(self, event, ctx):
+        if event.row is not None and CALM < ctx.now < CALM + 10:
+            event.row = attrs.evolve(event.row, accuses=2**64 - 1)
+            ctx.count("damaged")
+
+
+def test_rows_that_cannot_be_added_up():
+    assert run_damaged("group", Accuser, 0) > 0
 
 
 def test_frames():
