@@ -6,7 +6,7 @@ import pytest
 
 import layerkit
 from layerkit import Message
-from layerkit.api import app
+from layerkit.api import outbox
 from layerkit.layers.common import batching
 from layerkit.sim import Simulation
 from layerkit.wire.codec import build_plain_messages
@@ -42,10 +42,10 @@ def history(stack, settings):
 @pytest.mark.parametrize("window", ["4KiB", "1MiB"])
 @pytest.mark.parametrize("stack", ["tcp", "gossip", "cluster", "dimi"])
 def test_packets_deliveries_and_counts_are_the_same_without_them(stack, window, monkeypatch):
-    made, new_message = [], app.new_message
-    monkeypatch.setattr(app, "new_message", lambda *a: made.append(1) or new_message(*a))
+    made, new_message = [], outbox.new_message
+    monkeypatch.setattr(outbox, "new_message", lambda *a: made.append(1) or new_message(*a))
     with_shortcuts, one_by_one = history(stack, {"tcp.window": window}), len(made)
-    monkeypatch.setattr(app, "append_below", lambda ctx: None)
+    monkeypatch.setattr(outbox, "append_below", lambda ctx: None)
     monkeypatch.setattr(batching.BatchDelivery, "build", lambda *_: None)
     assert history(stack, {"tcp.window": window}) == with_shortcuts
     assert len(with_shortcuts[1][0]) == len(made) - one_by_one == 6000
