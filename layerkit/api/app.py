@@ -91,8 +91,10 @@ class App(Layer):
     on_request: Callable[[Asked], object] | None = attrs.field(default=None, init=False)
     #: Only where views are agreed.
     replica: Replica | None = attrs.field(default=None, init=False)
-    #: Whether something has been queued that callbacks must have seen before `ready` returns.
-    has_news: bool = attrs.field(default=False, init=False)
+    #: How often something has been queued that callbacks must have seen before `ready` returns,
+    #: and how much of that they are known to have seen.
+    news: int = attrs.field(default=0, init=False)
+    news_seen: int = attrs.field(default=0, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
     refusal: LayerkitError | None = attrs.field(default=None, init=False)
     failure: LayerkitError | None = attrs.field(default=None, init=False)
@@ -357,7 +359,7 @@ class App(Layer):
     def replicate(self, event: Event, ctx: Context) -> None:
         if self.replica is not None:
             self.replica.handle(event)
-            self.has_news = True
+            self.news += 1
 
     @up(NewView)
     def new_view(self, event: NewView, ctx: Context) -> None:
@@ -378,7 +380,7 @@ class App(Layer):
 
     @up(Replayed)
     def replayed(self, event: Replayed, ctx: Context) -> None:
-        self.has_news = True
+        self.news += 1
 
     @up(Sendable, events.LayerMessage)
     def unclaimed(self, event: Sendable, ctx: Context) -> Stop:

@@ -67,7 +67,7 @@ class Handlers:
 
         def show(view: View) -> None:
             assert on_view is not None
-            app.has_news = True
+            app.news += 1
             queue.add(Call(on_view, view))
 
         if self.on_message is not None:

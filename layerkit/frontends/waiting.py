@@ -74,10 +74,12 @@ class WaitingChannel(ChannelFacade):
         self._core.check_alive()
         began = monotonic()
         await self._until(lambda: self._app.ready, timeout, "ready")
-        if self._app.has_news and self._serving and _served.get() is not self:
-            seen, self._app.has_news = Outcome[Any](), False
+        news = self._app.news
+        if news > self._app.news_seen and self._serving and _served.get() is not self:
+            seen = Outcome[Any]()
             self._driver.send(lambda: self._callbacks.add(Call(bool, None, seen)))
             await self._result(seen, timeout, "ready", began)
+            self._app.news_seen = news
 
     async def _request(
         self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT

@@ -127,11 +127,12 @@ class SimChannel(ChannelFacade):
                 raise TimeoutError(f"`ready` timed out after {timeout:g} simulated seconds")
             self._node._sim.run(0.01)
             self._core.check_alive()
-        if self._app.has_news and not self._node._sim._running:
-            seen, self._app.has_news = Outcome[Any](), False
+        if (news := self._app.news) > self._app.news_seen and not self._node._sim._running:
+            seen = Outcome[Any]()
             self._callbacks.add(Call(bool, None, seen))
             self._node._sim.run(0)
             self._run_until(seen, deadline)
+            self._app.news_seen = news
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
         """Begin to close, and return how many messages are not yet safe. Flushing goes on as the

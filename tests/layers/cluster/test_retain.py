@@ -1,14 +1,16 @@
 import math
+import threading
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import layerkit
 from layerkit import ConfigError, SendError
 from layerkit.sim import Simulation
 from tests.composition.stacks import WrapsPayload
 from tests.layers.cluster.support import Cluster
-from tests.support import SOAK, layers_of, payloads
+from tests.support import SOAK, eventually, layers_of, payloads
 
 STACKS = {
     "cluster": "cluster",
@@ -161,3 +163,21 @@ def test_replicas_converge_over_a_broadcast_that_loses_and_reorders(steps, seed)
     for place in latest(witness):
         values = [m.payload for m in witness.received if (m.source, m.key) == place]
         assert values == sorted(set(values))
+
+
+def test_every_call_of_ready_waits_until_on_message_has_had_the_values():
+    def slowly(message):
+        may_go_on.wait(20)
+        got.append(message.payload)
+
+    got, may_go_on = [], threading.Event()
+    with layerkit.open("cluster") as first:
+        first.send(12, key="load", retain=True)  # It is alone, so this is sent as the next joins.
+        with layerkit.open("cluster", join=first.address, on_message=slowly) as second:
+            eventually(lambda: second.stats()["app"]["delivered"] and second._app.ready)
+            for _ in range(2):
+                with pytest.raises(TimeoutError):
+                    second.ready(0.05)
+            may_go_on.set()
+            second.ready(10)
+            assert got == [12]

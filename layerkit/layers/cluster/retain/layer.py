@@ -162,6 +162,8 @@ class Retain(Layer):
             return ctx.drop(event, "obsolete")
         if self._matches(event.topic, event.payload):
             self._deliver(replica, key, event.number, event.topic, event.payload)
+            if is_stored and not self._settled:  # It saved the joiner from fetching this value.
+                ctx.up(Replayed())
         elif is_stored:
             replica.undelivered[key] = None
         else:
