@@ -3,12 +3,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak bench reference figures clean
+.PHONY: demo test lint soak bench reference figures bytecode clean
 
 demo: $(VENV)/.core
 	$(BIN)/layerkit demo
 
-test: $(VENV)/.dev
+test: bytecode
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
@@ -17,11 +17,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-soak: $(VENV)/.dev
+soak: bytecode
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
 		tests/faults tests/survival tests/composition tests/layers/cluster tests/layers/group tests/discovery tests/test_packaging.py
 
-bench: $(VENV)/.dev
+bench: bytecode
 	$(BIN)/pip install -q -e ".[bench]"
 	$(BIN)/python -m benchmarks
 
@@ -30,6 +30,10 @@ reference: $(VENV)/.dev
 
 figures: $(VENV)/.dev
 	$(BIN)/python docs/figures/draw.py $(MEASURE)
+
+# Tests start hundreds of processes. Where Python may not write bytecode, each would compile layerkit.
+bytecode: $(VENV)/.dev
+	$(BIN)/python -m compileall -q layerkit
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info
