@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.compose import declarations
 from layerkit.kernel import (
     STOP,
     Context,
@@ -16,7 +17,6 @@ from layerkit.kernel import (
     Sendable,
     Size,
     Stop,
-    declarations,
     down,
     param,
     up,

@@ -7,11 +7,12 @@ import functools
 from collections.abc import Callable, Generator
 from typing import Any, Self
 
-from layerkit.kernel import ChannelClosed, ConfigError, Event, SendError, declarations
+from layerkit.compose import declarations
+from layerkit.compose.promises import Promises
+from layerkit.kernel import ChannelClosed, ConfigError, Event, SendError
 from layerkit.kernel.bound_channel import BoundChannel
 from layerkit.kernel.errors import LayerkitError, PayloadError
 from layerkit.kernel.layer import DOWN
-from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
 from layerkit.layers.common.filters.summary import Interest
 from layerkit.layers.common.retention import Keep, Reserve

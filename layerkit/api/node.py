@@ -8,12 +8,13 @@ from typing import Any, TypedDict, TypeVar, cast
 
 import attrs
 
+from layerkit.compose import declarations
 from layerkit.config import loading, model, tree
 from layerkit.config.formats import yaml
 from layerkit.config.loading import StackSource
 from layerkit.config.plan import ChannelPlan, Planner
 from layerkit.config.problems import Problems, Where
-from layerkit.kernel import ChannelClosed, ConfigError, declarations
+from layerkit.kernel import ChannelClosed, ConfigError
 from layerkit.kernel.bound_channel import BoundChannel, Session
 from layerkit.kernel.errors import PayloadError, nearest
 from layerkit.kernel.kernel import Kernel
@@ -213,7 +214,7 @@ class NodeCore:
         codec = codec_for(tuple(kind for kinds in declared for kind in kinds))
         kernel = self.kernel
         channel = self.channels[plan.name] = ChannelCore(
-            kernel.open(plan.name, plan.sessions, codec)
+            kernel.open(plan.name, plan.sessions, codec, declarations.properties_below(plan.stack))
         )
         exposed = kernel.bound is not None and kernel.runtime.exposed(kernel.bound)
         if exposed and "secure" not in channel.properties:

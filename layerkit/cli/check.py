@@ -8,14 +8,15 @@ from typing import Any
 import click
 
 from layerkit.api import node
+from layerkit.compose import declarations
+from layerkit.compose.promises import Promises
 from layerkit.config import loading, model
 from layerkit.config.plan import ChannelPlan
 from layerkit.config.problems import Problems
 from layerkit.config.values import shown
-from layerkit.kernel import ConfigError, Event, LayerkitError, Sendable, declarations
+from layerkit.kernel import ConfigError, Event, LayerkitError, Sendable
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.layer import DOWN, UP, handler_name
-from layerkit.kernel.promises import Promises
 
 from . import options
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import Layer, cures, declarations, validation
+from layerkit.compose import cures, declarations, validation
+from layerkit.compose.validation import StackFault
+from layerkit.kernel import Layer
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
-from layerkit.kernel.validation import StackFault
 
 from . import catalogue, values
 from .formats import appia

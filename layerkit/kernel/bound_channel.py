@@ -63,11 +63,18 @@ class Session:
 
 class BoundChannel:
     def __init__(
-        self, node: Kernel, name: str, sessions: Sequence[Session], codec: EventCodec
+        self,
+        node: Kernel,
+        name: str,
+        sessions: Sequence[Session],
+        codec: EventCodec,
+        below: Sequence[frozenset[str]],
     ) -> None:
         self.node = node
         self.name = name
         self.codec = codec
+        #: For each session, the link properties that hold below it.
+        self.below = below
         #: Top first.
         self.contexts = [Context(self, each, position) for position, each in enumerate(sessions)]
         self.board = NoticeBoard()

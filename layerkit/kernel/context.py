@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from . import declarations
 from .errors import Malformed
 from .events import Event, Sendable
 from .layer import DOWN, STOP, UP, Stop
@@ -166,6 +164,8 @@ class Context(Scope):
         self.bound = bound
         self.session = session
         self.position = position
+        #: The link properties that the layers below give in this channel.
+        self.below = bound.below[position]
         #: The layer's events as bytes and back, for a relay that carries them unopened.
         #: `decode` raises `Malformed`.
         self.encode = bound.codec.encode
@@ -180,12 +180,6 @@ class Context(Scope):
     def channel(self) -> str:
         """The channel's name."""
         return self.bound.name
-
-    @functools.cached_property
-    def below(self) -> frozenset[str]:
-        """The link properties that the layers below give in this channel."""
-        lower = self.bound.contexts[self.position + 1 :]
-        return declarations.properties([(each.name, each.session.layer) for each in lower])
 
     def down(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the network."""
@@ -252,6 +246,7 @@ class SessionContext(Context):
         oldest = self.session.contexts[0]
         self.bound, self.position = oldest.bound, oldest.position
         self.encode, self.decode = oldest.encode, oldest.decode
+        self.below = oldest.below
 
     def down(self, event: Event) -> None:
         self.bound.contexts[self.position].down(event)

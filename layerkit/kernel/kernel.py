@@ -67,11 +67,18 @@ class Kernel:
             for ctx in channel.contexts:
                 ctx.forget_routes()
 
-    def open(self, name: str, sessions: Sequence[Session], codec: EventCodec) -> BoundChannel:
-        """Open a channel over `sessions`, top first. If a layer refuses, nothing stays open."""
+    def open(
+        self,
+        name: str,
+        sessions: Sequence[Session],
+        codec: EventCodec,
+        below: Sequence[frozenset[str]] = (),
+    ) -> BoundChannel:
+        """Open a channel over `sessions`, top first. `below` has each one's `ctx.below`, which is
+        empty by default. If a layer refuses, nothing stays open."""
         if name in self.channels:
             raise ConfigError(f"this node already has a channel named `{name}`")
-        channel = BoundChannel(self, name, sessions, codec)
+        channel = BoundChannel(self, name, sessions, codec, below or [frozenset()] * len(sessions))
         if not self._rank_beside(channel):
             self._rank([*self.channels.values(), channel])
         self.channels[name] = channel

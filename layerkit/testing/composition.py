@@ -10,12 +10,12 @@ from typing import Any
 import attrs
 
 from layerkit.api.node import choose_channel
+from layerkit.compose.promises import Promises
 from layerkit.config import loading
 from layerkit.config.loading import StackSource
 from layerkit.config.problems import Problems
 from layerkit.kernel import ConfigError, LayerkitError, Message
 from layerkit.kernel.notices import Gap, HandlerFailed, Mismatch, Undelivered
-from layerkit.kernel.promises import Promises
 from layerkit.layers.common import filters
 from layerkit.sim import SimChannel, Simulation, Wired
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.compose.declarations import declared_events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -19,7 +20,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.bound_channel import BoundChannel, Session
-from layerkit.kernel.declarations import declared_events
 from layerkit.kernel.kernel import Kernel
 from layerkit.sim import Wired
 from layerkit.sim.host import Host

@@ -15,7 +15,8 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import Context, Event, Message, declarations
+from layerkit.compose import declarations
+from layerkit.kernel import Context, Event, Message
 from layerkit.kernel.layer import DOWN, UP
 from layerkit.wire.codec import M, build_plain_messages
 from layerkit.wire.payload import Handler

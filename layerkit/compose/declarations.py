@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from .events import Event, Message, Sendable
-from .layer import DOWN, UP, Layer, handler_name, handlers
-from .schema import per_class
+from layerkit.kernel.events import Event, Message, Sendable
+from layerkit.kernel.layer import DOWN, UP, Layer, handler_name, handlers
+from layerkit.kernel.schema import per_class
 
 #: A stack, top first: each session under the name by which the user knows it.
 Stack = Sequence[tuple[str, Layer]]
@@ -67,6 +67,14 @@ def properties(stack: Stack) -> frozenset[str]:
     for _, layer in reversed(stack):
         held = properties_above(layer, held)
     return held
+
+
+def properties_below(stack: Stack) -> list[frozenset[str]]:
+    """For each session, top first, the link properties that hold just below it."""
+    held: list[frozenset[str]] = [frozenset()]
+    for _, layer in reversed(stack[1:]):
+        held.append(properties_above(layer, held[-1]))
+    return held[::-1]
 
 
 def properties_above(layer: Layer, below: frozenset[str]) -> frozenset[str]:

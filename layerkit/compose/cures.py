@@ -10,8 +10,9 @@ from collections.abc import Iterator, Mapping
 
 import attrs
 
+from layerkit.kernel.layer import Layer
+
 from .declarations import TRANSPORT, Stack, provides
-from .layer import Layer
 from .validation import StackFault, faults
 
 #: Faults or layers beyond which no cure is sought, because the search would take seconds.

@@ -13,11 +13,12 @@ from collections.abc import Iterator
 
 import attrs
 
+from layerkit.kernel.events import Event, Message, Sendable, wire_name
+from layerkit.kernel.layer import DOWN, UP, Layer, handler_name, handlers
+from layerkit.kernel.schema import undecorated
+
 from . import declarations
 from .declarations import TRANSPORT, Stack, changes_payload, hides, named_events, provides
-from .events import Event, Message, Sendable, wire_name
-from .layer import DOWN, UP, Layer, handler_name, handlers
-from .schema import undecorated
 
 #: The link properties of layers that answer `Join` by forming a group.
 _FORMING = frozenset({"membership", "one-sender"})
