@@ -25,13 +25,14 @@ from .kernel import (
     Stop,
     Timer,
     down,
+    header_on,
     param,
     up,
 )
 from .kernel.errors import FilterError, ListenError, LoopError, PayloadError, PeerLeft, RemoteError
 
 if TYPE_CHECKING:
-    from . import aio, codecs, dimi, events, notices, sim, toolkit, tx
+    from . import aio, codecs, dimi, events, notices, properties, sim, toolkit, tx
     from .frontends.blocking import Channel, Node, open
     from .layers.common.members import View
 
@@ -70,9 +71,11 @@ __all__ = [
     "dimi",
     "down",
     "events",
+    "header_on",
     "notices",
     "open",
     "param",
+    "properties",
     "sim",
     "toolkit",
     "tx",

@@ -10,10 +10,11 @@ import attrs
 import click
 
 from layerkit.api.app import App
+from layerkit.compose import declarations
 from layerkit.config import catalogue
 from layerkit.config.values import parameters
 from layerkit.kernel import ConfigError, Layer
-from layerkit.kernel.layer import DOWN, UP, handlers
+from layerkit.kernel.layer import DOWN, UP, HeaderOn, handlers
 
 REFERENCE = """\
 # Layer reference
@@ -79,8 +80,11 @@ def _declarations(layer: type[Layer]) -> Iterator[tuple[str, str]]:
         "gives": layer.gives,
         "needs": layer.needs,
         "spoils": layer.spoils,
-        "excludes": layer.excludes,
-        "hides": [kind.__name__ for kind in layer.hides or ()],
+        "excludes": sorted(declarations.excludes(layer)),
+        "hides": [
+            f"{each.kind.__name__} (adds a header)" if isinstance(each, HeaderOn) else each.__name__
+            for each in layer.hides or ()
+        ],
     }
     return ((title, ", ".join(names)) for title, names in listed.items() if names)
 

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Mapping
 import attrs
 
 from layerkit.kernel.layer import Layer
+from layerkit.properties import TRANSPORT
 
-from .declarations import TRANSPORT, Stack, provides
+from .declarations import Stack, provides
 from .validation import StackFault, faults
 
 #: Faults or layers beyond which no cure is sought, because the search would take seconds.

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from layerkit.kernel.events import Event, Message, Sendable
-from layerkit.kernel.layer import DOWN, UP, Layer, handler_name, handlers
+from layerkit.kernel.layer import DOWN, UP, HeaderOn, Layer, as_tuple, handler_name, handlers
 from layerkit.kernel.schema import per_class
+from layerkit.properties import Property
 
 #: A stack, top first: each session under the name by which the user knows it.
 Stack = Sequence[tuple[str, Layer]]
-
-#: The link property of a layer that reaches the network. Nothing can stand below it.
-TRANSPORT = "transport"
 
 
 def declared_events(layer: type[Layer]) -> list[type[Event]]:
@@ -31,6 +29,37 @@ def provides(layer: type[Layer], kind: type[Event]) -> bool:
     return any(issubclass(made, kind) for made in layer.provides)
 
 
+def gives(layer: Layer) -> tuple[str, ...]:
+    return as_tuple(layer.link_gives())
+
+
+def needs(layer: Layer) -> tuple[str, ...]:
+    return as_tuple(layer.link_needs())
+
+
+def _rules(layer: type[Layer]) -> list[Property]:
+    """The properties that it gives as objects, and whose rules of placement it so takes on."""
+    return [each for each in layer.gives if isinstance(each, Property)]
+
+
+@per_class
+def excludes(layer: type[Layer]) -> frozenset[str]:
+    """The link properties that must not hold below `layer`."""
+    return frozenset([*layer.excludes, *(each for each in _rules(layer) if each.once)])
+
+
+@per_class
+def stands_above(layer: type[Layer]) -> frozenset[str]:
+    """The link properties whose layers run below `layer`, wherever they are listed."""
+    return frozenset(layer.stands_above).union(*(each.above for each in _rules(layer)))
+
+
+@per_class
+def must_see(layer: type[Layer]) -> tuple[type[Event], ...]:
+    """The events that `layer` must exchange with the application, unchanged and without delay."""
+    return (*layer.must_see, *(kind for each in _rules(layer) for kind in each.sees))
+
+
 def hides(layer: type[Layer], kind: type[Event]) -> bool:
     return issubclass(kind, _hidden(layer))
 
@@ -40,7 +69,7 @@ def _hidden(layer: type[Layer]) -> tuple[type[Event], ...]:
     """Without a declaration, a layer may change any message that it handles going down. If it
     takes every `Sendable`, it may hide them all, provided that it can undo that going up."""
     if layer.hides is not None:
-        return layer.hides
+        return tuple(each.kind if isinstance(each, HeaderOn) else each for each in layer.hides)
     undoes = handler_name(layer, Sendable, UP) or _has_wrappers(layer)
     if handler_name(layer, Sendable, DOWN) and undoes:
         return (Sendable,)
@@ -49,7 +78,10 @@ def _hidden(layer: type[Layer]) -> tuple[type[Event], ...]:
 
 def changes_payload(layer: type[Layer]) -> bool:
     """Whether the layers below may not see the payload that the application sent."""
-    return hides(layer, Message) and not layer.keeps_payload
+    if layer.keeps_payload:
+        return False
+    hidden = _hidden(layer) if layer.hides is None else layer.hides
+    return any(isinstance(each, type) and issubclass(Message, each) for each in hidden)
 
 
 def wraps_messages(layer: type[Layer]) -> bool:

@@ -7,8 +7,10 @@ from typing import Literal
 
 import attrs
 
+from layerkit.properties import TRANSPORT
+
 from . import declarations
-from .declarations import TRANSPORT, Stack
+from .declarations import Stack
 
 _REACH = {
     "group": "reaches the whole group",

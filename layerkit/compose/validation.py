@@ -16,9 +16,10 @@ import attrs
 from layerkit.kernel.events import Event, Message, Sendable, wire_name
 from layerkit.kernel.layer import DOWN, UP, Layer, handler_name, handlers
 from layerkit.kernel.schema import undecorated
+from layerkit.properties import TRANSPORT
 
 from . import declarations
-from .declarations import TRANSPORT, Stack, changes_payload, hides, named_events, provides
+from .declarations import Stack, changes_payload, hides, named_events, provides
 
 #: The link properties of layers that answer `Join` by forming a group.
 _FORMING = frozenset({"membership", "one-sender"})
@@ -138,8 +139,10 @@ def _excluded(stack: Stack) -> Iterator[StackFault]:
     for position, name, layer, below in _with_below(stack):
         if "group" in layer.gives and declarations.above_routing(stack[position + 1 :]) is not None:
             below |= {"pubsub"}  # Whatever stands between, both would answer for subscriptions.
-        for unwanted in sorted(below.intersection(layer.excludes))[:1]:
-            givers = (key for key, each in stack[position + 1 :] if unwanted in each.link_gives())
+        for unwanted in sorted(below.intersection(declarations.excludes(type(layer))))[:1]:
+            givers = (
+                key for key, each in stack[position + 1 :] if unwanted in declarations.gives(each)
+            )
             giver = next(givers, stack[position + 1][0])
             cause = f"`{name}` cannot stand above `{giver}`, which gives `{unwanted}`"
             yield StackFault(name, cause, giver)
@@ -148,7 +151,7 @@ def _excluded(stack: Stack) -> Iterator[StackFault]:
 def _unmet_needs(stack: Stack) -> Iterator[StackFault]:
     for position, name, layer, below in _with_below(stack):
         lower = stack[position + 1 :]
-        for wanted in layer.link_needs():
+        for wanted in declarations.needs(layer):
             if wanted in below:
                 continue
             spoiler = next((key for key, each in lower if wanted in each.spoils), None)
@@ -223,12 +226,12 @@ def _obstructions(stack: Stack) -> Iterator[_Obstruction]:
     classes = [type(layer) for _, layer in stack]
     pairs = list(_pairs(stack))
     for (upper, one), (lower, other) in itertools.combinations(enumerate(classes), 2):
-        if {*one.gives} & {*other.stands_above}:
+        if {*one.gives} & declarations.stands_above(other):
             yield _Obstruction(upper, upper, lower, None)
     for upper, lower, kind in pairs:
         for between in range(upper + 1, lower):
             layer = classes[between]
-            if upper == 0 and kind in classes[lower].must_see:
+            if upper == 0 and kind in declarations.must_see(classes[lower]):
                 # The layers that build on it know what it must see.
                 builds_on = {*layer.needs} & {*classes[lower].gives} - {"group", "membership"}
                 redirects = kind is Sendable and "membership" in layer.gives
@@ -248,7 +251,7 @@ def _pairs(stack: Stack) -> Iterator[tuple[int, int, type[Event]]]:
     """The positions of two layers that must see each other, and an event that they exchange."""
     classes = [type(layer) for _, layer in stack]
     for position, layer in enumerate(classes):
-        yield from ((0, position, kind) for kind in layer.must_see)
+        yield from ((0, position, kind) for kind in declarations.must_see(layer))
         for kind in layer.requires:
             if (provider := _provider(stack, position, kind)) is not None:
                 yield min(position, provider), max(position, provider), kind

@@ -12,6 +12,7 @@ from layerkit.compose.validation import StackFault
 from layerkit.kernel import Layer
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
+from layerkit.properties import TRANSPORT
 
 from . import catalogue, values
 from .formats import appia
@@ -178,7 +179,7 @@ class Planner:
         arranged, moved = validation.arrange(listed)
         for name, text in moved.items():
             self.problems.warn(places[name], text)
-        if declarations.TRANSPORT not in declarations.properties(arranged):
+        if TRANSPORT not in declarations.properties(arranged):
             text = "the stack has no transport, so nothing leaves the node: end it with `tcp`"
             self.problems.warn(drafts[-1].spec.where, text)
         by_name = {session.name: session for session in sessions}

@@ -3,4 +3,4 @@
 from .context import Context, Scope, Timer
 from .errors import ChannelClosed, ConfigError, LayerkitError, Malformed, SendError
 from .events import ChannelClose, ChannelInit, Event, Message, Sendable
-from .layer import STOP, Duration, Layer, Rate, Size, Stop, down, param, up
+from .layer import STOP, Duration, Layer, Rate, Size, Stop, down, header_on, param, up

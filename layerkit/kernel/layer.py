@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeVar
 
 import attrs
@@ -74,6 +74,29 @@ def param(
     return attrs.field(default=default, metadata=metadata, repr=not secret)
 
 
+@attrs.frozen
+class HeaderOn:
+    """What `header_on` returns."""
+
+    kind: type[Event]
+
+
+def header_on(kind: type[Event]) -> HeaderOn:
+    """For `hides`: the layer adds a header to these events, and leaves their payloads as they are.
+    The layers below it can then still route by `where`."""
+    return HeaderOn(kind)
+
+
+#: The class attributes of a layer that list event classes, and those that list link properties.
+EVENT_DECLARATIONS = ("provides", "requires", "hides", "must_see")
+PROPERTY_DECLARATIONS = ("gives", "needs", "spoils", "excludes", "stands_above")
+
+
+def as_tuple(names: str | Iterable[str]) -> tuple[str, ...]:
+    """Link properties as a tuple, also where a method has returned a single one."""
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
 class Layer:
     """A protocol. The class is the layer, and each instance is a session.
 
@@ -83,27 +106,31 @@ class Layer:
     #: The events that it creates, and those that another layer must create for it.
     provides: ClassVar[tuple[type[Event], ...]] = ()
     requires: ClassVar[tuple[type[Event], ...]] = ()
-    #: Link properties that it adds, that it must find below, and that do not hold above it.
+    #: Link properties (see `layerkit.properties`) that it adds, that it must find below, that do
+    #: not hold above it, and that must not hold below it.
     gives: ClassVar[tuple[str, ...]] = ()
     needs: ClassVar[tuple[str, ...]] = ()
     spoils: ClassVar[tuple[str, ...]] = ()
-    #: Link properties that must not hold below it.
     excludes: ClassVar[tuple[str, ...]] = ()
-    #: Events that it does not pass on as they came: it wraps, changes or stops them, or gives
-    #: them a header. None leaves the validator to assume the most that its handlers could do.
-    hides: ClassVar[tuple[type[Event], ...] | None] = None
-    #: True if a message that it hides still goes down as a `Message` with the same payload, as
-    #: when it only adds a header. A stack below can then route by `where`.
-    keeps_payload: ClassVar[bool] = False
-    #: Events that it must exchange with the application as they are. A layer that hides them, or
-    #: that `holds_back`, runs below it instead.
-    must_see: ClassVar[tuple[type[Event], ...]] = ()
-    #: True if it may delay, drop or repeat the events that pass through it.
+    #: Events that it wraps, changes or stops, and `header_on(kind)` for those to which it only
+    #: adds a header. With None, the validator assumes the most that its handlers could do.
+    hides: ClassVar[tuple[type[Event] | HeaderOn, ...] | None] = None
+    #: True if it may delay or repeat the events that pass through it, or drop valid ones.
     holds_back: ClassVar[bool] = False
-    #: Link properties whose layers run below it, wherever they are listed.
-    stands_above: ClassVar[tuple[str, ...]] = ()
     #: False for a layer whose state makes sense for one channel only.
     shareable: ClassVar[bool] = True
+
+    #: Older spellings of `header_on`, `Property(sees=...)` and `Property(above=...)`.
+    keeps_payload: ClassVar[bool] = False
+    must_see: ClassVar[tuple[type[Event], ...]] = ()
+    stands_above: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        """Let a declaration of one item do without its tuple, as in `needs = "reliable"`."""
+        super().__init_subclass__(**keywords)
+        for name in (*EVENT_DECLARATIONS, *PROPERTY_DECLARATIONS):
+            if isinstance(value := vars(cls).get(name), str | type | HeaderOn):
+                setattr(cls, name, (value,))
 
     def link_gives(self) -> tuple[str, ...]:
         """`gives`, for a layer in which it depends on the parameters."""
@@ -115,7 +142,7 @@ class Layer:
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
         """The link properties above it, for a layer in which they depend on those below."""
-        return below - set(self.spoils) | set(self.link_gives())
+        return below - set(self.spoils) | set(as_tuple(self.link_gives()))
 
     def payload_limit(self, below: int) -> int:
         """The largest payload that this layer carries, given that of the layers below."""

@@ -14,7 +14,7 @@ from layerkit.lab import plugins, scenario
 from tests.survival.renamed import RENAMED
 
 MODULES = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
-MODULES += [".codecs", ".toolkit"]
+MODULES += [".codecs", ".properties", ".toolkit"]
 LOCAL = {field.name for field in attrs.fields(Sendable)}
 #: These also have members for layerkit's own use. The manual describes the ones listed here.
 PARTLY_PUBLIC = {
@@ -26,6 +26,7 @@ PARTLY_PUBLIC = {
     "DuplicateFilter": "add of",
     "History": "add expire get is_obsolete known size",
     "Ranges": "add add_span count edges first from_wire remove_span spans update",
+    "Property": "",
     "Wired": "",
     "Graph": "",
     "Radio": "position positions",

@@ -15,7 +15,6 @@ from layerkit.kernel import (
     Context,
     Layer,
     LayerkitError,
-    Message,
     SendError,
     Size,
     Stop,
@@ -28,6 +27,7 @@ from layerkit.kernel.events import new_message
 from layerkit.layers.common.events import LayerMessage, LinkDown
 from layerkit.layers.common.members import NewView
 from layerkit.layers.common.requests import Ask, Asked, Withdraw
+from layerkit.properties import REQUESTS, UNICAST, UNIQUE
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import Deadlines
 from layerkit.wire import payload
@@ -62,11 +62,9 @@ class Rpc(Layer):
     """
 
     provides = (Request, Reply, Asked)
-    gives = ("requests",)
-    needs = ("unicast", "unique")
-    excludes = ("requests",)
+    gives = (REQUESTS,)
+    needs = (UNICAST, UNIQUE)
     hides = ()
-    must_see = (Message,)
     shareable = False
 
     max_pending: int = param(16384, "the most requests that may await a reply", least=1)

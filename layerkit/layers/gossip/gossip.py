@@ -29,6 +29,7 @@ from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, Gatherer, 
 from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.groups import group_properties
 from layerkit.layers.common.send_gate import SendGate
+from layerkit.properties import BROADCAST, GROUP, LATEST, ORDERED, PURGES, RELIABLE, UNICAST, UNIQUE
 from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
 from layerkit.wire.codec import encoder, unpack_all
@@ -76,9 +77,9 @@ class Gossip(Layer):
 
     provides = (Rumor, Push, Graft, Prune, Have, Blocked, Writable)
     requires = (ViewChange,)
-    gives = ("group", "unique", "latest", "purges")
-    needs = ("unicast",)
-    spoils = ("ordered", "reliable", "broadcast")
+    gives = (GROUP, UNIQUE, LATEST, PURGES)
+    needs = (UNICAST,)
+    spoils = (ORDERED, RELIABLE, BROADCAST)
     hides = (Sendable,)
     shareable = False
 

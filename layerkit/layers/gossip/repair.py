@@ -29,6 +29,7 @@ from layerkit.layers.common.events import (
     Writable,
 )
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, from_listing, to_listing
+from layerkit.properties import REPAIRED, UNICAST
 from layerkit.toolkit import DuplicateFilter, History, Ranges
 from layerkit.toolkit.duplicates import Origin
 from layerkit.toolkit.ranges import MAX_NUMBER
@@ -85,8 +86,8 @@ class Repair(Layer):
 
     provides = (Have, Want, Served, DigestAck, DeliveryReport)
     requires = (Rumor, ViewChange)
-    gives = ("repaired",)
-    needs = ("unicast",)
+    gives = (REPAIRED,)
+    needs = (UNICAST,)
     hides = ()
     shareable = False
 

@@ -23,6 +23,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
+from layerkit.properties import PURGES, RELIABLE
 from layerkit.toolkit import Watermark
 from layerkit.wire.payload import opaque
 
@@ -68,10 +69,10 @@ class Semantic(Layer):
     """
 
     provides = (Blocked, Writable)
-    gives = ("purges",)
+    gives = (PURGES,)
     hides = ()
     holds_back = True
-    spoils = ("reliable",)
+    spoils = (RELIABLE,)
 
     capacity: Size = param(2**20, "the most bytes buffered for each destination", least=1)
     purge: bool = param(True, "whether obsolete messages are dropped first")

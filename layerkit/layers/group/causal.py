@@ -7,8 +7,9 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Stop, down, up
+from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Stop, down, header_on, up
 from layerkit.kernel.notices import Gap
+from layerkit.properties import CAUSAL, VIEW_SYNCHRONY
 
 from .events import AgreedView, keeps_one_history
 
@@ -21,12 +22,9 @@ class Causal(Layer):
     with its sender when the view ends, so are the messages that wait for it, with a `Gap`.
     """
 
-    gives = ("causal",)
-    needs = ("view-synchrony",)
-    excludes = ("causal",)
-    stands_above = ("total",)
-    hides = (Sendable,)
-    keeps_payload = True
+    gives = (CAUSAL,)
+    needs = (VIEW_SYNCHRONY,)
+    hides = (header_on(Sendable),)
     shareable = False
 
     _epoch: int = attrs.field(default=0, init=False)

@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Stop, up
+from layerkit.properties import TOTAL, VIEW_SYNCHRONY
 
 from .events import AgreedView, keeps_one_history
 
@@ -32,9 +33,8 @@ class Total(Layer):
     """
 
     provides = (Order,)
-    gives = ("total",)
-    needs = ("view-synchrony",)
-    excludes = ("total",)
+    gives = (TOTAL,)
+    needs = (VIEW_SYNCHRONY,)
     hides = ()
     shareable = False
 

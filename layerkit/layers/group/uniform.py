@@ -10,6 +10,7 @@ import attrs
 from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.notices import Gap
 from layerkit.layers.common.events import Flush
+from layerkit.properties import UNIFORM, VIEW_SYNCHRONY
 
 from .events import AgreedView, CountHeld, HoldDelivery, InDoubt, Voters, keeps_one_history
 
@@ -33,10 +34,8 @@ class Uniform(Layer):
     """
 
     provides = (Holding, InDoubt)
-    gives = ("uniform",)
-    needs = ("view-synchrony",)
-    excludes = ("uniform",)
-    stands_above = ("total", "causal")
+    gives = (UNIFORM,)
+    needs = (VIEW_SYNCHRONY,)
     hides = ()
     shareable = False
 

@@ -11,6 +11,7 @@ from layerkit.kernel.events import ChannelClose, ChannelInit
 from layerkit.kernel.notices import Unreachable
 from layerkit.layers.common import events
 from layerkit.layers.common.pausing import PauseAware
+from layerkit.properties import UNICAST
 
 
 @attrs.define
@@ -38,7 +39,7 @@ class Heartbeat(PauseAware):
     """
 
     provides = (Ping, events.Suspect, events.Alive)
-    needs = ("unicast",)
+    needs = (UNICAST,)
     hides = ()
 
     period: Duration = param(1.0, "the time between pings to a quiet peer", least=0.01)

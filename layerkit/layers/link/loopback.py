@@ -5,6 +5,7 @@ from __future__ import annotations
 import attrs
 
 from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down
+from layerkit.properties import LOOPBACK
 
 
 @attrs.define
@@ -12,8 +13,7 @@ class Loopback(Layer):
     """Lets a node receive its own messages: those for every peer, and those for itself. Above
     `group`, the first kind come in their turn among the other members'."""
 
-    gives = ("loopback",)
-    excludes = ("loopback",)
+    gives = (LOOPBACK,)
     hides = ()
 
     @down(Sendable)

@@ -25,6 +25,7 @@ from layerkit.layers.common.events import Blocked, LinkDown, Subscribe, Subscrib
 from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.layers.common.groups import routing_view
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
+from layerkit.properties import UNICAST
 from layerkit.toolkit import BoundedMap, DuplicateFilter, History, Ranges
 from layerkit.toolkit.duplicates import Origin, new_incarnation
 from layerkit.toolkit.history import OVERHEAD
@@ -131,7 +132,7 @@ class FeedRepair(Layer):
     )
     requires = (events.PublicationAccepted, events.SharedView)
     gives = ("feed-repaired",)
-    needs = ("unicast",)
+    needs = (UNICAST,)
     hides = ()
     shareable = False
 

@@ -9,6 +9,7 @@ import attrs
 from layerkit.kernel import Context, Event, Layer, Message, Sendable, Stop, down
 from layerkit.layers.common.delivery import DeliveryQueue
 from layerkit.layers.common.events import PauseReading, ResumeReading
+from layerkit.properties import ORDERED, RELIABLE
 from layerkit.toolkit import DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, new_incarnation
 
@@ -20,7 +21,7 @@ CAPACITY = 512 * 1024
 class BestEffortLayer(Layer):
     """Numbers what it sends, so that a receiver can drop duplicates and old values of a key."""
 
-    spoils: ClassVar[tuple[str, ...]] = ("reliable", "ordered")
+    spoils: ClassVar[tuple[str, ...]] = (RELIABLE, ORDERED)
     hides: ClassVar[tuple[type[Event], ...]] = (Sendable,)
     shareable = False
     #: Bytes of each packet that are set aside for the layer's own fields.

@@ -20,6 +20,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.events import ContactsChanged, Join, Medium, SendFailed
+from layerkit.properties import BROADCAST, GROUP, LATEST, TRANSPORT
 from layerkit.toolkit.duplicates import Origin
 
 from .best_effort import BestEffortLayer
@@ -62,8 +63,8 @@ class Flood(BestEffortLayer):
     """
 
     provides = (Flooded, FloodHello)
-    needs = ("transport",)
-    gives = ("group", "broadcast", "latest")
+    needs = (TRANSPORT,)
+    gives = (GROUP, BROADCAST, LATEST)
     overhead = 384
 
     ttl: int = param(32, "the most hops that a message makes", least=1, most=255)

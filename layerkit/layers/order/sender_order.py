@@ -20,11 +20,24 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
+from layerkit.kernel import (
+    STOP,
+    Context,
+    Duration,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    header_on,
+    param,
+    up,
+)
 from layerkit.kernel.events import ChannelClose, key_of
 from layerkit.kernel.notices import Gap
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import EVERYTHING, NOTHING
+from layerkit.properties import ORDERED, PUBSUB, UNIQUE
 from layerkit.toolkit import BoundedMap, Ranges
 from layerkit.toolkit.duplicates import MAX_ORIGINS, Origin, new_incarnation
 
@@ -63,10 +76,9 @@ class SenderOrder(Layer):
     """
 
     provides = (Obsoleted, events.Skipped)
-    gives = ("ordered", "unique")
-    spoils = ("pubsub",)
-    hides = (Sendable,)
-    keeps_payload = True
+    gives = (ORDERED, UNIQUE)
+    spoils = (PUBSUB,)
+    hides = (header_on(Sendable),)
     shareable = False
 
     wait: Duration | None = param(

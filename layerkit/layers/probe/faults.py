@@ -24,6 +24,7 @@ from layerkit.kernel import (
 )
 from layerkit.layers.common.events import Flush
 from layerkit.layers.common.fragment import Fragment
+from layerkit.properties import LOSSY, ORDERED, RELIABLE, REPAIRED, UNIQUE
 
 Onward = Callable[[Sendable], None]
 
@@ -53,8 +54,8 @@ class _Fault(Layer):
 class Drop(_Fault):
     """Loses events at random."""
 
-    gives = ("lossy",)
-    spoils = ("reliable", "repaired")
+    gives = (LOSSY,)
+    spoils = (RELIABLE, REPAIRED)
 
     probability: float = param(0.1, "the chance that an event is lost", least=0, most=1)
 
@@ -68,7 +69,7 @@ class Drop(_Fault):
 class Duplicate(_Fault):
     """Repeats events at random."""
 
-    spoils = ("unique",)
+    spoils = (UNIQUE,)
 
     probability: float = param(0.1, "the chance that an event is repeated", least=0, most=1)
 
@@ -135,7 +136,7 @@ class Delay(_Holding):
 class Reorder(_Holding):
     """Holds back events at random, so that later ones overtake them."""
 
-    spoils = ("ordered",)
+    spoils = (ORDERED,)
 
     probability: float = param(0.1, "the chance that an event is held back", least=0, most=1)
     delay: Duration = param(0.02, "the longest that an event is held back", least=0)

@@ -41,6 +41,7 @@ from layerkit.layers.common.events import (
     ViewChange,
 )
 from layerkit.layers.common.naming import NAME_TTL, NameWatch, look_up
+from layerkit.properties import BROADCAST, TRANSPORT, UNICAST
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
@@ -207,7 +208,7 @@ class Udp(Layer):
     """
 
     provides = (Medium, Overheard, SendFailed, Joined)
-    gives = ("transport", "unicast", "broadcast")
+    gives = (TRANSPORT, UNICAST, BROADCAST)
     hides = ()
 
     neighbours: tuple[str, ...] = param((), "the only peers that are heard and broadcast to")

@@ -22,6 +22,7 @@ from layerkit.kernel import (
 from layerkit.layers.common import events
 from layerkit.layers.common.groups import join_is_answered
 from layerkit.layers.common.members import MAX_META, Introduce, NewView, ViewSeries
+from layerkit.properties import UNICAST, VIEWS
 from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.ranges import MAX_NUMBER
@@ -60,9 +61,8 @@ class Presence(Layer):
         *(wire.News, wire.ListRequest, wire.ListPage, NewView, events.Joined),
     )
     requires = (events.Join,)
-    gives = ("views",)
-    needs = ("unicast",)
-    excludes = ("views",)
+    gives = (VIEWS,)
+    needs = (UNICAST,)
     hides = ()
     shareable = False
 

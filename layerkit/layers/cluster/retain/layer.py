@@ -28,6 +28,7 @@ from layerkit.layers.common import events
 from layerkit.layers.common.batching import appends
 from layerkit.layers.common.members import NewView
 from layerkit.layers.common.retention import Interested, Keep, Replayed, Reserve
+from layerkit.properties import RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.duplicates import MAX_KEYS, Origin
 from layerkit.toolkit.timers import every_staggered
@@ -61,11 +62,10 @@ class Retain(Layer):
         *(wire.Summary, wire.Holdings, wire.Fetch, Replayed),
     )
     requires = (NewView,)
-    gives = ("retention",)
-    needs = ("views", "unicast")
-    excludes = ("retention", "view-synchrony")
+    gives = (RETENTION,)
+    needs = (VIEWS, UNICAST)
+    excludes = (VIEW_SYNCHRONY,)
     hides = ()
-    must_see = (Message,)
     shareable = False
 
     capacity: Size = param(

@@ -22,6 +22,7 @@ from layerkit.kernel import (
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.notices import Gap, Mismatch
 from layerkit.layers.common.events import Join, Joined, LinkDown, LinkUp
+from layerkit.properties import Property
 from layerkit.toolkit import BoundedMap
 from layerkit.wire.payload import HEADROOM, opaque
 
@@ -38,6 +39,8 @@ RESET_PERIOD = 0.1
 MAX_FAILURES = 3
 #: The most peers for which state is kept. The oldest is evicted.
 MAX_PEERS = 4096
+
+FILTERED = Property("filtered", "Payloads pass through DIMI's filters.", once=True)
 
 
 @attrs.define
@@ -67,8 +70,7 @@ class FiltersLayer(Layer):
     """
 
     provides = (Filtered, Propose, Agree)
-    gives = ("filtered",)
-    excludes = ("filtered",)
+    gives = (FILTERED,)
     hides = (Sendable,)
     shareable = False
 

@@ -25,6 +25,19 @@ from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events as common
 from layerkit.layers.common.batching import appends
+from layerkit.properties import (
+    BROADCAST,
+    FLOW_CONTROL,
+    GROUP,
+    LOSSY,
+    ONE_SENDER,
+    ORDERED,
+    PUBSUB,
+    PURGES,
+    REPAIRED,
+    UNICAST,
+    UNIQUE,
+)
 from layerkit.wire.payload import opaque
 
 from .. import events, wire
@@ -49,10 +62,10 @@ class StreamLayer(Layer):
 
     provides = (common.Joined, wire.Fetch, events.CaughtUp)
     requires = (common.Join, common.LinkUp)
-    gives = ("group", "one-sender", "ordered", "unique", "repaired", "purges")
-    needs = ("flow-control",)
-    excludes = ("pubsub",)
-    spoils = ("unicast", "broadcast", "lossy")
+    gives = (GROUP, ONE_SENDER, ORDERED, UNIQUE, REPAIRED, PURGES)
+    needs = (FLOW_CONTROL,)
+    excludes = (PUBSUB,)
+    spoils = (UNICAST, BROADCAST, LOSSY)
     hides = (Sendable,)
     shareable = False
 

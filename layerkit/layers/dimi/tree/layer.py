@@ -21,6 +21,16 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Mismatch
 from layerkit.layers.common import events as common
+from layerkit.properties import (
+    BROADCAST,
+    GROUP,
+    LATEST,
+    ONE_SENDER,
+    ORDERED,
+    PUBSUB,
+    RELIABLE,
+    UNICAST,
+)
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.wire.payload import opaque
 
@@ -51,10 +61,10 @@ class TreeLayer(TreeSettings):
 
     provides = (common.Joined, common.ViewChange, events.Entered, events.Drafted)
     requires = (common.Join, common.LinkUp)
-    gives = ("dimi://", "group", "one-sender", "latest")
-    needs = ("ordered", "unicast")
-    excludes = ("pubsub",)
-    spoils = ("unicast", "reliable", "ordered", "broadcast")
+    gives = ("dimi://", GROUP, ONE_SENDER, LATEST)
+    needs = (ORDERED, UNICAST)
+    excludes = (PUBSUB,)
+    spoils = (UNICAST, RELIABLE, ORDERED, BROADCAST)
     hides = (Sendable, common.Join)
     shareable = False
 

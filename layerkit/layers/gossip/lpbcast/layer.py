@@ -7,12 +7,13 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, param, up
+from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, header_on, param, up
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
 from layerkit.layers.common import events
 from layerkit.layers.common.groups import fan_out
 from layerkit.layers.common.pausing import PauseAware
+from layerkit.properties import MEMBERSHIP, PUBSUB, UNICAST
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
@@ -73,11 +74,10 @@ class Lpbcast(PauseAware):
         *(NeighbourDisconnect, NeighbourHeartbeat, ForwardJoin, LeaveGroup),
     )
     requires = (events.Join,)
-    gives = ("membership",)
-    needs = ("unicast",)
-    excludes = ("pubsub",)
-    hides = (Sendable, events.Join)
-    keeps_payload = True
+    gives = (MEMBERSHIP,)
+    needs = (UNICAST,)
+    excludes = (PUBSUB,)
+    hides = (header_on(Sendable), events.Join)
 
     view: int = param(12, "the most neighbours that a node has", least=2, most=1024)
     heartbeat: Duration = param(

@@ -17,6 +17,7 @@ from layerkit.kernel import (
     Sendable,
     Stop,
     down,
+    header_on,
     param,
     up,
 )
@@ -31,6 +32,7 @@ from layerkit.layers.common.replication import (
     StateLost,
     Subsumed,
 )
+from layerkit.properties import PRIMARY, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm, Watermark
 
 from .. import events as local
@@ -93,12 +95,9 @@ class Primary(Layer):
         *(wire.Report, wire.Attempt, wire.TailEntry, wire.Baseline, wire.HasState, wire.Resign),
         *(local.GiveState, local.AwaitState, local.EndTransfer, Belated, Subsumed, events.Skipped),
     )
-    gives = ("primary",)
-    needs = ("view-synchrony",)
-    excludes = ("primary",)
-    stands_above = ("total", "causal", "uniform")
-    hides = (Sendable,)
-    keeps_payload = True
+    gives = (PRIMARY,)
+    needs = (VIEW_SYNCHRONY,)
+    hides = (header_on(Sendable),)
     shareable = False
 
     expect: int = param(3, "the group's intended size", least=1, most=255)

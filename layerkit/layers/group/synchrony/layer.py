@@ -23,6 +23,19 @@ from layerkit.kernel.notices import Excluded
 from layerkit.layers.common import events
 from layerkit.layers.common.members import Introduce, View
 from layerkit.layers.common.replication import Submitted
+from layerkit.properties import (
+    BROADCAST,
+    GROUP,
+    MEMBERSHIP,
+    ORDERED,
+    PURGES,
+    RELIABLE,
+    REPAIRED,
+    UNICAST,
+    UNIQUE,
+    VIEW_SYNCHRONY,
+    VIEWS,
+)
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire.codec import unpack
@@ -57,12 +70,10 @@ class Group(Layer):
         *(AgreedView, events.ViewChange, events.Joined, events.Blocked, events.Writable),
     )
     requires = (events.Join,)
-    gives = ("group", "membership", "views", "view-synchrony")
-    needs = ("unicast", "reliable", "ordered", "unique")
-    spoils = ("broadcast", "purges", "repaired")
-    excludes = ("views",)
+    gives = (GROUP, MEMBERSHIP, VIEWS, VIEW_SYNCHRONY)
+    needs = (UNICAST, RELIABLE, ORDERED, UNIQUE)
+    spoils = (BROADCAST, PURGES, REPAIRED)
     hides = (Sendable, events.Join)
-    must_see = (Sendable,)
 
     timeout: Duration = param(
         3.0, "silence after which a member is missed; heartbeats go six times as often", least=0.06

@@ -24,6 +24,7 @@ from layerkit.kernel import (
 from layerkit.kernel.errors import PayloadError
 from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.replication import Restore, TakeSnapshot
+from layerkit.properties import PRIMARY, STATE_TRANSFER, TOTAL, UNIFORM, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm
 
 from .. import events as local
@@ -51,10 +52,8 @@ class StateTransfer(Layer):
     """
 
     provides = (Chunk, ChunkAck, TakeSnapshot, Restore)
-    gives = ("state-transfer",)
-    needs = ("view-synchrony", "total", "uniform", "primary")
-    excludes = ("state-transfer",)
-    stands_above = ("total", "causal", "uniform", "primary")
+    gives = (STATE_TRANSFER,)
+    needs = (VIEW_SYNCHRONY, TOTAL, UNIFORM, PRIMARY)
     hides = ()
     shareable = False
 

@@ -31,6 +31,16 @@ from layerkit.layers.common.events import (
     ViewChange,
     Writable,
 )
+from layerkit.properties import (
+    BROADCAST,
+    FLOW_CONTROL,
+    GROUP,
+    LOSSY,
+    ORDERED,
+    PURGES,
+    UNICAST,
+    UNIQUE,
+)
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.ranges import MAX_NUMBER
 
@@ -53,9 +63,9 @@ class Courier(Layer):
     """
 
     provides = (CourierSegment, CourierAck, Blocked, Writable, LinkDown, SendFailed)
-    gives = ("flow-control", "unique")
-    needs = ("unicast",)
-    spoils = ("broadcast", "ordered", "group", "lossy", "purges")
+    gives = (FLOW_CONTROL, UNIQUE)
+    needs = (UNICAST,)
+    spoils = (BROADCAST, ORDERED, GROUP, LOSSY, PURGES)
     hides = (Sendable,)
     shareable = False
 

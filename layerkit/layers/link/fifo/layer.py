@@ -22,6 +22,17 @@ from layerkit.layers.common import events
 from layerkit.layers.common.aliases import Aliases, Verdict
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink
+from layerkit.properties import (
+    BROADCAST,
+    FLOW_CONTROL,
+    GROUP,
+    LOSSY,
+    ORDERED,
+    PURGES,
+    RELIABLE,
+    UNICAST,
+    UNIQUE,
+)
 
 from .events import Ack, Close, ControlData, FifoData, FifoOpen, Reset
 from .link import FifoLink, LinkTable
@@ -44,9 +55,9 @@ class Fifo(ReliableLink):
         *(FifoOpen, FifoData, ControlData, Ack, Close, Reset),
         *(events.Blocked, events.Writable, events.LinkUp, events.LinkDown, events.Joined),
     )
-    gives = ("reliable", "ordered", "unique", "flow-control")
-    needs = ("unicast",)
-    spoils = ("broadcast", "group", "lossy", "purges")
+    gives = (RELIABLE, ORDERED, UNIQUE, FLOW_CONTROL)
+    needs = (UNICAST,)
+    spoils = (BROADCAST, GROUP, LOSSY, PURGES)
     hides = (Sendable, events.Join)
 
     _table: LinkTable = attrs.field(init=False)

@@ -22,6 +22,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Refused, Unreachable
 from layerkit.layers.common import events
+from layerkit.properties import GROUP, SECURE, UNICAST, UNIQUE
 
 from . import ciphers
 from .events import Greeting, NoCommonSecret, Sealed, SealedControl
@@ -45,9 +46,9 @@ class Secure(Layer):
         *(Greeting, NoCommonSecret, Sealed, SealedControl),
         *(events.LinkUp, events.LinkDown, events.Joined, events.Blocked, events.Writable),
     )
-    gives = ("secure", "unique")
-    needs = ("unicast",)
-    spoils = ("group",)
+    gives = (SECURE, UNIQUE)
+    needs = (UNICAST,)
+    spoils = (GROUP,)
     hides = (Sendable, events.Join)
 
     secret: str | tuple[str, ...] | None = param(None, "the secret, or a list of them", secret=True)

@@ -25,6 +25,17 @@ from layerkit.layers.common import events
 from layerkit.layers.common.delivery import DeliveryQueue
 from layerkit.layers.common.groups import encode_routed, group_properties, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate
+from layerkit.properties import (
+    BROADCAST,
+    GROUP,
+    LATEST,
+    ORDERED,
+    PUBSUB,
+    PURGES,
+    RELIABLE,
+    UNICAST,
+    UNIQUE,
+)
 from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.history import OVERHEAD
@@ -102,10 +113,10 @@ class FilteredBroadcast(Layer):
 
     provides = (Submit, Delegate, HandBack, PublicationAccepted, events.Blocked, events.Writable)
     requires = (SharedView,)
-    gives = ("group", "pubsub", "unique", "latest", "purges")
-    needs = ("unicast",)
-    excludes = ("pubsub",)
-    spoils = ("ordered", "reliable", "broadcast")
+    gives = (GROUP, PUBSUB, UNIQUE, LATEST, PURGES)
+    needs = (UNICAST,)
+    excludes = (PUBSUB,)
+    spoils = (ORDERED, RELIABLE, BROADCAST)
     hides = (Sendable,)
     shareable = False
 

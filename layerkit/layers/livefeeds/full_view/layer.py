@@ -24,6 +24,7 @@ from layerkit.kernel import (
 from layerkit.layers.common import events
 from layerkit.layers.common.filters import NOTHING
 from layerkit.layers.common.groups import fan_out
+from layerkit.properties import FLOW_CONTROL, MEMBERSHIP, PUBSUB, UNICAST
 from layerkit.toolkit import Alarm
 from layerkit.toolkit.timers import every_staggered
 
@@ -80,9 +81,9 @@ class FullView(Layer):
         *(events.ViewChange, events.Joined, events.Subscribed),
     )
     requires = (events.Join,)
-    gives = ("membership",)
-    needs = ("unicast", "flow-control")
-    excludes = ("pubsub",)
+    gives = (MEMBERSHIP,)
+    needs = (UNICAST, FLOW_CONTROL)
+    excludes = (PUBSUB,)
     hides = (events.Join,)
     shareable = False
 

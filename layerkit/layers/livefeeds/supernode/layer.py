@@ -20,6 +20,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.layers.common import events
+from layerkit.properties import UNICAST
 from layerkit.toolkit import DuplicateFilter
 
 from .. import events as feed
@@ -47,7 +48,7 @@ class Supernode(Layer):
         events.Join,  # It takes the application's, and joins the view itself with `EnterView`.
     )
     requires = (events.Join, events.Subscribe, feed.SharedView, feed.PublicationAccepted)
-    needs = ("unicast",)
+    needs = (UNICAST,)
     hides = (events.Subscribe, feed.PublicationAccepted)
     shareable = False
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import properties
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -71,9 +72,9 @@ class Dsr(BestEffortLayer):
         *(packets.Beacon, DsrData, packets.JoinHello, packets.JoinWelcome, packets.ReturnedPacket),
         Relayed,
     )
-    needs = ("unicast",)
-    gives = ("unicast", "broadcast", "unique", "latest")
-    spoils = ("reliable", "ordered", "group", "purges")
+    needs = (properties.UNICAST,)
+    gives = (properties.UNICAST, properties.BROADCAST, properties.UNIQUE, properties.LATEST)
+    spoils = (properties.RELIABLE, properties.ORDERED, properties.GROUP, properties.PURGES)
     hides = (Sendable, events.Join)
     overhead = packets.MAX_ROUTE_TEXT + 768
 

@@ -7,6 +7,7 @@ import attrs
 from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down, up
 from layerkit.layers.common.events import ContactsChanged, Join, Joined, ViewChange
 from layerkit.layers.common.groups import fan_out
+from layerkit.properties import MEMBERSHIP, PUBSUB, UNICAST
 
 from .views import PartialViews
 
@@ -16,9 +17,9 @@ class Overlay(Layer):
     """Keeps the contacts, and hides the membership events of the layers below."""
 
     requires = (Join,)
-    gives = ("membership",)
-    needs = ("unicast",)
-    excludes = ("pubsub",)
+    gives = (MEMBERSHIP,)
+    needs = (UNICAST,)
+    excludes = (PUBSUB,)
     hides = (Joined, ViewChange)
     shareable = False
 

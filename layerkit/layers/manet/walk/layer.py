@@ -23,6 +23,7 @@ from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common import events
 from layerkit.layers.common.groups import encode_routed, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate
+from layerkit.properties import GROUP, LATEST, PUBSUB, UNICAST
 
 from ..best_effort import BestEffortLayer
 from ..events import CONGESTED, PassiveView, Relayed, RouteQuery, Sighted
@@ -73,9 +74,9 @@ class WalkPubSub(BestEffortLayer):
         *(Sighted, events.Subscribed),
     )
     requires = (events.Join, events.ViewChange)
-    needs = ("unicast",)
-    excludes = ("pubsub",)
-    gives = ("group", "pubsub", "latest")
+    needs = (UNICAST,)
+    excludes = (PUBSUB,)
+    gives = (GROUP, PUBSUB, LATEST)
     overhead = wire.MAX_PATH_TEXT + wire.MAX_PENDING_TEXT + 5 * wire.MAX_SERVED + 512
 
     delivery: float = param(0.995, "delivery ratio that the model aims at", least=0, most=1)

@@ -41,6 +41,7 @@ from layerkit.layers.common.events import (
     Writable,
 )
 from layerkit.layers.common.reliable_link import ReliableLink
+from layerkit.properties import FLOW_CONTROL, ORDERED, RELIABLE, TRANSPORT, UNICAST, UNIQUE
 from layerkit.wire.payload import opaque
 
 from . import records
@@ -64,7 +65,7 @@ class Tcp(ReliableLink):
     """
 
     provides = (Blocked, Writable, LinkUp, LinkDown, Joined)
-    gives = ("transport", "reliable", "ordered", "unique", "unicast", "flow-control")
+    gives = (TRANSPORT, RELIABLE, ORDERED, UNIQUE, UNICAST, FLOW_CONTROL)
     hides = ()
 
     max_frame: Size = param(16 * 2**20, "the largest payload", least=1, most=2**30)
