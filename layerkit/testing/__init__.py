@@ -6,14 +6,19 @@ from .group_checks import Violation, check_group
 from .group_trial import GroupTrial
 from .harness import Harness
 from .history import History
+from .linearizability import check_linearizable
+from .operations import UNKNOWN, Model, Operation
 from .schedule import Fault, fault_schedules, seeds
 from .trial import Trial
 
 __all__ = [
+    "UNKNOWN",
     "Fault",
     "GroupTrial",
     "Harness",
     "History",
+    "Model",
+    "Operation",
     "Trial",
     "Verdict",
     "Violation",
@@ -21,6 +26,7 @@ __all__ = [
     "assert_in_order",
     "assert_nothing_left",
     "check_group",
+    "check_linearizable",
     "fault_schedules",
     "seeds",
     "try_layer",
