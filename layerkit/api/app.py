@@ -269,7 +269,7 @@ class App(Layer):
         if event.message_envelope is not None and self._is_stale(event, event.message_envelope):
             return ctx.drop(event, "obsolete")
         inbox = self.incoming
-        body = event.payload
+        body, event.to = event.payload, None  # Only layers see a unicast's `to`.
         if (self.paused and self._overruns(event)) or (
             self.codec is not None and not self._decode(event)
         ):

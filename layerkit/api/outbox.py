@@ -127,7 +127,7 @@ class Outbox:
         if key is not None:
             message.obsolescence = (message.source, key), self.submitted
             if "ordered" not in self._properties and (to or "latest" not in self._properties):
-                message.message_envelope = self._versioned()
+                message.message_envelope = self._versioned(to)
         if not self._blocked and not backlog.count and not queue:
             ctx.down(message)
             return None
@@ -141,11 +141,11 @@ class Outbox:
             ctx.soon(self._release)
         return None
 
-    def _versioned(self) -> Envelope:
+    def _versioned(self, to: str | None) -> Envelope:
         """No layer keeps this message's key from going backwards, so its receiver will."""
         if self._incarnation is None:
             self._incarnation = new_incarnation(self._ctx)
-        return Envelope(version=(self._incarnation, self.submitted), travels=True)
+        return Envelope(version=(self._incarnation, self.submitted), travels=True, to=to)
 
     def _next(self) -> BacklogEntry | None:
         return None if _SEARCHING in self._blocked else self.backlog.first(self._blocked)

@@ -190,6 +190,10 @@ def _collisions(stack: Stack) -> Iterator[StackFault]:
         for other, lower in stack[position + 1 :]:
             expected = {kind for way, kind in handlers(type(lower)) if way == DOWN}
             shared = _own_events(type(upper)) & _own_events(type(lower)) - expected
+            if type(upper) is type(lower) and not {"group", "membership"} & {*lower.gives}:
+                # The kernel keeps their events apart, but a third layer could not tell them apart.
+                others = {type(each) for _, each in stack} - {type(upper)}
+                shared &= {kind for each in others for kind in named_events(each)}
             # A broadcast wraps only what is for all, and lets the upper layer's unicasts pass.
             if shared and ("group" in lower.gives or not changes_payload(type(lower))):
                 kind = min(each.__name__ for each in shared)

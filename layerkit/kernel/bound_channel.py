@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import attrs
 
+from . import namesakes
 from .context import Context, SessionContext, SessionCounters
 from .events import Event, Sendable
 from .layer import DOWN, STOP, Layer, Stop, handler_name
@@ -83,6 +84,8 @@ class BoundChannel:
         self.closed = False
         #: The contacts that the layers were last given.
         self.contacts: tuple[str, ...] = ()
+        layers = [type(each.layer) for each in sessions]
+        self._repeated = {each for each in layers if layers.count(each) > 1}
         self._logged: dict[type, tuple[float, int]] = {}
 
     def route(self, start: Context, direction: int, kind: type) -> Route:
@@ -105,9 +108,12 @@ class BoundChannel:
     ) -> Callable[[Any, Context], Any] | None:
         layer = ctx.session.layer
         name = handler_name(type(layer), kind, *directions)
-        if name is None:
+        method: Callable[[Any, Context], Any] | None = getattr(layer, name) if name else None
+        if type(layer) in self._repeated:
+            stack = [(each.name, each.session.layer) for each in self.contexts]
+            method = namesakes.lower_handler(stack, ctx.position, kind, directions[0]) or method
+        if method is None:
             return None
-        method: Callable[[Any, Context], Any] = getattr(layer, name)
         if (observer := self.node.observer) is None:
             return method
 

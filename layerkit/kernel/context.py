@@ -181,6 +181,12 @@ class Context(Scope):
         """The channel's name."""
         return self.bound.name
 
+    @property
+    def layers_above(self) -> list[Any]:
+        """The layers between this one and the application, top first. Read their declarations,
+        and leave their state alone."""
+        return [each.session.layer for each in self.bound.contexts[1 : self.position]]
+
     def down(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the network."""
         try:

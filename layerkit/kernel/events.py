@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -31,6 +32,16 @@ class Envelope(NamedTuple):
     #: Whether it is encoded with the event. It is only where another node needs it, so that
     #: a layer which encrypts gives away nothing more.
     travels: bool = False
+    #: The one node for which a message was made, so that it can be shown as `to` on arrival. A
+    #: copy that a layer addresses to each peer has none, and arrives as the broadcast that it is.
+    to: str | None = None
+    #: The session that sent the event, if its layer stands twice in the stack: see `namesakes`.
+    session: str | None = None
+
+
+@functools.lru_cache(4096)
+def _addressed(to: str) -> Envelope:
+    return Envelope(to=to)
 
 
 S = TypeVar("S", bound="Sendable")
@@ -64,7 +75,8 @@ class Sendable(Event):
     #: True for a protocol's control traffic: buffers send it first, and do not report it as lost.
     is_control: ClassVar[bool] = False
 
-    #: The one peer to send to; None means every peer.
+    #: The one peer to send to; None means every peer. On its way up, a `Message` has the `to` that
+    #: it was made with. Other events then have None, except above a layer that agrees on views.
     to: str | None = attrs.field(default=None, kw_only=True)
     #: Set on the way up: the neighbour it came from, or above a relaying layer its first sender.
     source: str | None = attrs.field(default=None, kw_only=True)
@@ -120,7 +132,8 @@ class Sendable(Event):
 
     def unwrap(self, inner: S) -> S:
         """Make `inner`, which came in this event, take its place on the way up. Returns it."""
-        inner.source, inner.to = self.source, self.to
+        envelope = inner.message_envelope
+        inner.source, inner.to = self.source, self.to or (envelope.to if envelope else None)
         return inner
 
     def copy(self) -> Self:
@@ -145,6 +158,10 @@ class Message(Sendable):
     payload: Any = None
     topic: str | None = None
     key: str | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if type(self.to) is str:
+            self.message_envelope = _addressed(self.to)
 
     @property
     def view(self) -> Any:
@@ -176,7 +193,7 @@ def new_message(
     message.payload, message.topic, message.key = payload, topic, key
     message.to, message.source = to, source
     message.header_stack, message.size_on_arrival = [], 0
-    message.obsolescence = message.message_envelope = None
+    message.obsolescence, message.message_envelope = None, None if to is None else _addressed(to)
     return message
 
 

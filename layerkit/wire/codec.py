@@ -1,7 +1,8 @@
 """Events as msgpack records: `[name, headers, field, field, ...]`.
 
-An envelope that travels comes last, as `{None: [topic, version]}`. No payload has such a map, and
-a node that does not know of envelopes ignores it as it does any field that was added later.
+What travels of an envelope comes last, as `{None: [topic, version], 1: to, 2: session}`, of which
+the last two are optional. No payload has a map with the key None. A node that does not know of
+envelopes ignores it as it does any field that was added later, and others ignore unknown keys.
 """
 
 from __future__ import annotations
@@ -32,6 +33,8 @@ _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
 #: Packers that are not in use. Any thread may take one.
 _packers: list[Any] = []
 _read_envelope = reader(tuple[str | None, tuple[int, int] | None])
+_TO, _SESSION = 1, 2
+_TEXT_OR_NONE = (str, type(None))
 
 
 class UnknownEvent(Malformed):
@@ -149,10 +152,13 @@ def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
 #: How a message without headers begins, and how one without a topic or a key ends.
 BARE_MESSAGE = msgpack.packb([_MESSAGE, [], None, None, None])[:-3]
 NO_LABELS = b"\xc0\xc0"
+#: How a message begins if it has one more field, for its envelope.
+_BEFORE_TRAILER = bytes([BARE_MESSAGE[0] + 1]) + BARE_MESSAGE[1:-1]
 #: How a message's encoder takes a payload that is `Packed`.
 _SPLICE_PACKED = [
-    "if type(payload := event.payload) is Packed and event.message_envelope is None:",
-    "    if event.topic is None and event.key is None and not event.header_stack:",
+    "if type(payload := event.payload) is Packed:",
+    "    if event.message_envelope is None and event.topic is None and event.key is None \\",
+    "            and not event.header_stack:",
     "        return bare + payload.data + no_labels",
     "    return splice(event)",
 ]
@@ -175,6 +181,10 @@ def build_plain_messages(records: list[Any], source: str, kind: type[M]) -> list
     caller sets any fields that `kind` adds to those of `Message`."""
     messages, new, expected = [], object.__new__, _MESSAGE
     try:
+        if len(records[0]) == 6:  # Unicasts, which the application gets without their `to`.
+            if (trailer := records[0][5]).keys() != {None, _TO} or trailer[None] != [None, None]:
+                return None
+            records = [each[:5] if each[5:] == [trailer] else () for each in records]
         for name, headers, payload, topic, key in records:
             if name != expected or key is not None or headers or type(headers) is not list:
                 return None
@@ -185,14 +195,44 @@ def build_plain_messages(records: list[Any], source: str, kind: type[M]) -> list
             message.header_stack, message.size_on_arrival = headers, 0
             message.key = message.to = message.obsolescence = message.message_envelope = None
             messages.append(message)
-    except (TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         return None
     return messages
 
 
 def _splice(message: Message) -> bytes:
     headers, labels = pack(message.header_stack), pack((message.topic, message.key))
-    return b"".join((BARE_MESSAGE[:-1], headers, message.payload.data, labels[1:]))
+    start, end = BARE_MESSAGE[:-1], b""
+    if (envelope := message.message_envelope) and (end := _packed_trailer(envelope, message.to)):
+        start = _BEFORE_TRAILER
+    return b"".join((start, headers, message.payload.data, labels[1:], end))
+
+
+def _trailer(envelope: Envelope, to: str | None) -> dict[int | None, Any] | None:
+    """What travels of the envelope of an event that is now addressed to `to`."""
+    trailer: dict[int | None, Any] = {None: (None, None)}
+    if envelope.travels:
+        trailer[None] = envelope.topic, envelope.version
+    if to is not None and to == envelope.to:
+        trailer[_TO] = to
+    if envelope.session is not None:
+        trailer[_SESSION] = envelope.session
+    return trailer if envelope.travels or len(trailer) > 1 else None
+
+
+@functools.lru_cache(1024)
+def _packed_trailer(envelope: Envelope, to: str | None) -> bytes:
+    return b"" if (trailer := _trailer(envelope, to)) is None else pack(trailer)
+
+
+def _read_trailer(trailer: dict[Any, Any]) -> Envelope:
+    to, session = trailer.get(_TO), trailer.get(_SESSION)
+    if type(to) not in _TEXT_OR_NONE or type(session) not in _TEXT_OR_NONE:
+        raise Malformed("its envelope makes no sense")
+    if trailer[None] == [None, None]:
+        return Envelope(None, None, None, len(trailer) == 1, to, session)
+    topic, version = _read_envelope(trailer[None])
+    return Envelope(topic, None, version, True, to, session)
 
 
 @per_class
@@ -201,14 +241,15 @@ def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
     values = "".join(f"event.{field.name}, " for field in _fields(kind))
     scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": _plain}
     scope |= {"Packed": Packed, "bare": BARE_MESSAGE, "no_labels": NO_LABELS, "splice": _splice}
+    scope["trailer"] = _trailer
     lines = _SPLICE_PACKED if kind is Message else []
     lines = [
         *lines,
         "try: packer = spare.pop()",
         "except IndexError: packer = Packer(default=plain)",
         f"record = {wire_name(kind)!r}, event.header_stack, {values}",
-        "if (envelope := event.message_envelope) is not None and envelope.travels:",
-        "    record += ({None: (envelope.topic, envelope.version)},)",
+        "if (envelope := event.message_envelope) and (last := trailer(envelope, event.to)):",
+        "    record += (last,)",
         "data = packer.pack(record)",
         # A packer never gives back the room that it once needed.
         "if len(data) < 2**18: spare.append(packer)",
@@ -233,7 +274,8 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
         "if type(headers) is not list: raise Malformed('its headers are not a list')",
         "event = new(kind)",
         "event.header_stack, event.message_envelope = headers, envelope",
-        "event.to = event.source = event.obsolescence = None",
+        "event.to = envelope and envelope.to",
+        "event.source = event.obsolescence = None",
         "event.size_on_arrival = 0",
     ]
     for n, field in enumerate(fields):
@@ -263,8 +305,7 @@ def _fit(
         raise Malformed("not an event")
     envelope = None
     if len(record) > 2 and type(record[-1]) is dict and None in record[-1]:
-        topic, version = _read_envelope(record[-1][None])
-        record, envelope = record[:-1], Envelope(topic, None, version, travels=True)
+        record, envelope = record[:-1], _read_trailer(record[-1])
     fitted: list[Any] = record[: len(fields) + 2]
     for field in fields[len(record) - 2 :]:
         default: Any = field.default

@@ -38,8 +38,8 @@ def fan_out(event: Sendable, members: Collection[str], ctx: Context) -> Stop | N
 def encode_routed(event: Sendable, ctx: Context) -> bytes:
     """Encode an event for nodes that route by `routing_view`. A wrapper takes its topic along."""
     if not isinstance(event, Message) and (topic := topic_of(event)) is not None:
-        event = event.copy()
-        event.message_envelope = Envelope(topic, travels=True)
+        event, envelope = event.copy(), event.message_envelope or Envelope()
+        event.message_envelope = Envelope(topic, travels=True, session=envelope.session)
     return ctx.encode(event)
 
 
@@ -50,8 +50,8 @@ def routing_view(event: Sendable) -> tuple[str | None, Any]:
 
 def strip_route(event: Sendable) -> Sendable:
     """Undo what `encode_routed` added, so that the layers above get the event as it was sent."""
-    if not isinstance(event, Message):
-        event.message_envelope = None
+    if not isinstance(event, Message) and (envelope := event.message_envelope) is not None:
+        event.message_envelope = Envelope(session=envelope.session) if envelope.session else None
     return event
 
 

@@ -23,6 +23,6 @@ class Loopback(Layer):
             return None
         if event.to == ctx.address or (event.to is None and not event.is_control):
             own = ctx.decode(ctx.encode(event))  # As a peer would get it, sharing nothing.
-            own.source, own.to = ctx.address, event.to if comes_back else None
+            own.source, own.to = ctx.address, event.to if comes_back else own.to
             ctx.up(own)
         return STOP if event.to == ctx.address else None

@@ -10,6 +10,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.compose.headers import header_layers
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -47,7 +48,7 @@ from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
 from layerkit.wire.payload import opaque
 
-from . import identity
+from . import identity, udp_greeter
 from .decoding import reject
 from .udp_prober import DatagramProber
 
@@ -73,7 +74,9 @@ class DatagramPort:
         identity.settle(node, self.socket.address)
         self.scope = node.scope("udp")
         self.channels: dict[str, tuple[Udp, Context]] = {}
-        self.prober = DatagramProber(self.scope, self.channels, self._send_probe)
+        self.prober = DatagramProber(self.scope, self.channels, self.send_probe)
+        #: For each channel whose layers add headers.
+        self.greeters: dict[str, udp_greeter.Greeter] = {}
         #: Each name's numeric addresses, and when they expire; zero for a literal address.
         self._names: BoundedMap[str, tuple[list[str], float]] = BoundedMap(MAX_NAMES)
         self._waiting: dict[str, list[bytes]] = {}
@@ -130,7 +133,7 @@ class DatagramPort:
             else:
                 self._failed(data, name, "the name has no address")
 
-    def _send_probe(self, record: list[Any], to: str) -> None:
+    def send_probe(self, record: list[Any], to: str) -> None:
         if to.startswith("[") == self.socket.address.startswith("["):
             self.socket.send(MAGIC + pack([self.scope.address, "", record]), to)
 
@@ -146,7 +149,7 @@ class DatagramPort:
             return None
         if not channel:
             if source is not None:
-                self.prober.arrived(sender, record, source)
+                self._probed(sender, record, source)
             return None
         if channel not in self.channels:
             self.scope.drop(None, "unknown_channel")
@@ -159,6 +162,19 @@ class DatagramPort:
             return None
         event.source = sender
         return layer, ctx, event
+
+    def _probed(self, sender: str, record: Any, source: str) -> None:
+        match record:
+            case ["?", int(is_reply), str(text)] if text.startswith(udp_greeter.MARK):
+                try:
+                    channel, theirs = udp_greeter.parse(text)
+                except Malformed:
+                    self.scope.drop(None, "garbage")
+                    return
+                if (greeter := self.greeters.get(channel)) is not None:
+                    greeter.greeted(sender, source, theirs, is_reply=bool(is_reply))
+            case _:
+                self.prober.arrived(sender, record, source)
 
     def _arrived(self, data: bytes, source: str, meant_for: str | None) -> None:
         if (opened := self._open(data, source if meant_for is None else None)) is None:
@@ -255,6 +271,8 @@ class Udp(Layer):
         if self.group not in (None, port.options.group):
             raise ConfigError("a node's channels share one socket, so their `group` must agree")
         port.channels[ctx.channel] = self, ctx
+        if own := header_layers(ctx.layers_above):
+            port.greeters[ctx.channel] = udp_greeter.Greeter(ctx, own, port.send_probe)
         self._prefixes[ctx] = MAGIC + b"\x93" + pack(ctx.address) + pack(ctx.channel)
         socket, enclosed = port.socket, bool(self.neighbours)
         ctx.up(Medium(socket.reports_failure, socket.broadcasts and not enclosed, enclosed))
@@ -267,6 +285,7 @@ class Udp(Layer):
         if (port := self._port) is None:
             return
         port.channels.pop(ctx.channel, None)
+        port.greeters.pop(ctx.channel, None)
         if not port.channels:
             if port.socket.waiting:
                 ctx.drop(None, "channel_closed", port.socket.waiting)
@@ -341,6 +360,8 @@ class Udp(Layer):
                 del heard[each]
             heard[event.source] = None
             ctx.up(ViewChange((event.source,), oldest))
+        if self._port is not None and (greeter := self._port.greeters.get(ctx.channel)):
+            greeter.heard(event.source, source)
         ctx.count("received")
         ctx.up(event)
 

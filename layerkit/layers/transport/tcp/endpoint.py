@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import attrs
 
+from layerkit.compose.headers import header_layers
 from layerkit.kernel import Message, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.aliases import Aliases
@@ -35,6 +36,7 @@ class ChannelEndpoint(SubstreamTable):
     def __attrs_post_init__(self) -> None:
         self.barrier = JoinBarrier(self.ctx, self.peers, self.transmit, self._is_linked)
         self.receiver = FrameReceiver(self.ctx, self.max_buffer, self.complain)
+        self.headers = header_layers(self.ctx.layers_above)
         self._aliases = Aliases(self.ctx, self.unalias)
 
     def connect(self, peer: str) -> None:

@@ -153,7 +153,7 @@ class Link:
 
     def _send_offer(self, own: SubstreamTable, number: int, answers: int, wants: str = "") -> None:
         terms = own.ctx.channel, number, own.window, own.max_frame
-        self.send_control(records.Offer(*terms, answers, wants))
+        self.send_control(records.Offer(*terms, answers, wants, own.headers))
 
     def withdraw(self, endpoint: SubstreamTable) -> None:
         for substream in [each for each in self.substreams.values() if each.channel is endpoint]:

@@ -53,7 +53,7 @@ class SimultaneousOpen(Sendable):
 class Offer(Sendable):
     """This side has `channel` and takes its frames on `substream`. `answers` is the substream
     of the offer that this one replies to, or zero. `wants` is the other side's channel, if that
-    has another name."""
+    has another name. `headers` lists its layers that add headers: see `compose.headers`."""
 
     wire_name = "tcp.offer"
     channel: str
@@ -62,6 +62,7 @@ class Offer(Sendable):
     max_frame: int
     answers: int
     wants: str = ""
+    headers: tuple[tuple[str, int], ...] = ()
 
 
 @attrs.define

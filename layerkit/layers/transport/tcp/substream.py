@@ -6,8 +6,9 @@ from typing import Protocol
 
 import attrs
 
+from layerkit.compose.headers import HeaderLayer, conflict
 from layerkit.kernel import Context, Malformed
-from layerkit.kernel.notices import Undelivered, Unreachable
+from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
 from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.toolkit import Alarm, Watermark
@@ -65,6 +66,8 @@ class SubstreamTable:
     receiver: FrameReceiver = attrs.field(init=False)
     #: The names that `Connect` asked for.
     pins: set[str] = attrs.field(factory=set, init=False)
+    #: The channel's layers that add headers, which peers compare with their own.
+    headers: tuple[HeaderLayer, ...] = attrs.field(default=(), init=False)
 
     def opened(self, substream: Substream) -> None:
         """The substream has opened, or has got more names."""
@@ -296,6 +299,8 @@ class Substream:
         self.link.flush_soon()
         if not self.remote_channel:
             self.channel.peers[self.peer] = self
+        if (detail := conflict(self.channel.headers, offer.headers)) is not None:
+            self.channel.ctx.notify(Mismatch(self.peer, detail))
         self.channel.ctx.up(LinkUp(self.peer, self.link.accepted))
         self.channel.barrier.tried(())
         self.channel.opened(self)
