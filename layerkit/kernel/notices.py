@@ -123,6 +123,17 @@ class NoPrimary(Notice):
 
 
 @attrs.frozen
+class Stalled(Notice):
+    """Sending or delivery has stood still for `seconds`. Nothing is lost by that."""
+
+    seconds: float
+    reason: str
+
+    def __str__(self) -> str:
+        return f"nothing has moved for {self.seconds:g} s: {self.reason}"
+
+
+@attrs.frozen
 class Excluded(Notice):
     """This node is out of its group, or has been. It comes back by itself."""
 

@@ -22,6 +22,9 @@ class AgreedView(NewView):
     stayed: tuple[str, ...] = ()
     #: Whether no message will be sent in it: it is this node's first, or only leads to the next.
     is_passing: bool = False
+    #: While this node knows of no group: the nodes outside the view that may belong to one. When
+    #: the last of them has answered or timed out, a new view follows.
+    awaited: tuple[str, ...] = ()
 
     @property
     def members(self) -> list[Member]:
@@ -47,6 +50,54 @@ def keeps_one_history(ctx: Context) -> bool:
 @attrs.define
 class Renew(Event):
     """Down: begin a new view, even if it has the same members."""
+
+    #: Whether its epoch must pass any that members out of reach may have come to.
+    leaps: bool = False
+
+
+@attrs.frozen(order=True)
+class Origin:
+    """Names a group for life, through every reset. The older group sorts first."""
+
+    #: Its founders' clock, in microseconds; zero if an earlier release founded it.
+    founded: int
+    id: int
+
+
+@attrs.frozen
+class Allegiance:
+    """What one channel's `primary` says of itself to the nodes that hear this one."""
+
+    channel: str
+    #: Whether it belongs to a group or has met one; and that group, once it is known to exist.
+    knows_group: bool = False
+    origin: Origin | None = None
+    is_primary: bool = False
+    #: If it is a voter: the epoch and round of its electorate, and how many make a majority of it.
+    electorate: tuple[int, int] | None = None
+    majority: int = 0
+    #: While it hears another group: how many messages it had applied when it first did.
+    position: int | None = None
+
+    def is_stranger_to(self, other: Allegiance) -> bool:
+        if self.origin is None or other.origin is None or self.channel != other.channel:
+            return False
+        return self.origin.id != other.origin.id
+
+
+@attrs.define
+class Declare(Event):
+    """Down: tell the other nodes this. Members of different groups are then kept out of each
+    other's views, and a view that keeps a primary's voters together is preferred to a larger."""
+
+    allegiance: Allegiance
+
+
+@attrs.define
+class Strangers(Event):
+    """Up, now and then: the members of other groups that this node hears, by their addresses."""
+
+    heard: dict[str, Allegiance]
 
 
 @attrs.define

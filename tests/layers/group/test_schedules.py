@@ -73,9 +73,9 @@ def transfers_no_numbers_with_the_state(patch):
 
 
 def ends_a_view_without_its_cut(patch):
-    def install(self, event):
+    def install(self, event, awaited):
         delivered = [each.delivered for each in self.streams.all]
-        original(self, attrs.evolve(event, cuts={self.streams.view: delivered}))
+        original(self, attrs.evolve(event, cuts={self.streams.view: delivered}), awaited)
 
     original = multicast.Multicast.install
     patch(multicast.Multicast, "install", install)

@@ -21,7 +21,7 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.notices import Excluded, NoPrimary
+from layerkit.kernel.notices import Excluded, Mismatch, NoPrimary, Stalled
 from layerkit.layers.common import events
 from layerkit.layers.common.members import View
 from layerkit.layers.common.replication import (
@@ -37,7 +37,7 @@ from layerkit.toolkit import Alarm, Watermark
 
 from .. import events as local
 from ..events import AgreedView, Member
-from . import voting, wire
+from . import strangers, voting, wire
 from .log import Log
 from .voting import Decision
 from .wire import Electorate, Standing
@@ -46,6 +46,15 @@ from .wire import Electorate, Standing
 FIRST_NOTICE, LATER_NOTICES = 2.0, 60.0
 #: Voters that have closed since the last primary, and are remembered.
 MAX_RESIGNED = 255
+#: Seconds for which a vote or a transfer may keep `send` waiting before the application is told.
+STALL = 10.0
+#: The start of 2020, from which clocks are read. It keeps epochs short.
+CLOCK_ZERO = 1_577_836_800
+#: Why a member of the losing group ends.
+RIVAL = (
+    "its state comes from another group, which began apart from the one that it has now met, and "
+    "would be overwritten: save what is needed, and open it again"
+)
 
 
 class Phase(enum.Enum):
@@ -93,6 +102,7 @@ class Primary(Layer):
 
     provides = (
         *(wire.Report, wire.Attempt, wire.TailEntry, wire.Baseline, wire.HasState, wire.Resign),
+        *(wire.ResignAck, wire.Inquiry, wire.Status),
         *(local.GiveState, local.AwaitState, local.EndTransfer, Belated, Subsumed, events.Skipped),
     )
     gives = (PRIMARY,)
@@ -100,10 +110,16 @@ class Primary(Layer):
     hides = (header_on(Sendable),)
     shareable = False
 
-    expect: int = param(3, "the group's intended size", least=1, most=255)
+    expect: int = param(
+        3, "the group's intended size; if members differ, the largest counts", least=1, most=255
+    )
+    clock: bool = param(
+        True,
+        "whether a new group's epochs start from the clock; earlier releases cannot show those",
+    )
 
     _ctx: Context = attrs.field(init=False)
-    _own: Member = attrs.field(init=False)
+    _own: Member = attrs.field(default=("", 0), init=False)
     _log: Log = attrs.field(init=False)
     _has_log: bool = attrs.field(default=False, init=False)
     _standing: Standing = attrs.field(factory=Standing, init=False)
@@ -113,6 +129,13 @@ class Primary(Layer):
     #: Whether the view before this one ended before it was shown; and the last that was.
     _has_skipped: bool = attrs.field(default=False, init=False)
     _shown: AgreedView = attrs.field(factory=lambda: AgreedView(View()), init=False)
+    #: That view's epoch as the layers below count it, and what is added for the application.
+    _shown_epoch: int = attrs.field(default=0, init=False)
+    _offset: int = attrs.field(default=0, init=False)
+    _meeting: strangers.Meeting = attrs.field(init=False)
+    _declared: local.Allegiance | None = attrs.field(default=None, init=False)
+    #: The members whose `expect` is known to differ from this one's.
+    _dissenters: set[Member] = attrs.field(factory=set, init=False)
     _blocked_below: bool = attrs.field(default=False, init=False)
     _blocked: Watermark = attrs.field(factory=Watermark, init=False)
     _complaint: Alarm = attrs.field(init=False)
@@ -123,6 +146,8 @@ class Primary(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._complaint = ctx, Alarm(ctx)
         self._has_log = ctx.below >= {"total", "uniform"}
+        self._meeting = strangers.Meeting(ctx)
+        self._standing = Standing(expect=self.expect, uses_clock=self.clock)
 
     def stats(self) -> dict[str, Any]:
         last = self._standing.last
@@ -199,8 +224,18 @@ class Primary(Layer):
     @down(Reset)
     def reset(self, event: Reset, ctx: Context) -> Stop:
         if self._phase in (Phase.OUTSIDE, Phase.REPORTING) and not self._shown.view.primary:
+            ctx.down(local.Renew(leaps=not self._standing.resets))
             self._note(resets=True)
-            ctx.down(local.Renew())
+        return STOP
+
+    @up(wire.Inquiry)
+    def inquiry(self, event: wire.Inquiry, ctx: Context) -> Stop:
+        if event.resets:
+            self.reset(Reset(), ctx)
+        own, view, decision = self._standing, self._shown.view, self._vote.decision
+        position = self._log.delivered if own.has_state and own.lineage is not None else None
+        about = list(view.members), view.epoch, view.primary, position
+        ctx.down(wire.Status(*about, decision and decision.obstacle, to=event.source))
         return STOP
 
     @down(StateLost)
@@ -238,6 +273,32 @@ class Primary(Layer):
                 ctx.down(local.Renew())
         return STOP
 
+    # Other groups
+
+    @up(local.Strangers)
+    def met_strangers(self, event: local.Strangers, ctx: Context) -> Stop:
+        self._meeting.note(event.heard, self._log.delivered)
+        winner = strangers.yields_to(self._declare(), event.heard.values())
+        if winner is not None and self._log.delivered:
+            self._end(RIVAL)
+        elif winner is not None:  # It has applied nothing, so it can join the other group.
+            self._note(lineage=None, last=None, attempts=(), resigned=(), ancestors=())
+            self._note(origin=winner.origin, end=(0, -1), has_state=False, resets=False)
+            self._enter(Phase.OUTSIDE)
+            self._step_out()
+            ctx.up(local.EndTransfer())
+            ctx.down(local.Renew())
+        return STOP
+
+    def _declare(self) -> local.Allegiance:
+        allegiance = strangers.allegiance_of(
+            self._ctx.channel, self._own, self._standing, self._shown.view, self._meeting.position
+        )
+        if allegiance != self._declared:
+            self._declared = allegiance
+            self._ctx.down(local.Declare(allegiance))
+        return allegiance
+
     # The vote
 
     @up(AgreedView)
@@ -246,7 +307,7 @@ class Primary(Layer):
             self._own = ctx.address, event.incarnations[ctx.address]
             self._log = Log(ctx, self._own)
         ctx.up(local.EndTransfer())
-        self._has_skipped = self._shown.view.epoch < self._epoch
+        self._has_skipped = self._shown_epoch < self._epoch
         self._vote, self._epoch = _Vote(event), event.view.epoch
         self._enter(Phase.OUTSIDE if event.is_passing else Phase.REPORTING)
         if event.is_passing:
@@ -255,6 +316,7 @@ class Primary(Layer):
             if self._has_log and self._standing.end[1] >= 0:
                 log = self._log
                 self._note(end=log.end, last_epoch=log.last_epoch, delivered=log.delivered)
+            self._note(awaited=event.awaited, clock=round((ctx.wall_time - CLOCK_ZERO) * 1e6))
             ctx.down(wire.Report(self._epoch, self._standing))
         return STOP
 
@@ -311,27 +373,27 @@ class Primary(Layer):
     def _decide(self, reports: voting.Reports) -> None:
         vote, own, log = self._vote, self._standing, self._log
         seed = zlib.crc32(repr((self._epoch, list(reports))).encode())
-        decision = vote.decision = voting.decide(reports, self.expect, seed, has_log=self._has_log)
+        decision = vote.decision = voting.decide(reports, seed, has_log=self._has_log)
+        self._compare_settings(reports, decision)
         if decision.is_hopeless and decision.obstacle and own.failed:
             self._end("its callback failed, and no member has a state to give it")
         elif decision.obstacle is not None:
             self._stay_outside(decision)
-        elif _is_rival(own, decision):
-            self._end(
-                "its state comes from another group, which began apart from the one that it has "
-                "now met, and would be overwritten: save what is needed, and open it again"
-            )
+        elif voting.is_rival(own, decision):
+            self._end(RIVAL)
         elif self._own not in decision.current:
             vote.donor = voting.donor(decision, reports)[0]
             self._enter(Phase.FETCHING)
             self._step_out()
-            if log.view.primary and not own.failed:
+            if own.lineage in decision.ancestors and log.delivered:
+                self._ctx.notify(
+                    Excluded("the group was reset without it, so its state is replaced")
+                )
+            elif log.view.primary and not own.failed:
                 self._ctx.notify(Excluded("the group went on without it, so it is catching up"))
         else:
             vote.donor = voting.donor(decision, reports)[0]
-            if not reports[
-                self._own
-            ].has_state:  # After a reset, among nodes of which none has any.
+            if not reports[self._own].has_state:  # A reset found no member with a sound state.
                 self._note(has_state=True, failed=False, end=log.end)
                 self._ctx.up(Reinstate())
             self._take_up(decision)
@@ -342,14 +404,36 @@ class Primary(Layer):
                 log.deliver_tail(decision.delivered)  # So that no member's state goes backwards.
                 self._supply()
 
+    def _compare_settings(self, reports: voting.Reports, decision: Decision) -> None:
+        notify, largest = self._ctx.notify, max(each.expect for each in reports.values())
+        differing = [e for e in reports if reports[e].expect not in (0, self.expect)]
+        for member in differing:
+            if member not in self._dissenters:
+                theirs = f"its `primary.expect` is {reports[member].expect}"
+                detail = f"{theirs}, and this node's is {self.expect}; the view uses {largest}"
+                notify(Mismatch(member[0], detail))
+        self._dissenters = set(differing)
+        # All must show the same epoch, since what they apply may depend on it.
+        clockless = [name for (name, _), each in reports.items() if not each.uses_clock]
+        if clockless and self._offset:
+            notify(Mismatch(clockless[0], "its epochs cannot start from the clock, so they fall"))
+        self._offset = 0 if clockless else decision.offset
+        self._note(offset=decision.offset)
+
     def _stay_outside(self, decision: Decision) -> None:
         def complain(pause: float = LATER_NOTICES) -> None:
             self._ctx.notify(NoPrimary(decision.obstacle or ""))
             self._complaint.set(pause, complain)
 
-        if self._standing.lineage is None and decision.last is not None:
+        own = self._standing
+        if (
+            own.lineage is None
+            and decision.last is not None
+            and own.origin in (None, decision.origin)
+        ):
             # It knows now that there is a group, so it must never help to found another.
             self._note(lineage=decision.lineage, last=decision.last, end=(0, -1), has_state=False)
+            self._note(origin=decision.origin, ancestors=decision.ancestors)
         self._enter(Phase.OUTSIDE)
         self._show_outside()
         self._complaint.set(FIRST_NOTICE, complain)
@@ -358,6 +442,9 @@ class Primary(Layer):
         if decision.lineage != self._standing.lineage:
             self._note(resigned=())
         self._note(lineage=decision.lineage, last=decision.last, attempts=decision.attempts)
+        # A first primary may yet fail to form. Until it has, there is no group to be loyal to.
+        exists = decision.last is not None or decision.end[1] > 0 or decision.lineage[0] > 0
+        self._note(origin=decision.origin if exists else None, ancestors=decision.ancestors)
 
     def _attempt(self, electorate: Electorate) -> None:
         self._vote.electorate, self._log.epoch = electorate, self._epoch
@@ -375,7 +462,8 @@ class Primary(Layer):
         electorate = self._vote.electorate
         assert electorate is not None
         kept = tuple(each for each in self._standing.resigned if each.member in electorate.voters)
-        self._note(last=electorate, attempts=(), resigned=kept, resets=False)
+        origin = self._vote.decision and self._vote.decision.origin
+        self._note(last=electorate, attempts=(), resigned=kept, resets=False, origin=origin)
         if self._own in electorate.voters and self._standing.has_state:
             self._ctx.up(events.Joined())
 
@@ -423,11 +511,30 @@ class Primary(Layer):
 
     def _note(self, **changes: Any) -> None:
         self._standing = attrs.evolve(self._standing, **changes)
+        self._declare_soon()
+
+    def _declare_soon(self) -> None:
+        self._ctx.soon(self._declare)
 
     def _enter(self, phase: Phase) -> None:
         self._phase = phase
         self._complaint.cancel()
+        if phase not in (Phase.OUTSIDE, Phase.SERVING):
+            self._complaint.set(STALL, lambda: self._report_stall(STALL))
         self._regulate()
+
+    def _report_stall(self, seconds: float) -> None:
+        vote, names = self._vote, self._vote.view.view.members
+        if self._phase is Phase.FETCHING:
+            reason = f"this member waits for the state from {vote.donor}"
+        elif self._phase is Phase.SUPPLYING:
+            reason = f"too few members have the state, which {vote.donor} is giving to the others"
+        else:
+            voters = [name for name, _ in vote.electorate.voters] if vote.electorate else names
+            answered = vote.attempted[1] if vote.electorate else vote.reports
+            reason = f"the vote waits for {', '.join(e for e in voters if e not in answered)}"
+        self._ctx.notify(Stalled(seconds, reason))
+        self._complaint.set(LATER_NOTICES, lambda: self._report_stall(seconds + LATER_NOTICES))
 
     def _regulate(self) -> None:
         is_open = self._phase is Phase.SERVING and self._standing.has_state
@@ -435,10 +542,12 @@ class Primary(Layer):
             self._ctx.up(self._blocked.event(None))
 
     def _show(self, members: list[Member], epoch: int, leader: str | None) -> None:
-        if epoch <= self._shown.view.epoch and self._shown.incarnations:
+        if epoch <= self._shown_epoch and self._shown.incarnations:
             return
         metas, fields = self._vote.view.view.members, {"primary": bool(leader), "leader": leader}
-        self._shown = self._shown.followed_by(members, metas, epoch=epoch, **fields)
+        self._shown = self._shown.followed_by(members, metas, epoch=self._offset + epoch, **fields)
+        self._shown_epoch = epoch
+        self._declare_soon()
         if leader is None:
             self._ctx.up(events.Joining(()))
         self._ctx.up(attrs.evolve(self._shown))
@@ -453,7 +562,7 @@ class Primary(Layer):
     def _step_out(self) -> None:
         """Tell an application that believes itself in the primary that it is not."""
         if self._shown.view.primary:
-            self._show([self._own], self._shown.view.epoch + 1, None)
+            self._show([self._own], self._shown_epoch + 1, None)
         self._regulate()
 
     def _end(self, reason: str) -> None:
@@ -461,9 +570,3 @@ class Primary(Layer):
         self._step_out()
         self._ctx.up(events.Ended(LayerkitError(f"this member has left the group: {reason}")))
         self._ctx.down(local.Quit())
-
-
-def _is_rival(own: Standing, decision: Decision) -> bool:
-    """Whether a member has messages of another lineage, which no reset has overruled."""
-    differs = own.lineage is not None and own.lineage != decision.lineage
-    return differs and own.delivered > 0 and (own.lineage or (0, 0))[0] >= decision.lineage[0]

@@ -1,4 +1,9 @@
-"""Whether a view may be primary, and who has the state: a function of the members' reports."""
+"""Whether a view may be primary, and who has the state: a function of the members' reports.
+
+Members of an earlier release decide from the same reports, without the fields that were added
+since. In a view with one of them, those fields may only add an obstacle, which is always safe: it
+looks to the others as if this member were slow.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +11,14 @@ from collections.abc import Collection, Mapping
 
 import attrs
 
-from ..events import Member
+from ..events import Member, Origin
 from .wire import Electorate, Lineage, LogEnd, Resignation, Standing
 
 #: Each member's standing, oldest member first.
 Reports = Mapping[Member, Standing]
+
+#: Resets that a group remembers; and the most that is added to an epoch, so that it fits the wire.
+MAX_ANCESTORS, MAX_OFFSET = 32, 2**62
 
 
 @attrs.frozen
@@ -30,19 +38,45 @@ class Decision:
     serves_at_once: bool = False
     #: Whether the view has its majority, and all who held the log have lost the state.
     is_hopeless: bool = False
+    #: As in `Standing`, for the group that goes on.
+    origin: Origin | None = None
+    ancestors: tuple[Lineage, ...] = ()
+    offset: int = 0
 
 
-def decide(reports: Reports, expect: int, seed: int, *, has_log: bool) -> Decision:
+def decide(reports: Reports, seed: int, *, has_log: bool) -> Decision:
     """`seed` is the same on all members, and names a lineage that begins in this view."""
+    expect = max(each.expect for each in reports.values())
     lineages = sorted({each.lineage for each in reports.values() if each.lineage is not None})
     options = [_judge(each, reports, expect, has_log) for each in lineages]
     if not options:
         options = [_first(reports, expect, seed, has_log)]
     # Groups that began apart cannot both go on. One with no messages never displaces one with some.
     best = max(options, key=lambda e: (e.lineage[0], e.end[1] > 0, not e.obstacle, e.end[1]))
+    best = _with_identity(best, reports)
+    if len({each.origin.id for each in reports.values() if each.origin is not None}) > 1:
+        # The view formed before their allegiances were known. The next will part them again.
+        obstacle = "it has members of groups that began apart"
+        return attrs.evolve(best, obstacle=obstacle, is_hopeless=False)
+    is_new = _is_new(best)
     if best.obstacle is not None and any(each.resets for each in reports.values()):
-        return _reset(best, reports, seed)
+        best = _reset(best, reports, seed)
+    if best.obstacle is None and best.last is None and (is_new or best.offset):
+        return _from_the_clock(best, reports)
     return best
+
+
+def is_rival(own: Standing, decision: Decision) -> bool:
+    """Whether a member has applied messages of another history, which no reset has overruled."""
+    if own.lineage in (None, decision.lineage) or not own.delivered:
+        return False
+    assert own.lineage is not None
+    if own.origin is not None and (decision.origin is None or decision.origin.id != own.origin.id):
+        return True
+    has_forked = any(
+        each[0] == own.lineage[0] and each != own.lineage for each in decision.ancestors
+    )
+    return has_forked or own.lineage[0] >= decision.lineage[0]
 
 
 def donor(decision: Decision, reports: Reports) -> Member:
@@ -51,12 +85,46 @@ def donor(decision: Decision, reports: Reports) -> Member:
     return (keepers or decision.current)[-1]
 
 
+def _with_identity(decision: Decision, reports: Reports) -> Decision:
+    kin = [each for each in reports.values() if each.lineage == decision.lineage]
+    origin = min((each.origin for each in kin if each.origin is not None), default=None)
+    if origin is None and not any(each.is_legacy for each in reports.values()):
+        origin = Origin(_clock(reports) if _is_new(decision) else 0, decision.lineage[1])
+    ancestors = max((each.ancestors for each in kin), key=len, default=())
+    offset = min(max(0, *(each.offset for each in reports.values())), MAX_OFFSET)
+    return attrs.evolve(decision, origin=origin, ancestors=ancestors, offset=offset)
+
+
+def _is_new(decision: Decision) -> bool:
+    """Whether the group has yet to have its first primary."""
+    return decision.last is None and decision.end[1] <= 0 and decision.lineage[0] == 0
+
+
+def _from_the_clock(decision: Decision, reports: Reports) -> Decision:
+    """A new or reset group starts above every epoch that a lost one can have had."""
+    if not all(each.uses_clock for each in reports.values()):
+        return decision
+    return attrs.evolve(decision, offset=min(max(decision.offset, _clock(reports), 1), MAX_OFFSET))
+
+
+def _clock(reports: Reports) -> int:
+    """The median, so that one wrong clock does no harm."""
+    return sorted(each.clock for each in reports.values())[len(reports) // 2]
+
+
 def _first(reports: Reports, expect: int, seed: int, has_log: bool) -> Decision:
     """The oldest member's state becomes everyone's, in case they did not all start alike."""
     oldest = max(reports, key=lambda each: (reports[each].has_state, reports[each].keeps_state))
     current = (oldest,) if has_log else tuple(reports)
-    obstacle = _shortfall(reports, None, (), set(), expect)
+    obstacle = _shortfall(reports, None, (), set(), expect) or _unanswered(reports)
     return Decision((0, seed), None, (), (0, 0), 0, current, obstacle, len(current) >= expect)
+
+
+def _unanswered(reports: Reports) -> str | None:
+    if any(each.origin is not None for each in reports.values()):
+        return "none of its members has the state of the group that they have met"
+    awaited = ", ".join(sorted({name for each in reports.values() for name in each.awaited}))
+    return f"it founds no group while one may exist at {awaited}" if awaited else None
 
 
 def _judge(lineage: Lineage, reports: Reports, expect: int, has_log: bool) -> Decision:
@@ -77,6 +145,10 @@ def _judge(lineage: Lineage, reports: Reports, expect: int, has_log: bool) -> De
     # A voter that has closed is no longer counted, unless it took messages with it.
     gone = {each.member for each in resigned if each.end <= best.end}
     obstacle = _shortfall(reports, last, attempts, gone, expect)
+    if (
+        last is None and best.end[1] <= 0 and lineage[0] == 0
+    ):  # An attempt to found a group was cut short.
+        obstacle = obstacle or _unanswered(reports)
     is_hopeless = obstacle is None and not current
     if is_hopeless:
         obstacle = "none of its members has the latest state"
@@ -108,7 +180,7 @@ def _shortfall(
             return (
                 f"it has {count} of the {len(voters)} voters of epoch {electorate.epoch}, and "
                 f"lacks {missing}. A node that restarts has lost its vote. If a majority is gone "
-                "for good, signal `events.Reset()` on one member"
+                "for good, run `layerkit reset`, or signal `events.Reset()` on one member"
             )
     if last is None and len(present) < expect:
         return f"it has {len(present)} of the {expect} members that the first primary needs"
@@ -128,4 +200,9 @@ def _reset(stuck: Decision, reports: Reports, seed: int) -> Decision:
     current = stuck.current or (max(reports, key=merit),)
     best = reports[current[0]]
     lineage, at_once = (stuck.lineage[0] + 1, seed), len(current) == len(reports)
-    return Decision(lineage, None, (), best.end, best.delivered, current, None, at_once)
+    return attrs.evolve(
+        Decision(lineage, None, (), best.end, best.delivered, current, None, at_once),
+        origin=stuck.origin,
+        ancestors=(*stuck.ancestors, stuck.lineage)[-MAX_ANCESTORS:],
+        offset=stuck.offset,
+    )

@@ -8,7 +8,7 @@ import attrs
 
 from layerkit.kernel import Sendable
 
-from ..events import Member
+from ..events import Member, Origin
 
 #: Names a series of primaries: how often it has been reset, and a number drawn when it last was.
 Lineage = tuple[int, int]
@@ -53,6 +53,24 @@ class Standing:
     #: Whether its application has any state to give; whether its operator has asked for a reset.
     keeps_state: bool = False
     resets: bool = False
+    #: Its `primary.expect`. It is zero from an earlier release, which sends none of what follows.
+    expect: int = 0
+    #: Its group, once a primary of that is known to have formed; and the lineages before resets.
+    origin: Origin | None = None
+    ancestors: tuple[Lineage, ...] = ()
+    #: Its wall clock, in microseconds; whether epochs may start from that; and what its group adds
+    #: to a view's epoch before the application sees it.
+    clock: int = 0
+    uses_clock: bool = False
+    offset: int = 0
+    #: The nodes that it must hear from before it helps to found a group.
+    awaited: tuple[str, ...] = ()
+    #: The donors from which it has failed to get the state, once for each try.
+    failed_donors: tuple[Member, ...] = ()
+
+    @property
+    def is_legacy(self) -> bool:
+        return self.expect == 0
 
 
 @attrs.define
@@ -111,3 +129,31 @@ class Resign(Sendable):
     is_control = True
     lineage: Lineage
     resignation: Resignation
+    wants_ack: bool = False
+
+
+@attrs.define
+class ResignAck(Sendable):
+    wire_name = "primary.resign-ack"
+    is_control = True
+
+
+@attrs.define
+class Inquiry(Sendable):
+    """From an operator's node, which is in no view: asks for a `Status`, and perhaps a reset."""
+
+    wire_name = "primary.inquiry"
+    is_control = True
+    resets: bool = False
+
+
+@attrs.define
+class Status(Sendable):
+    wire_name = "primary.status"
+    is_control = True
+    members: list[str]
+    epoch: int
+    is_primary: bool
+    #: How many messages it has applied, or None if it has no state of a group.
+    position: int | None
+    obstacle: str | None

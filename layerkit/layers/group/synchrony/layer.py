@@ -40,11 +40,12 @@ from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire.codec import unpack
 
-from ..events import AgreedView, Excuse, HoldDelivery, Member, Quit, Renew
+from ..events import AgreedView, Declare, Excuse, HoldDelivery, Member, Quit, Renew, Strangers
 from . import wire
 from .connectivity import TICKS
 from .membership import Membership
 from .multicast import Multicast
+from .stalls import StallWatch
 
 #: Bytes that the ends of views may deliver to an application that is not reading.
 MAX_FORCED = 32 * 2**20
@@ -60,14 +61,14 @@ class Group(Layer):
     next view have delivered the same messages. `send` waits while the view changes, and for the
     slowest member; nothing is shed. The sides of a partition go on apart, and merge. A view's
     members all reach each other. Channels that share a session share its views, and one order for
-    each sender.
+    each sender. A failure detector's `Suspect` counts as that peer's silence, until its `Alive`.
     """
 
     provides = (
         *(wire.Heartbeat, wire.Goodbye, wire.Data, wire.Resend),
         *(wire.Prepare, wire.Promise, wire.Cut, wire.Flushed, wire.Install),
         Submitted,  # The application makes it, but it is quicker to decode if a layer lists it.
-        *(AgreedView, events.ViewChange, events.Joined, events.Blocked, events.Writable),
+        *(AgreedView, Strangers, events.ViewChange, events.Joined, events.Blocked, events.Writable),
     )
     requires = (events.Join,)
     gives = (GROUP, MEMBERSHIP, VIEWS, VIEW_SYNCHRONY)
@@ -90,6 +91,7 @@ class Group(Layer):
     _own: Member = attrs.field(init=False)
     _multicast: Multicast = attrs.field(init=False)
     _membership: Membership = attrs.field(init=False)
+    _stalls: StallWatch = attrs.field(init=False)
     #: From the first `Join` until it leaves.
     _is_active: bool = attrs.field(default=False, init=False)
     #: The channels whose application is not reading, and those with a good reason for it.
@@ -101,7 +103,9 @@ class Group(Layer):
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._own = ctx, (ctx.address, new_incarnation(ctx))
         self._multicast = Multicast(ctx, self._own, self.window)
-        self._membership = Membership(ctx, self._own, self.max_members, self._multicast)
+        settings = wire.Settings(self.timeout, self.window, self.max_members)
+        self._membership = Membership(ctx, self._own, settings, self._multicast)
+        self._stalls = StallWatch(ctx, self._multicast, self.timeout / TICKS)
         every_staggered(ctx, self.timeout / TICKS, self._tick)
 
     def stats(self) -> dict[str, Any]:
@@ -154,7 +158,14 @@ class Group(Layer):
     @down(Renew)
     def renew(self, event: Renew, ctx: Context) -> Stop:
         if self._is_active:
-            self._membership.renew()
+            self._membership.renew(leaps=event.leaps)
+        return STOP
+
+    @down(Declare)
+    def declare(self, event: Declare, ctx: Context) -> Stop:
+        self._membership.connectivity.allegiances[ctx.channel] = event.allegiance
+        if self._is_active:
+            self._membership.review_soon()
         return STOP
 
     @down(events.PauseReading, events.ResumeReading)
@@ -189,6 +200,7 @@ class Group(Layer):
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._multicast.flush()
         self._multicast.remove(ctx)
+        self._membership.connectivity.allegiances.pop(ctx.channel, None)
         self._excused.discard(ctx)
         self._pause(ctx, False)
         if len(ctx.session.contexts) == 1:
@@ -222,6 +234,8 @@ class Group(Layer):
                 streams.heard(stream, event.sent, event.stable, event.ack)
                 self._multicast.regulate()
             self._membership.heartbeat(event)
+            if event.row is not None:
+                self._multicast.smallest_window = self._membership.connectivity.smallest_window
         return STOP
 
     @up(wire.Resend)
@@ -253,6 +267,15 @@ class Group(Layer):
         if self._is_active and ctx.bound is self._ctx.bound and (event.failed or event.absent):
             self._membership.link_failed(event.peer)
 
+    @up(events.Suspect, events.Alive)
+    @down(events.Suspect, events.Alive)
+    def verdict(self, event: events.Suspect | events.Alive, ctx: Context) -> None:
+        """A detector below this layer sends its verdicts up, and one above sends them down."""
+        if self._is_active:
+            is_suspected = isinstance(event, events.Suspect)
+            self._membership.connectivity.judged(event.peer, is_suspected=is_suspected)
+            self._membership.review_soon()
+
     @up(events.ViewChange, events.Joined)
     def lower_membership(self, event: object, ctx: Context) -> Stop:
         return STOP
@@ -273,7 +296,7 @@ class Group(Layer):
         if holds:
             self._multicast.holds.add(holder)
         elif holder in self._multicast.holds:
-            self._multicast.holds.remove(holder)
+            self._multicast.release(holder)
             self._ctx.soon(self._catch_up)
 
     def _catch_up(self) -> None:
@@ -301,6 +324,14 @@ class Group(Layer):
                     Excluded("its application stayed behind; it returns when it reads")
                 )
         membership.tick()
+        self._multicast.review_holds()
+        self._stalls.tick()
+        links = membership.connectivity
+        for name, ctx in self._multicast.channels.items():
+            if (own := links.allegiances.get(name)) is not None:
+                heard = links.strangers(name)
+                if heard or own.position is not None:  # It also learns when the last has gone.
+                    ctx.up(Strangers(heard))
 
     def _leave(self) -> None:
         if self._is_active:

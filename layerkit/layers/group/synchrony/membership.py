@@ -15,6 +15,7 @@ from ..events import Member
 from . import choice, wire
 from .change import Ballot, Step
 from .connectivity import SEEK, TICKS, Connectivity
+from .founding import ContactSurvey
 from .streams import Streams
 
 #: Ticks for which a desire is held before it is acted on, if it leaves out a node that is heard:
@@ -22,6 +23,8 @@ from .streams import Streams
 SETTLE, REGROUP = 3, 2 * TICKS
 #: Seconds, for each peer beyond two, for which changes are gathered before the peers are told.
 GATHER = 0.004
+#: Epochs that a leap skips: more than the members out of reach can have used meanwhile.
+LEAP = 2**16
 
 
 class Owner(Protocol):
@@ -32,13 +35,16 @@ class Owner(Protocol):
     def stop(self) -> None:
         """Send and deliver nothing more in this view, until it ends."""
 
-    def install(self, install: wire.Install) -> None: ...
+    def install(self, install: wire.Install, awaited: tuple[str, ...]) -> None: ...
 
 
 class Membership:
-    def __init__(self, ctx: Context, own: Member, limit: int, owner: Owner) -> None:
-        self._ctx, self._own, self._limit, self._owner = ctx, own, limit, owner
-        self.connectivity = Connectivity(ctx, own)
+    def __init__(self, ctx: Context, own: Member, settings: wire.Settings, owner: Owner) -> None:
+        self._ctx, self._own, self._settings, self._owner = ctx, own, settings, owner
+        self.connectivity = Connectivity(ctx, own, settings)
+        self._survey = ContactSurvey(self.connectivity)
+        #: Whether this view began while nodes were awaited, so that it could found no group.
+        self._began_early = False
         self.meta = b""
         self.contacts: tuple[str, ...] = ()
         self.promised = owner.streams.view
@@ -46,7 +52,10 @@ class Membership:
         #: case this node says that it hears nobody.
         self.paused = self.withdrawn = False
         self._renews = False
-        self._row, self._version = wire.Row(self.promised, 0, 0, self.promised, frozenset([own])), 1
+        self._row = wire.Row(
+            self.promised, 0, 0, self.promised, frozenset([own]), settings=settings
+        )
+        self._version = 1
         self._desired_since = 0
         self._reviewing = Alarm(ctx)
         #: The ballot that this node runs; the highest that it was asked to join; what it must
@@ -56,7 +65,11 @@ class Membership:
         self._cut: wire.Cut | None = None
         self._installed: wire.Install | None = None
 
-    def renew(self) -> None:
+    def renew(self, *, leaps: bool = False) -> None:
+        if leaps:  # As if it had promised a much higher ballot, which the next one must overtake.
+            self._owner.stop()
+            self.promised = wire.ballot_of(wire.epoch_of(self.promised) + LEAP, self._own[1])
+            self._cut = None
         self._renews = True
         self.review_soon()
 
@@ -73,7 +86,7 @@ class Membership:
         links.tick()
         ballot = self._ballot
         is_calm = self._row.agrees and self._row.hears == self._heard and ballot is None
-        if is_calm or not self.review():
+        if (is_calm and not self._began_early) or not self.review():
             self.greet([*links.peers, *links.introduced()])
         if links.ticks % SEEK == 0 or self._installed is None:
             self.seek()
@@ -86,7 +99,9 @@ class Membership:
 
     # Heartbeats
 
-    def greet(self, names: Iterable[str], *, asks_for_ack: bool = False) -> None:
+    def greet(
+        self, names: Iterable[str], *, asks_for_ack: bool = False, answers_for: str | None = None
+    ) -> None:
         streams, own = self._owner.streams, self._owner.streams.own
         for name in names:
             peer, stream = self.connectivity.peers.get(name), streams.others.get(name)
@@ -97,7 +112,8 @@ class Membership:
                 ack, stream.untold = stream.delivered, 0
             progress = streams.view, own.received, own.stable, ack, asks_for_ack
             about = self._own[1], self._version, row, seen, self.paused
-            self._ctx.down(wire.Heartbeat(*about, *progress, to=name))
+            calls = name if peer is None and self._seeks_group else None
+            self._ctx.down(wire.Heartbeat(*about, *progress, calls, answers_for, to=name))
 
     def heartbeat(self, event: wire.Heartbeat) -> None:
         links, name = self.connectivity, event.source or ""
@@ -106,14 +122,33 @@ class Membership:
             raise Malformed("a number in its row is out of range")
         if links.heartbeat(event):
             self.review_soon()
-        if event.asks_for_ack or (name in links.peers and links.peers[name] is not known):
-            self.greet([name])
+        if event.answers_for is not None and event.answers_for in self.contacts:
+            self._survey.answered_for(event.answers_for, name)
+            self.review_soon()
+        alias = None if event.calls == self._own[0] else event.calls
+        if alias or event.asks_for_ack or links.peers.get(name, known) is not known:
+            self.greet([name], answers_for=alias)
 
     def link_failed(self, name: str) -> None:
         if (failures := self.connectivity.link_failed(name)) == 1:
             self.greet([name])
         elif failures:
             self.review_soon()
+        elif self._seeks_group and name in self.contacts:
+            if self._survey.refused(name):
+                self.greet([name])
+            self.review_soon()
+
+    # Founding a group
+
+    @property
+    def _seeks_group(self) -> bool:
+        return any(not each.knows_group for each in self.connectivity.allegiances.values())
+
+    def _awaited(self, members: list[Member]) -> tuple[str, ...]:
+        if not self._seeks_group:
+            return ()
+        return tuple(self._survey.awaited(self.contacts, dict(members), self._row))
 
     # What this node wants
 
@@ -127,6 +162,9 @@ class Membership:
     def review(self) -> bool:
         """Returns whether the peers were told of a change."""
         links = self.connectivity
+        if not self._awaited(self._owner.streams.members) and self._began_early:
+            self._began_early = False
+            self._renews |= self._seeks_group
         rows = links.rows
         rows[self._own] = self._make_row(rows)
         self._consider(rows[self._own])
@@ -142,9 +180,13 @@ class Membership:
     def _make_row(self, rows: dict[Member, wire.Row]) -> wire.Row:
         streams, ticks = self._owner.streams, self.connectivity.ticks
         heard, view = self._heard, frozenset(streams.members)
-        row = wire.Row(streams.view, streams.place, len(view - heard), self.promised, heard)
+        row = wire.Row(
+            *(streams.view, streams.place, len(view - heard), self.promised, heard),
+            settings=self._settings,
+            allegiances=tuple(self.connectivity.allegiances.values()),
+        )
         rows = rows | {self._own: row}
-        desire, merit = choice.choose(self._own, rows, self._limit)
+        desire, merit = choice.choose(self._own, rows, self._settings.max_members)
         if desire != self._row.desire:
             self._desired_since = ticks
         wait = 0 if heard <= desire else SETTLE
@@ -255,5 +297,7 @@ class Membership:
             if member not in members:
                 self.connectivity.dropped_out(member)
         self._installed, self._cut = install, None
-        self._owner.install(install)
+        awaited = self._awaited(members)
+        self._began_early = bool(awaited)
+        self._owner.install(install, awaited)
         self.review_soon()

@@ -28,7 +28,7 @@ MAX_HELD = 64 * 2**20
 
 class Multicast:
     def __init__(self, ctx: Context, own: Member, window: int) -> None:
-        self._ctx, self._own, self._window = ctx, own, window
+        self._ctx, self._own = ctx, own
         self._batch = min(BATCH, window // 4)
         self.streams = Streams(ctx, own[1], [own], own)
         #: Whether it is between a promise and an install, or has yet to install its first view.
@@ -39,6 +39,10 @@ class Multicast:
         #: Why nothing may be delivered now; and the bytes that views' ends have delivered anyway.
         self.holds: set[object] = set()
         self.forced = 0
+        #: Whether control events are being delivered ahead of the messages that are held.
+        self._is_skimming = False
+        #: The smallest window of any sender, which says how often to acknowledge.
+        self.smallest_window = window
         self.last_view = AgreedView(View())
         #: The batch that is being gathered.
         self._channel = ""
@@ -59,6 +63,10 @@ class Multicast:
     @property
     def size(self) -> int:
         return self.streams.size + self._size + self._held_size
+
+    @property
+    def is_full(self) -> bool:
+        return self._full.blocked
 
     def remove(self, ctx: Context) -> None:
         """The channel closes."""
@@ -130,11 +138,32 @@ class Multicast:
         """Deliver a stream's next batch if that may be done, and say whether it was."""
         if can := stream.delivered < stream.received and not (self.is_stopped or self.holds):
             self.streams.deliver_next(stream, self._pass_up)
+        elif self._is_skimming and not self.is_stopped:
+            self.streams.skim(stream, self._pass_up_controls)
         return can
+
+    def review_holds(self) -> None:
+        """Control events pass every hold, since one of them may be what ends it. Finding them means
+        decoding each batch twice, so this is called only once a tick: most holds end sooner."""
+        self._is_skimming = bool(self.holds)
+        for stream in self.streams.all if self.holds else ():
+            self.deliver(stream)
+
+    def release(self, holder: object) -> None:
+        self.holds.remove(holder)
+        self._is_skimming &= bool(self.holds)
 
     def owed_an_ack(self) -> list[str]:
         owed = self.streams.others.values()
-        return [each.name for each in owed if 4 * each.untold >= self._window]
+        return [each.name for each in owed if 4 * each.untold >= self.smallest_window]
+
+    def _pass_up_controls(self, source: str, batch: Batch) -> None:
+        if (ctx := self.channels.get(batch.channel)) is not None:
+            for body in batch.bodies:
+                with contextlib.suppress(Malformed):  # It is reported when its turn comes.
+                    if (event := ctx.decode(body)).is_control:
+                        event.source = source
+                        ctx.up(event)
 
     def _pass_up(self, source: str, batch: Batch) -> None:
         if (ctx := self.channels.get(batch.channel)) is None:
@@ -142,7 +171,7 @@ class Multicast:
             self._ctx.notify(Gap(source, len(batch.bodies)))
             return
         build: Callable[[Any], Sendable] = ctx.decode
-        records, up = batch.bodies, ctx.up
+        records, up, is_whole = batch.bodies, ctx.up, not batch.is_skimmed
         if len(records) > 1:
             with contextlib.suppress(Malformed):  # One by one, only the bad record is lost.
                 records, build = unpack_all(records), ctx.bound.codec.build
@@ -152,8 +181,9 @@ class Multicast:
             except Malformed as error:
                 ctx.failed(error, Sendable(source=source))
             else:
-                event.source = source
-                up(event)
+                if is_whole or not event.is_control:
+                    event.source = source
+                    up(event)
 
     # Views
 
@@ -162,7 +192,7 @@ class Multicast:
         self.flush()
         self.regulate()
 
-    def install(self, install: Install) -> None:
+    def install(self, install: Install, awaited: tuple[str, ...]) -> None:
         old, epoch = self.streams, epoch_of(install.ballot)
         for stream, count in zip(old.all, install.cuts[old.view], strict=True):
             untold = stream.untold
@@ -177,7 +207,7 @@ class Multicast:
             # They have been in another view meanwhile. So they left, and now they join.
             self._announce(stayed, metas, epoch - 1, stayed, is_passing=True)
         self.streams = Streams(self._ctx, install.ballot, members, self._own)
-        self._announce(members, metas, epoch, stayed, is_passing=False)
+        self._announce(members, metas, epoch, stayed, is_passing=False, awaited=awaited)
         self._admit_latecomers()
         self.is_stopped = False
         held, early, self._held, self._early = self._held, self._early, deque(), []
@@ -197,9 +227,11 @@ class Multicast:
         stayed: list[Member],
         *,
         is_passing: bool,
+        awaited: tuple[str, ...] = (),
     ) -> None:
         event = self.last_view = self.last_view.followed_by(members, metas, epoch=epoch)
         event.stayed, event.is_passing = tuple(name for name, _ in stayed), is_passing
+        event.awaited = awaited
         for ctx in self.channels.values():
             ctx.up(ViewChange(event.view.joined, event.view.left))
             ctx.up(attrs.evolve(event))

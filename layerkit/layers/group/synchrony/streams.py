@@ -24,6 +24,8 @@ class Batch(NamedTuple):
     size: int
     #: In this node's own, how many of the events are the application's messages.
     messages: int = 0
+    #: Whether its control events have been delivered ahead of the others.
+    is_skimmed: bool = False
 
 
 class Stream:
@@ -32,7 +34,7 @@ class Stream:
     def __init__(self, name: str) -> None:
         self.name = name
         self.batches: deque[Batch] = deque()
-        self.stable = self.delivered = self.received = 0
+        self.stable = self.delivered = self.skimmed = self.received = 0
         #: How many of this node's batches the member has delivered.
         self.acked = 0
         #: Bytes of its batches that have been delivered here since it was last told.
@@ -136,6 +138,14 @@ class Streams:
                 self._ctx.count("resent")
                 fields = self.view, request.sender, number, batch.channel, batch.bodies
                 self._ctx.down(Data(*fields, to=request.source))
+
+    def skim(self, stream: Stream, deliver_controls: Callable[[str, Batch], object]) -> None:
+        """Pass each batch that is waiting to `deliver_controls`, unless it has been before."""
+        for number in range(max(stream.skimmed, stream.delivered), stream.received):
+            batch = stream.batches[number - stream.stable]
+            stream.batches[number - stream.stable] = batch._replace(is_skimmed=True)
+            deliver_controls(stream.name, batch)
+        stream.skimmed = stream.received
 
     def deliver_next(self, stream: Stream, deliver: Callable[[str, Batch], object]) -> None:
         batch = stream.batches[stream.delivered - stream.stable]

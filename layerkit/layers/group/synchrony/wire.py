@@ -8,7 +8,7 @@ import attrs
 
 from layerkit.kernel import Sendable
 
-from ..events import Member
+from ..events import Allegiance, Member
 
 MAX_BALLOT, MAX_PLACE = 2**62, 2**16
 
@@ -20,6 +20,15 @@ def ballot_of(epoch: int, incarnation: int) -> int:
 
 def epoch_of(ballot: int) -> int:
     return ballot >> 32
+
+
+@attrs.frozen
+class Settings:
+    """The parameters of `group` that concern a node's peers."""
+
+    timeout: float
+    window: int
+    max_members: int
 
 
 @attrs.frozen
@@ -38,6 +47,9 @@ class Row:
     agrees: bool = False
     #: Whether it wants a new view even if the members stay the same.
     renews: bool = False
+    #: None from an earlier release, which does not declare allegiances either.
+    settings: Settings | None = None
+    allegiances: tuple[Allegiance, ...] = ()
 
     @property
     def is_in_range(self) -> bool:
@@ -70,6 +82,10 @@ class Heartbeat(GroupEvent):
     stable: int
     ack: int
     asks_for_ack: bool = False
+    #: To a contact that has not answered: the name by which the sender knows it. If that is not
+    #: the receiver's own address, the receiver sends it back in `answers_for`.
+    calls: str | None = None
+    answers_for: str | None = None
 
 
 @attrs.define
