@@ -19,6 +19,7 @@ COMMANDS = {
     "demo": "Watch an auction feed run between local processes.",
     "run": "Send the lines of stdin through a stack, and print what arrives.",
     "members": "Print the live members of a cluster, without becoming one.",
+    "reset": "Let the survivors of a replicated group go on without their majority.",
     "check": "Validate a stack file, and draw its channels.",
     "convert": "Print a stack file as YAML or as Appia's XML.",
     "layers": "List the layers, or describe one.",

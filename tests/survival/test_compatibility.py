@@ -37,13 +37,20 @@ def test_a_recorded_datagram_is_understood():
     assert payloads(server) == PAYLOADS[:1]
 
 
+def without_appended(record, recorded):
+    """Fields may have been appended to an event, and to the records within it."""
+    if isinstance(record, list) and isinstance(recorded, list):
+        return [without_appended(*each) for each in zip(record, recorded, strict=False)]
+    return record
+
+
 def test_recorded_events_keep_their_names_and_the_order_of_their_fields():
     catalogue.shipped_layers()
     for name, recorded in json.loads((FIXTURES / "events.json").read_text()).items():
         data, codec = bytes.fromhex(recorded["hex"]), Codec()
         event = codec.decode(data)
         assert field_names(type(event))[: len(recorded["fields"])] == recorded["fields"], name
-        assert unpack(codec.encode(event))[: len(unpack(data))] == unpack(data), name
+        assert without_appended(unpack(codec.encode(event)), unpack(data)) == unpack(data), name
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("stacks/*")), ids=lambda path: path.name)

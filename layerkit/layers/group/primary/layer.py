@@ -235,7 +235,7 @@ class Primary(Layer):
         own, view, decision = self._standing, self._shown.view, self._vote.decision
         position = self._log.delivered if own.has_state and own.lineage is not None else None
         about = list(view.members), view.epoch, view.primary, position
-        ctx.down(wire.Status(*about, decision and decision.obstacle, to=event.source))
+        ctx.down(wire.Status(*about, decision.obstacle if decision else None, to=event.source))
         return STOP
 
     @down(StateLost)
