@@ -3,6 +3,7 @@
 from .checks import assert_exactly_once, assert_in_order, assert_nothing_left
 from .composition import Verdict, try_layer, try_stack
 from .group_checks import Violation, check_group
+from .group_deployment import DeploymentTrial
 from .group_trial import GroupTrial
 from .harness import Harness
 from .history import History
@@ -13,6 +14,7 @@ from .trial import Trial
 
 __all__ = [
     "UNKNOWN",
+    "DeploymentTrial",
     "Fault",
     "GroupTrial",
     "Harness",

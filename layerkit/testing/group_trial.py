@@ -35,7 +35,9 @@ PADDING = 60_000
 
 
 @attrs.define(eq=False)
-class _Application(History):
+class Application(History):
+    """A `History` that can be made to raise, and has a large snapshot."""
+
     raises: bool = False
 
     def on_message(self, message: Message) -> int:
@@ -57,6 +59,9 @@ class GroupTrial(Trial):
     With the layer `primary`, its `expect` is the number of nodes unless `settings` says otherwise.
     """
 
+    _weights = WEIGHTS
+    _amounts: Mapping[str, tuple[float, ...]] = {}
+
     def __init__(
         self,
         stack: StackSource = "replicated",
@@ -75,7 +80,7 @@ class GroupTrial(Trial):
         self.histories: list[History] = []
         #: Why channels have ended by themselves.
         self.ended: list[str] = []
-        self._applications: dict[int, _Application] = {}
+        self._applications: dict[int, Application] = {}
         self._armed: list[Fault] = []
         self._leaving: dict[int, SimChannel] = {}
         #: Messages so far; callbacks that were made to raise; times that the group was reset.
@@ -89,7 +94,7 @@ class GroupTrial(Trial):
     def random_schedule(self, duration: float = 10.0, most: int = 6) -> list[Fault]:
         """Faults that the trial's seed decides. Half of them wait for a step of the protocols."""
         draw, schedule = self.sim.random, []
-        weights = WEIGHTS if "state-transfer" in self.layers else WEIGHTS | {"raise": 0}
+        weights = self._weights if "state-transfer" in self.layers else WEIGHTS | {"raise": 0}
         for kind in draw.choices(list(weights), list(weights.values()), k=draw.randint(1, most)):
             during = draw.choice(MOMENTS) if draw.random() < 0.5 else None
             is_many = kind in ("partition", "scatter", "cut") and draw.random() < 0.6
@@ -99,7 +104,7 @@ class GroupTrial(Trial):
                 draw.uniform(0, duration),
                 draw.choice([0.3, 4, 10]) * draw.uniform(0.1, 1.5),
             )
-            amount = draw.choice(KINDS.get(kind, (0,))[:2])
+            amount = draw.choice(self._amounts.get(kind) or KINDS.get(kind, (0,))[:2])
             schedule.append(Fault(kind, round(at, 3), round(lasts, 3), nodes, amount, during))
         return schedule
 
@@ -117,7 +122,8 @@ class GroupTrial(Trial):
             sim.at(sim.now + sim.random.uniform(0, duration), self._burst)
         sim.run(max([duration, *(each.at + 0.1 for each in schedule)]))
         self._armed.clear()
-        sim.run(max(self._quiet_at - sim.now, 0) + 0.1)
+        while sim.now <= self._quiet_at:
+            sim.run(self._quiet_at - sim.now + 0.1)
         self._run_until_settled(settle)
 
     def check(self) -> None:
@@ -129,20 +135,31 @@ class GroupTrial(Trial):
         living = [each for each in self.histories if each.is_alive]
         if "primary" not in self.layers or not living or living[0].views[-1].primary:
             return
-        last = max(each.epoch for member in self.histories for each in member.views if each.primary)
+        last = self._highest_epoch()
         since = [each for m in self.histories for each in m.views if each.epoch >= last]
         lost = {name for each in since for name in each.members.values()} - {m.name for m in living}
-        needed = self._nodes // 2 + 1
+        needed = self._members_needed()
         if 2 * (len(lost) + self._failures) < needed <= len(living):
             raise Violation({"settling": f"there is no primary, though only {lost} crashed"})
         self.resets += 1
-        next(iter(self.running.values())).signal(Reset())
+        (chosen := next(iter(self.running.values()))).signal(Reset())
         self.sim.run(1)
         self._run_until_settled(30)
         states = {(tuple(each.applied), each.views[-1].primary) for each in living}
         have_parted = len(states) > 1 and "state-transfer" in self.layers
         if have_parted or not all(is_primary for _, is_primary in states):
             raise Violation({"settling": "the group did not go on as one after a reset"})
+        self._check_fence(chosen, last, "a reset")
+
+    def _highest_epoch(self) -> int:
+        return max(each.epoch for member in self.histories for each in member.views if each.primary)
+
+    def _check_fence(self, channel: SimChannel, fence: int, what: str) -> None:
+        if (epoch := channel.view.epoch) <= fence:
+            raise Violation({"rising fence": f"the epoch went from {fence} to {epoch} in {what}"})
+
+    def _members_needed(self) -> int:
+        return self._nodes // 2 + 1
 
     def _run_until_settled(self, seconds: float) -> None:
         """It has once the living have stayed in one view for a while, with nothing to do."""
@@ -153,10 +170,13 @@ class GroupTrial(Trial):
             for number, channel in list(self.running.items()):
                 if channel._core.ended:  # As one does whose callback has failed twice.
                     self._applications[number].is_alive = False
-                    self.ended.append(str(self.running.pop(number)._app.failure))
+                    self._has_ended(number, str(self.running.pop(number)._app.failure))
             is_still = before == sum(len(each.steps) for each in self.histories)
             is_done = is_still and not any(settling(self.histories)) and not self._is_busy()
             calm = calm + 1 if is_done else 0
+
+    def _has_ended(self, number: int, why: str) -> None:
+        self.ended.append(why)
 
     def _is_busy(self) -> bool:
         for channel in self.running.values():
@@ -166,25 +186,34 @@ class GroupTrial(Trial):
         return False
 
     def _start(self, number: int) -> None:
-        history = self._applications[number] = _Application(f"{number}.{len(self.histories)}")
-        self.histories.append(history)
-        channel = self.running[number] = self.sim.open(
-            self._stack,
-            listen=f"node{number}:1",
-            join=[f"node{each}:1" for each in range(self._nodes)],
-            settings=self._settings,
-            meta=history.name,
-            on_view=history.on_view,
-            on_message=history.on_message,
-            state=history if "state-transfer" in self.layers else None,
-        )
-        self.lives.append(channel)
+        self._applications[number] = self._application(number, f"{number}.{len(self.lives)}")
+        self.histories.append(self._applications[number])
+        self.running[number] = self.sim.open(self._stack, **self._options(number))
+        self.lives.append(self.running[number])
+
+    def _application(self, number: int, name: str) -> Application:
+        return Application(name)
+
+    def _options(self, number: int) -> dict[str, Any]:
+        history = self._applications[number]
+        return {
+            "listen": f"node{number}:1",
+            "join": [f"node{each}:1" for each in range(self._nodes)],
+            "settings": self._settings,
+            "meta": history.name,
+            "on_view": history.on_view,
+            "on_message": history.on_message,
+            "state": history if "state-transfer" in self.layers else None,
+        }
+
+    def _senders(self) -> list[int]:
+        return list(range(self._nodes))
 
     def _burst(self) -> None:
         """Messages within a few round trips, so that some are caused by others."""
         sim = self.sim
         for _ in range(sim.random.randint(1, 6)):
-            send = functools.partial(self._send_one, sim.random.randrange(self._nodes))
+            send = functools.partial(self._send_one, sim.random.choice(self._senders()))
             sim.at(sim.now + sim.random.uniform(0, 4 * self._network.latency), send)
 
     def _send_one(self, number: int) -> None:

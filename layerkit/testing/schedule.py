@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,17 @@ GROUP_KINDS = (
     "leave",  # They close, and start again at the end.
     "raise",  # Their `on_message` raises, once.
 )
+#: Kinds that only a `DeploymentTrial` knows, with their amounts. Newcomers close again later.
+DEPLOYMENT_KINDS: dict[str, tuple[float, ...]] = {
+    "surge": (0.02, 1.2),  # Enough newcomers to found a group. Seconds that members answer late.
+    "rival": (0, 1),  # The same, cut off for long enough to found one. Messages that they apply.
+    "firewall": (0,),  # The same, but they reach only these nodes.
+    "busy-join": (0,),  # A link to a newcomer stalls while it joins and the members send.
+    "reconfigure": (2, -2),  # The nodes restart with other settings. What is added to `expect`.
+    "bad-snapshot": (1, math.inf),  # How often their `snapshot` raises, as a newcomer joins.
+    "bad-restore": (1, math.inf),  # How often a newcomer's `restore` raises.
+    "bad-codec": (0,),  # Their codec refuses one message.
+}
 
 
 @attrs.frozen
@@ -82,7 +94,7 @@ def seeds() -> SearchStrategy[int]:
 
 
 def _check(kind: str) -> None:
-    if kind not in KINDS and kind not in GROUP_KINDS:
+    if kind not in (*KINDS, *GROUP_KINDS, *DEPLOYMENT_KINDS):
         raise ConfigError(f"there is no kind of fault `{kind}`{nearest(kind, KINDS)}")
 
 

@@ -15,7 +15,7 @@ from layerkit.kernel import LayerkitError
 from layerkit.sim import SimChannel, Simulation, Wired
 
 from . import checks
-from .schedule import GROUP_KINDS, Fault
+from .schedule import DEPLOYMENT_KINDS, GROUP_KINDS, Fault
 
 #: Steps of the trace that a report shows.
 REPORTED_STEPS = 60
@@ -243,6 +243,8 @@ class Trial:
                 sim.throttle(f"node{number}:1", fault.amount if begins else None)
         elif fault.kind in GROUP_KINDS:
             raise LayerkitError(f"the fault `{fault.kind}` needs a GroupTrial")
+        elif fault.kind in DEPLOYMENT_KINDS:
+            raise LayerkitError(f"the fault `{fault.kind}` needs a DeploymentTrial")
         elif begins:
             for number in fault.nodes:
                 if number in self.running:

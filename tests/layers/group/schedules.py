@@ -1,6 +1,6 @@
 """One seed gives one stack, one size and one schedule of faults."""
 
-from layerkit.testing import GroupTrial
+from layerkit.testing import DeploymentTrial, GroupTrial
 from tests.support import layers_of
 
 UDP = ["frag", {"fifo": {"timeout": "8s", "patience": "4s"}}, "udp"]
@@ -22,3 +22,17 @@ def played(seed, stack=None):
     trial = GroupTrial(stack or STACKS[seed % 10], SIZES[seed // 10 % 10], seed=seed)
     trial.play(trial.random_schedule())
     return trial
+
+
+def deployed(seed):
+    """Plays one schedule of a `DeploymentTrial`. Some are of a group that has been reset before,
+    and some end with the loss of a majority, or of all. Raises `Violation`."""
+    stack = [*REPLICATED, *(UDP if seed % 4 == 3 else [TCP])]
+    trial = DeploymentTrial(stack, [3, 3, 4, 5, 3][seed % 5], seed=seed)
+    if seed % 7 < 2:
+        trial.lose_majority()
+    trial.play(trial.random_schedule(most=4))
+    trial.check()
+    if seed % 7 in (2, 3):
+        trial.lose_majority() if seed % 7 == 2 else trial.restart_all()
+        trial.check()

@@ -105,7 +105,7 @@ class Group(Layer):
         self._multicast = Multicast(ctx, self._own, self.window)
         settings = wire.Settings(self.timeout, self.window, self.max_members)
         self._membership = Membership(ctx, self._own, settings, self._multicast)
-        self._stalls = StallWatch(ctx, self._multicast, self.timeout / TICKS)
+        self._stalls = StallWatch(ctx, self._multicast, self._membership.connectivity)
         every_staggered(ctx, self.timeout / TICKS, self._tick)
 
     def stats(self) -> dict[str, Any]:
@@ -287,7 +287,6 @@ class Group(Layer):
         if paused:
             self._paused.add(ctx)
         self._hold(ctx, paused)
-        self._membership.paused = bool(self._paused)
         if not self._paused:
             self._ticks_behind = self._multicast.forced = 0
             self._membership.withdrawn = False
@@ -298,6 +297,7 @@ class Group(Layer):
         elif holder in self._multicast.holds:
             self._multicast.release(holder)
             self._ctx.soon(self._catch_up)
+        self._membership.paused = bool(self._multicast.holds)
 
     def _catch_up(self) -> None:
         """A batch of each stream at a time, so that a new pause takes effect."""

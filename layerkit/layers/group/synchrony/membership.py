@@ -48,7 +48,7 @@ class Membership:
         self.meta = b""
         self.contacts: tuple[str, ...] = ()
         self.promised = owner.streams.view
-        #: Whether the application is not reading; and whether it has been so for too long, in which
+        #: Whether delivery is held; and whether the application has not read for too long, in which
         #: case this node says that it hears nobody.
         self.paused = self.withdrawn = False
         self._renews = False

@@ -73,7 +73,7 @@ class Heartbeat(GroupEvent):
     row: Row | None
     #: The receiver's incarnation and the version of its row, as the sender has them.
     seen: tuple[int, int]
-    #: Whether the sender's application has stopped reading.
+    #: Whether the sender holds delivery, because its application or a layer can take no more.
     paused: bool
     #: In the sender's view: the batches that it has sent, those that all have delivered, and those
     #: of the receiver's that it has delivered.
