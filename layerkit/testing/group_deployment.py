@@ -111,7 +111,7 @@ class DeploymentTrial(GroupTrial):
         self._broken: dict[str, str] = {}
         self._replicas: dict[int, _Replica] = {}
         self._own_settings: dict[int, dict[str, Any]] = {}
-        #: Newcomers are numbered after the nodes. Each has those that start with it as contacts too.
+        #: Newcomers are numbered after the nodes. Those that start together list each other too.
         self._numbers = itertools.count(nodes)
         self._cohorts: dict[int, list[int]] = {}
         #: Each fault that has begun, with the time by which the group should have got over it.
@@ -228,7 +228,7 @@ class DeploymentTrial(GroupTrial):
         super()._run_until_settled(seconds)
 
     def _members_needed(self) -> int:
-        expects = (each["primary.expect"] for each in self._own_settings.values())
+        expects = (int(each["primary.expect"]) for each in self._own_settings.values())
         return max([self._nodes, *expects]) // 2 + 1
 
     # Faults

@@ -5,7 +5,7 @@ import math
 import attrs
 import pytest
 
-from layerkit import Layer, LayerkitError, Sendable, events, notices, up
+from layerkit import STOP, Layer, LayerkitError, Sendable, events, notices, up
 from layerkit.sim import Wired
 from tests.layers.group.support import Members
 
@@ -58,7 +58,7 @@ def test_newcomers_that_reach_one_member_neither_found_a_group_nor_take_that_mem
     group.sim.run(20)
     assert reached.view == view
     assert not any(each.view.primary for each in visitors)
-    assert f"one may exist at {reached.address}" in told(visitors[0], notices.NoPrimary)
+    assert "founds no group while one may exist" in told(visitors[0], notices.NoPrimary)
     group.crash(walled[0])  # Two of three voters still count for more than four newcomers.
     assert group.submit(reached) == 1
     group.sim.heal()
@@ -66,8 +66,8 @@ def test_newcomers_that_reach_one_member_neither_found_a_group_nor_take_that_mem
 
 
 def test_a_contact_that_never_answers_delays_the_founding_by_its_timeout(transport):
-    group = Members(0, transport=transport)
-    group.count = 1
+    group = Members(1, transport=transport)
+    group.sim.freeze(group.nodes[0], 100)
     founders = newcomers(group)
     group.sim.run(2.9)
     assert not founders[0].view.primary
@@ -240,17 +240,6 @@ class Probe(Sendable):
     is_control = True
 
 
-@attrs.define
-class Prober(Layer):
-    provides = (Probe,)
-    seen: int = attrs.field(default=0, init=False)
-
-    @up(Probe)
-    def count(self, event, ctx):
-        self.seen += 1
-        return ctx.drop(event, "seen")
-
-
 def test_a_join_under_load_survives_a_stalled_link(transport):
     group = Members(3, transport=transport, settings={"uniform.capacity": 2000})
     sender, _, donor = group.nodes
@@ -268,9 +257,20 @@ def test_a_join_under_load_survives_a_stalled_link(transport):
 
 
 def test_control_events_pass_a_hold_once_and_a_long_hold_draws_notices(transport):
+    @attrs.define
+    class Prober(Layer):
+        provides = (Probe,)
+
+        @up(Probe)
+        def note(self, event, ctx):
+            if event.source != ctx.address:
+                probes.append(event)
+            return STOP
+
+    probes = []
     settings = {"app.inbox": 10, "group.window": 2000, "group.patience": 100}
     group = Members(0, "group", transport, settings=settings)
-    group.stack, group.count = [{"prober": {"layer": Prober}}, *group.stack], 2
+    group.stack, group.count = [Prober, *group.stack], 2
     sender, stuck = group.open(0), group.open(1)
     group.sim.run(1)
     group.sim.slow(stuck, math.inf)
@@ -279,12 +279,12 @@ def test_control_events_pass_a_hold_once_and_a_long_hold_draws_notices(transport
     group.sim.run(1)
     sender.signal(Probe())
     group.sim.run(8)
-    assert stuck.stats()["prober"]["dropped"] == {"seen": 1}
+    assert len(probes) == 1
     assert "the inbox can take no more" in told(stuck, notices.Stalled)
     assert f"`send` waits for {stuck.address}" in told(sender, notices.Stalled)
     group.sim.slow(stuck, 0)
     group.check()
-    assert stuck.stats()["prober"]["dropped"] == {"seen": 1}
+    assert len(probes) == 1
 
 
 # Failure detectors
