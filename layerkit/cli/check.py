@@ -84,6 +84,11 @@ def _draw(plan: ChannelPlan, title: str, neighbours: list[ChannelPlan]) -> Itera
         ]
         yield f"  | {session.name:{width}} | {_describe(session, sharers)}".rstrip()
     yield border
+    if plan.moves:
+        yield "  moved:"
+    for name in (session.name for session in plan.sessions if session.name in plan.moves):
+        move = plan.moves[name]
+        yield f"    {name}  is listed above `{move.passed[0]}`, but {move}"
     yield f"  links: {', '.join(sorted(declarations.properties(plan.stack))) or 'none'}"
     yield "  promises:"
     yield from (f"    {name:10}  {text}" for name, text in Promises.of(plan.stack).lines())

@@ -89,6 +89,21 @@ def wraps_messages(layer: type[Layer]) -> bool:
     return changes_payload(layer) and _has_wrappers(layer)
 
 
+def blinds(upper: Layer, lower: Layer) -> bool:
+    """Whether `upper` puts messages inside events that pass by `lower`'s handlers for messages."""
+    taken = handlers(type(lower))
+    return wraps_messages(type(upper)) and any(
+        (way, Message) in taken and not handler_name(type(lower), Sendable, way)
+        for way in (DOWN, UP)
+    )
+
+
+def handles_traffic(layer: type[Layer]) -> bool:
+    """Whether it has anything to do with events that cross the network."""
+    kinds = declared_events(layer)
+    return any(kind is Event or issubclass(kind, Sendable) for kind in kinds)
+
+
 def _has_wrappers(layer: type[Layer]) -> bool:
     return any(not kind.is_control for kind in named_events(layer))
 

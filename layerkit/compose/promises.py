@@ -7,7 +7,7 @@ from typing import Literal
 
 import attrs
 
-from layerkit.properties import TRANSPORT
+from layerkit.properties import CAUSAL, TOTAL, TRANSPORT
 
 from . import declarations
 from .declarations import Stack
@@ -45,6 +45,9 @@ class Promises:
     loopback: bool
     routing: Literal["content", "topic", "none"]
     max_payload: int
+    #: Orders among the messages to all of different senders.
+    causal: bool = False
+    total: bool = False
 
     @classmethod
     def of(cls, stack: Stack) -> Promises:
@@ -59,6 +62,8 @@ class Promises:
             loopback="loopback" in held,
             routing=_routing(stack, held),
             max_payload=declarations.payload_limit(stack),
+            causal=CAUSAL in held,
+            total=TOTAL in held,
         )
 
     def lines(self) -> Iterator[tuple[str, str]]:
@@ -67,6 +72,10 @@ class Promises:
         senders = "" if self.anyone_sends else "; only the channel's creator sends"
         yield "reach", f"a send to all {_REACH[self.reach]}{own}{senders}"
         yield "order", "kept for each sender" if self.ordered else "not kept"
+        if self.causal:
+            yield "causal", "no message to all arrives before one that could have caused it"
+        if self.total:
+            yield "total", "all nodes get the messages to all in the same order"
         yield "loss", _LOSS[self.loss]
         yield "duplicates", "none" if self.unique else "possible"
         yield "keys", "an older value never follows a newer one"

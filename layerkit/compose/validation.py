@@ -9,14 +9,23 @@ the wire there. So `arrange` moves it, and `faults` then judges the stack as it 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import attrs
 
 from layerkit.kernel.events import Event, Message, Sendable, wire_name
-from layerkit.kernel.layer import DOWN, UP, Layer, handler_name, handlers
+from layerkit.kernel.layer import (
+    DOWN,
+    EVENT_DECLARATIONS,
+    PROPERTY_DECLARATIONS,
+    UP,
+    HeaderOn,
+    Layer,
+    handler_name,
+    handlers,
+)
 from layerkit.kernel.schema import undecorated
-from layerkit.properties import TRANSPORT
+from layerkit.properties import TRANSPORT, VIEW_SYNCHRONY
 
 from . import declarations
 from .declarations import Stack, changes_payload, hides, named_events, provides
@@ -54,27 +63,48 @@ class _Obstruction:
         if self.kind is None:
             return f"`{lower}` builds on `{between}`"
         if self.kind is Sendable and self.upper == 0:
-            return f"`{between}` could carry events out of the views of `{lower}`"
+            return f"`{between}` may wrap or delay events, and `{lower}` must keep each in its view"
+        if self.kind is Message and self.upper == 0:
+            return f"`{between}` may change or delay messages, which `{lower}` must see as sent"
         return (
             f"`{between}` hides {self.kind.__name__} events, which `{upper}` and `{lower}` must "
             "exchange"
         )
 
 
-def arrange(stack: Stack) -> tuple[Stack, dict[str, str]]:
-    """The order in which the sessions run, and for each that was moved, a sentence on why."""
+@attrs.frozen
+class Move:
+    """Why a session runs further down than it was listed."""
+
+    #: The session just below which it runs, and those that it has passed, top first.
+    below: str
+    passed: tuple[str, ...]
+    reason: str
+    #: True if it only makes way for layers that must see the application's messages, such as
+    #: `rpc`. That is expected of a layer that is listed on top, so it draws no warning.
+    is_expected: bool
+
+    def __str__(self) -> str:
+        return f"{self.reason}, so it runs below `{self.below}`"
+
+
+def arrange(stack: Stack) -> tuple[Stack, dict[str, Move]]:
+    """The order in which the sessions run, and the move of each that has had to make one."""
     arranged = list(stack)
-    moved: dict[str, str] = {}
+    moves: dict[str, Move] = {}
     if any(_class_faults(stack)) or any(_excluded(stack)):
         return stack, {}
     for _ in range(len(stack) ** 2):
         # The lowest first, and only as far as it must go, so that moved layers keep their order.
         found = max(_obstructions(arranged), key=lambda each: each.between, default=None)
         if found is None:
-            return arranged, moved
-        name, lower = arranged[found.between][0], arranged[found.lower][0]
-        if found.kind is not Message:  # For messages, it is what listing the layer on top means.
-            moved[name] = f"{found.describe(arranged)}, so it runs below `{lower}`"
+            return arranged, moves
+        name, *passed = (each for each, _ in arranged[found.between : found.lower + 1])
+        move = Move(passed[-1], tuple(passed), found.describe(arranged), found.kind is Message)
+        if (earlier := moves.get(name)) is not None:
+            main = earlier if move.is_expected and not earlier.is_expected else move
+            move = attrs.evolve(main, below=move.below, passed=(*earlier.passed, *passed))
+        moves[name] = move
         arranged.insert(found.lower, arranged.pop(found.between))
     return stack, {}
 
@@ -83,22 +113,95 @@ def faults(stack: Stack) -> list[StackFault]:
     """What keeps a stack from working, once it has been arranged."""
     if wrong_classes := list(_class_faults(stack)):
         return wrong_classes
-    stack, _ = arrange(stack)
+    arranged, moves = arrange(stack)
+    if blinded := list(_blinded(arranged, moves)):
+        return blinded
+    found = _faults_in_place(arranged)
+    if not found or not moves:
+        return found
+    as_listed = {(fault.name, fault.lacks) for fault in _faults_in_place(stack, hiding=False)}
+    return [
+        fault if (fault.name, fault.lacks) in as_listed else _blame_moves(fault, moves)
+        for fault in found
+    ]
+
+
+def _faults_in_place(stack: Stack, *, hiding: bool = True) -> list[StackFault]:
     checks = (
         _below_transport,
         _excluded,
         _unmet_requirements,
         _unmet_needs,
         _collisions,
-        _hidden,
+        *([_hidden] if hiding else []),
         _unmarked_unicasts,
     )
     return [fault for check in checks for fault in check(stack)]
 
 
+def _blame_moves(fault: StackFault, moves: dict[str, Move]) -> StackFault:
+    """Say that a fault, which the stack as listed does not have, follows from a move."""
+    involved = {fault.name, fault.other}
+    names = [name for name in moves if name in involved]
+    names = names or [name for name, move in moves.items() if involved & {*move.passed}]
+    told = "; ".join(
+        f"`{name}` was moved below `{moves[name].below}`, because {moves[name].reason}"
+        for name in names or moves
+    )
+    return attrs.evolve(fault, cause=f"{fault.cause} ({told})")
+
+
+def _blinded(stack: Stack, moves: dict[str, Move]) -> Iterator[StackFault]:
+    """Layers that a move has put where their handlers for messages would get nothing."""
+    layers = dict(stack)
+    for name, move in moves.items():
+        layer = layers[name]
+        wrapper = next((e for e in move.passed if declarations.blinds(layers[e], layer)), None)
+        if wrapper is None:
+            continue
+        cause = (
+            f"`{name}` has no place: {move.reason}, and below `{wrapper}` it would not see the "
+            "messages, which are wrapped there. Let it handle Sendable in place of Message"
+        )
+        is_for_views = any(VIEW_SYNCHRONY in layers[each].gives for each in move.passed)
+        if is_for_views and layer.holds_back and not hides(type(layer), Sendable):
+            cause += (
+                "; or remove `holds_back`, if it only rejects bad messages and never delays or "
+                f"repeats one; or declare that it needs `{VIEW_SYNCHRONY}`, if it lets go of all "
+                "that it holds before each view ends"
+            )
+        # No cure is sought: listing it where it is blind would load, and would mend nothing.
+        yield StackFault(name, cause, wrapper, curable=False)
+
+
+def _declaration_faults(layer: Layer) -> Iterator[str]:
+    """Declarations that list the wrong kind of thing."""
+
+    def is_event(item: object) -> bool:
+        return isinstance(item, type) and issubclass(item, Event)
+
+    for name in (*EVENT_DECLARATIONS, *PROPERTY_DECLARATIONS):
+        value = getattr(layer, name)
+        if name == "hides" and value is None:
+            continue
+        if isinstance(value, str) or not isinstance(value, Collection):
+            yield f"`{name}` must be a tuple, not {value!r}"
+            continue
+        for item in value:
+            if name in PROPERTY_DECLARATIONS and not isinstance(item, str):
+                yield f"`{name}` lists link properties, not {item!r}"
+            elif name in EVENT_DECLARATIONS and not is_event(
+                item.kind if name == "hides" and isinstance(item, HeaderOn) else item
+            ):
+                yield f"`{name}` lists event classes, not {item!r}"
+
+
 def _class_faults(stack: Stack) -> Iterator[StackFault]:
     names: dict[str, type] = {"Message": Message}
     for name, layer in stack:
+        if wrong := next(_declaration_faults(layer), None):
+            yield StackFault(name, f"`{name}`: {wrong}", curable=False)
+            continue
         try:
             declared = declarations.declared_events(type(layer))
         except TypeError as error:
@@ -239,7 +342,8 @@ def _obstructions(stack: Stack) -> Iterator[_Obstruction]:
                 # The layers that build on it know what it must see.
                 builds_on = {*layer.needs} & {*classes[lower].gives} - {"group", "membership"}
                 redirects = kind is Sendable and "membership" in layer.gives
-                if (hides(layer, kind) or layer.holds_back or redirects) and not builds_on:
+                holds_back = layer.holds_back and declarations.handles_traffic(layer)
+                if (hides(layer, kind) or holds_back or redirects) and not builds_on:
                     yield _Obstruction(upper, between, lower, kind)
                 continue
             if not hides(layer, kind) or kind in named_events(layer):

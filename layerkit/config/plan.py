@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from layerkit.compose import cures, declarations, validation
+from layerkit.compose import cures, declarations, doubts, validation
 from layerkit.compose.validation import StackFault
 from layerkit.kernel import Layer
 from layerkit.kernel.bound_channel import Session
@@ -30,6 +30,8 @@ class ChannelPlan:
     name: str
     #: Top first, beginning with the application's.
     sessions: list[Session]
+    #: The sessions that run further down than they were listed.
+    moves: Mapping[str, validation.Move] = attrs.field(factory=dict, kw_only=True)
 
     @property
     def stack(self) -> declarations.Stack:
@@ -176,14 +178,15 @@ class Planner:
         if faults := validation.faults(listed):
             self._refuse(listed, faults, places)
             return None
-        arranged, moved = validation.arrange(listed)
-        for name, text in moved.items():
+        arranged, moves = validation.arrange(listed)
+        surprises = [(name, str(move)) for name, move in moves.items() if not move.is_expected]
+        for name, text in (*surprises, *doubts.misspellings(listed), *doubts.useless(arranged)):
             self.problems.warn(places[name], text)
         if TRANSPORT not in declarations.properties(arranged):
             text = "the stack has no transport, so nothing leaves the node: end it with `tcp`"
             self.problems.warn(drafts[-1].spec.where, text)
         by_name = {session.name: session for session in sessions}
-        return ChannelPlan(channel.name, [by_name[name] for name, _ in arranged])
+        return ChannelPlan(channel.name, [by_name[name] for name, _ in arranged], moves=moves)
 
     def _refuse(
         self, stack: declarations.Stack, faults: list[StackFault], places: Mapping[str, Where]
@@ -199,6 +202,9 @@ class Planner:
         for fault in faults:
             self.problems.error(places[fault.name], f"{fault.cause}{cure and f': {cure}'}")
             cure = ""
+        if any(isinstance(fault.lacks, str) for fault in faults):
+            for name, text in doubts.misspellings(stack):
+                self.problems.error(places[name], text)
 
     def _make(self, draft: _Draft) -> Session | None:
         assert draft.layer is not None

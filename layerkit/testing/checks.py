@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from layerkit.kernel import Message
 from layerkit.sim import SimChannel
+
+T = TypeVar("T", bound=Hashable)
 
 
 def assert_exactly_once(received: Iterable[Any], sent: Iterable[Any]) -> None:
@@ -32,6 +34,32 @@ def assert_in_order(received: Iterable[Any], sent: Iterable[Any]) -> None:
     ):
         if payload not in remaining:
             raise AssertionError(f"{payload} arrived after {before}")
+
+
+def first_before_its_cause(
+    sends: Iterable[tuple[Hashable, T, Iterable[T]]], deliveries: Mapping[SimChannel, Sequence[T]]
+) -> tuple[SimChannel, T, T] | None:
+    """A breach of causal order, as the receiver, a message, and a cause that arrived after it.
+
+    `sends` has, in the order of sending, each sender, its message, and what it had received by
+    then. A cause is a message that the sender had sent or received, or a cause of one of those.
+    """
+    causes: dict[T, set[T]] = {}
+    known: dict[Hashable, set[T]] = {}
+    for sender, message, received in sends:
+        past = known.setdefault(sender, set())
+        for each in received:
+            if each not in past:
+                past |= {each, *causes.get(each, ())}
+        causes[message] = set(past)
+        past.add(message)
+    for receiver, messages in deliveries.items():
+        to_come = dict.fromkeys(messages)
+        for message in list(to_come):
+            del to_come[message]
+            if late := causes.get(message, set()) & to_come.keys():
+                return receiver, message, next(each for each in to_come if each in late)
+    return None
 
 
 def assert_nothing_left(channel: SimChannel) -> None:

@@ -19,12 +19,17 @@ from layerkit.kernel.notices import Gap, HandlerFailed, Mismatch, Undelivered
 from layerkit.layers.common import filters
 from layerkit.sim import SimChannel, Simulation, Wired
 
+from .checks import first_before_its_cause
+
 #: What each node subscribes to, as a topic and a `where`. The first is the contact.
 SUBSCRIPTIONS = [(None, None), (None, None), ("a", None), (None, "even == true")]
 #: Messages from each sender in a round, and the size of the largest of them.
 MESSAGES, LARGE = 16, 40_000
 #: Simulated seconds for the nodes to find each other, and for a round's messages to arrive.
 SETTLE, PATIENCE = 12.0, 150.0
+#: Where a stack claims an order among senders: how many messages they send across each other, and
+#: the jitter in seconds that lets those overtake each other.
+CROSSING, CROSSING_JITTER = 120, 0.1
 
 
 @attrs.frozen
@@ -58,7 +63,8 @@ def try_stack(
     """Run `stack` on four simulated nodes, as `layerkit check --try` does.
 
     They send small and large messages with topics, keys and `to`, to subscribers with and without
-    filters: first on a calm network, then on one that loses, repeats and reorders packets.
+    filters: first on a calm network, then on one that loses, repeats and reorders packets. If the
+    stack claims causal or total order, all then send at once and in answer to each other.
     """
     sim = Simulation(seed, Wired(latency=0.005, bandwidth=100e6), strict=False)
     start = functools.partial(sim.open, stack, name=name, settings=settings, layers=layers)
@@ -107,10 +113,12 @@ class _Sent:
     key: str | None
     #: The nodes that must get it, unless it becomes obsolete or its loss is allowed.
     owed: tuple[SimChannel, ...]
+    #: How many messages its sender had received by then.
+    after: int
 
 
 class _Exercise:
-    """Two rounds of messages, and the checks on what came of them."""
+    """Rounds of messages, and the checks on what came of them."""
 
     def __init__(self, sim: Simulation, nodes: list[SimChannel], promises: Promises) -> None:
         self._sim, self._nodes, self._promises = sim, nodes, promises
@@ -140,6 +148,10 @@ class _Exercise:
         assert isinstance(network, Wired)
         network.loss, network.duplication, network.jitter = 0.02, 0.05, 0.02
         self._round(calm=False)
+        if self._promises.causal or self._promises.total:
+            network.jitter = CROSSING_JITTER
+            self._cross_talk()
+            self._check_orders()
         for node in self._nodes:
             self._check_deliveries(node)
         self._check_routing()
@@ -177,6 +189,46 @@ class _Exercise:
                 promise, f"{_name(sent)} never reached {node.address} on a {network} network"
             )
 
+    def _cross_talk(self) -> None:
+        """All nodes send at once, and some answer as soon as they receive something."""
+        senders = self._nodes if self._promises.anyone_sends else self._nodes[:1]
+        end = len(self._sent) + CROSSING
+        while len(self._sent) < end:
+            for sender in senders:
+                self._send(sender, 0)
+            silent = {each: len(each.received) for each in senders}
+            for _ in range(60):
+                self._sim.run(0.005)
+                for sender in [each for each in silent if len(each.received) > silent[each]]:
+                    del silent[sender]
+                    self._send(sender, 0)
+        self._wait(lambda: False, SETTLE)
+
+    def _check_orders(self) -> None:
+        """Causal and total order hold among the messages to all."""
+
+        def to_all(messages: list[Message]) -> list[_Sent]:
+            originals = dict.fromkeys(map(self._original, messages))
+            return [each for each in originals if each is not None and each.to is None]
+
+        got = {node: to_all(node.received) for node in self._nodes}
+        sends = (
+            (each.sender, each, to_all(each.sender.received[: each.after]))
+            for each in self._sent
+            if each.to is None
+        )
+        if self._promises.causal and (found := first_before_its_cause(sends, got)) is not None:
+            node, early, cause = found
+            evidence = f"came before {_name(cause)}, which could have caused it"
+            self._break("causal", f"{_name(early)} at {node.address} {evidence}")
+        for one, other in itertools.combinations(self._nodes if self._promises.total else (), 2):
+            both = {*got[one]} & {*got[other]}
+            orders = ([each for each in got[node] if each in both] for node in (one, other))
+            for here, there in zip(*orders, strict=True):
+                if here is not there:
+                    evidence = f"came before {_name(there)} at {one.address}, and after it at"
+                    self._break("total", f"{_name(here)} {evidence} {other.address}")
+
     def _wait(self, done: Callable[[], bool], seconds: float) -> None:
         deadline = self._sim.now + seconds
         self._sim.run(1)
@@ -204,7 +256,7 @@ class _Exercise:
         if to is None and promises.loopback:
             audience = [*audience, sender]
         owed = tuple(node for node in audience if self._filters[node].matches(topic, payload))
-        self._sent.append(_Sent(sender, payload, to, topic, key, owed))
+        self._sent.append(_Sent(sender, payload, to, topic, key, owed, len(sender.received)))
         try:
             sender.send(payload, to, topic, key)
         except LayerkitError as error:

@@ -148,24 +148,14 @@ class Trial:
     def check_causal(self) -> None:
         """No message arrived before one that could have caused it: one that its sender had sent
         or received earlier, or that could have caused one of those. Any may be missing."""
-        causes: dict[str, set[str]] = {}
-        known: dict[SimChannel, set[str]] = {}
-        for sent in self._sent:
-            past = known.setdefault(sent.sender, set())
-            for message in sent.sender.received[: sent.after]:
-                if message.payload not in past:
-                    past |= {message.payload, *causes.get(message.payload, ())}
-            causes[sent.payload] = set(past)
-            past.add(sent.payload)
-        for receiver in self.lives:
-            to_come = {message.payload for message in receiver.received}
-            for message in receiver.received:
-                to_come.discard(message.payload)
-                if late := causes.get(message.payload, set()) & to_come:
-                    raise AssertionError(
-                        f"at {receiver.address}: {message.payload:.20} arrived before "
-                        f"{min(late):.20}, which could have caused it"
-                    )
+        got = {each: [message.payload for message in each.received] for each in self.lives}
+        sends = ((each.sender, each.payload, got[each.sender][: each.after]) for each in self._sent)
+        if (found := checks.first_before_its_cause(sends, got)) is not None:
+            receiver, early, cause = found
+            raise AssertionError(
+                f"at {receiver.address}: {early:.20} arrived before {cause:.20}, which could have "
+                "caused it"
+            )
 
     def check_total_order(self) -> None:
         """Any two nodes got the messages that both of them got in the same order."""
