@@ -20,7 +20,7 @@ from layerkit.kernel import Layer
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.schema import undecorated
 
-from .formats import appia
+from . import appia
 
 ENTRY_POINTS = "layerkit.layers"
 

@@ -15,7 +15,7 @@ from layerkit.kernel.errors import nearest
 from layerkit.properties import TRANSPORT
 
 from . import catalogue, values
-from .formats import appia
+from . import appia
 from .includes import MAX_LAYERS
 from .model import ChannelSpec, Document, SessionSpec
 from .problems import Problems, Where

@@ -69,4 +69,6 @@ class NetNode(NodeCore):
             from .monitor.server import Monitor
         except ImportError:
             raise missing_extra("the monitor", "prometheus-client", "monitor") from None
-        self.kernel.services["monitor"] = Monitor(self, listen, hosts)
+        self.kernel.services["monitor"] = Monitor(
+            self, self.runtime, self.close_channel, listen, hosts
+        )

@@ -44,8 +44,9 @@ def lower_handler(
 
 def _is_own(kind: type[Event], layer: type[Layer], stack: list[type[Layer]]) -> bool:
     """Whether `layer` exchanges these events with its peers, and does not just watch another's."""
-    taken = [each for way, each in handlers(layer) if way == UP and issubclass(kind, each)]
-    if not issubclass(kind, Sendable) or not set(taken) - {Event, Sendable, Message}:
+    ways = {way for way, each in handlers(layer) if issubclass(kind, _specific((each,)))}
+    # A layer that also handles them going down has its own way to deal with a session above it.
+    if not issubclass(kind, Sendable) or ways != {UP}:
         return False
     makers = {each for each in stack if issubclass(kind, _specific(each.provides))}
     return not makers or layer in makers

@@ -1,6 +1,5 @@
 """Experiments: scenario files, and the workloads, faults and metrics that they name."""
 
-from .plugins import Metric, Workload
-from .run import Member, Run, Sent
+from .run import Member, Metric, Run, Sent, Workload
 
 __all__ = ["Member", "Metric", "Run", "Sent", "Workload"]

@@ -10,8 +10,7 @@ import attrs
 
 from layerkit.kernel import Duration, Rate, param
 
-from .plugins import Workload
-from .run import Member, Run
+from .run import Member, Run, Workload
 
 
 @attrs.define

@@ -6,17 +6,14 @@ import functools
 import math
 import statistics
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 
 from layerkit.kernel import ConfigError, param
 from layerkit.sim import Graph
 
-from .plugins import Metric
-
-if TYPE_CHECKING:
-    from .run import Run
+from .run import Metric, Run
 
 Figures = Mapping[str, float | None]
 

@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from layerkit.config import catalogue, values
 from layerkit.config.problems import Problems
 from layerkit.config.tree import Item
 from layerkit.kernel.errors import nearest
-
-if TYPE_CHECKING:
-    from .run import Run
 
 T = TypeVar("T")
 
@@ -48,25 +45,6 @@ METRICS = {
     "supernodes": "layerkit.lab.families.livefeeds:SuperNodes",
     "strays": "layerkit.lab.families.livefeeds:Strays",
 }
-
-
-class Workload:
-    """Something that happens in a run: traffic, or a fault."""
-
-    def start(self, run: Run) -> None:
-        """Called at time zero, before any node starts. Use `run.sim.at` to act later."""
-        raise NotImplementedError
-
-
-class Metric:
-    """Figures that are measured from outside the layers."""
-
-    def start(self, run: Run) -> None:
-        """Called at time zero, before any node starts."""
-
-    def result(self, run: Run) -> Mapping[str, float | None]:
-        """Called at the end. None stands for a figure that the run does not define."""
-        raise NotImplementedError
 
 
 def build(

@@ -1,4 +1,4 @@
-"""One run of a scenario: its nodes, and the record of what was sent and what arrived."""
+"""One run of a scenario: its nodes, its plug-ins, and the record of what was sent and arrived."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from typing import Any
 
 import attrs
 
+from layerkit.config.problems import Where
 from layerkit.kernel import ConfigError, Message
 from layerkit.layers.common import filters
 from layerkit.sim import SimChannel, Simulation
+from layerkit.sim.network import Network
 
-from . import metrics
-from .scenario import MAX_NODES, Scenario, source
+from .groups import MAX_NODES, Group, Timing, source
 
 #: Seconds after its start from which a node is owed messages even if it says it is not ready.
 JOIN_GRACE = 30.0
@@ -64,6 +65,36 @@ class Sent:
     def mark(self) -> bytes:
         """Bytes that stand in this message's payload and in no other's."""
         return MARK + self.number.to_bytes(4)
+
+
+class Workload:
+    """Something that happens in a run: traffic, or a fault."""
+
+    def start(self, run: Run) -> None:
+        """Called at time zero, before any node starts. Use `run.sim.at` to act later."""
+        raise NotImplementedError
+
+
+class Metric:
+    """Figures that are measured from outside the layers."""
+
+    def start(self, run: Run) -> None:
+        """Called at time zero, before any node starts."""
+
+    def result(self, run: Run) -> Mapping[str, float | None]:
+        """Called at the end. None stands for a figure that the run does not define."""
+        raise NotImplementedError
+
+
+@attrs.frozen
+class Scenario:
+    """Everything for one run. Its plug-ins are fresh, and are used up by the run."""
+
+    timing: Timing
+    network: Network
+    groups: dict[str, Group]
+    workloads: list[tuple[Where, Workload]]
+    metrics: list[Metric]
 
 
 class Run:
@@ -184,7 +215,7 @@ class Run:
 
     def execute(self, progress: Callable[[float], object] | None = None) -> dict[str, float | None]:
         """Run to the end and return every figure. `progress` gets the share that is done."""
-        measured = [metrics.DeliveryFigures(), metrics.Traffic(), *self.scenario.metrics]
+        measured = self.scenario.metrics
         for name, group in self.scenario.groups.items():
             for number in range(group.count):
                 time = group.start + number * group.spacing

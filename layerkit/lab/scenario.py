@@ -15,63 +15,21 @@ from layerkit.config import loading, tree, values
 from layerkit.config.problems import Problems, Where
 from layerkit.config.text import read_text
 from layerkit.config.tree import Item, Text
-from layerkit.kernel import ConfigError, Duration, param
+from layerkit.kernel import ConfigError, param
 from layerkit.kernel.errors import nearest
-from layerkit.layers.common import filters
 from layerkit.sim.network import Network
 
 from . import overrides, plugins
-from .plugins import Metric, Workload
+from .groups import Group, Timing, source
+from .metrics import DeliveryFigures, Traffic
 from .redaction import Redactor
+from .run import Metric, Scenario, Workload
 
-MAX_NODES, MAX_CASES, CHECKED_CASES = 100_000, 10_000, 64
+MAX_CASES, CHECKED_CASES = 10_000, 64
 
 _PARTS = ("groups", *overrides.PLUGGED)
 _FILE_KEYS = ("description", "parameters", "variants", "vary", "seed", "seeds", "show")
 _JOINS = ("first", "none", "previous", "random", "member")
-
-
-@attrs.define
-class Group:
-    """Nodes that are alike. The nth of the group `name` listens on `name-n:1`."""
-
-    stack: Item
-    count: int = param(1, "how many nodes", least=0, most=MAX_NODES)
-    settings: dict[str, Item] = attrs.Factory(dict)
-    start: Duration = param(0.0, "when the first node starts", least=0)
-    spacing: Duration = param(0.0, "the time from one node's start to the next", least=0)
-    join: str = param("first", "the contact: first, none, previous, random, member, or a group")
-    receives: bool = param(True, "whether its nodes subscribe, and count as receivers")
-    topic: str | None = param(None, "subscribe to this topic only")
-    where: str | None = param(None, "subscribe to what matches this filter only")
-
-    def __attrs_post_init__(self) -> None:
-        try:
-            filters.subscription(self.topic, self.where)
-        except filters.FilterError as error:
-            raise ValueError(str(error)) from None
-
-
-@attrs.define
-class Timing:
-    duration: Duration = param(60.0, "how long the run lasts", least=0, most=10**7)
-    window: tuple[Duration, Duration] | None = param(
-        None, "in which traffic is measured; by default from the first message to the end"
-    )
-    stay: Duration | None = param(
-        None, "how long a node must outlive a message to be owed it; by default, to the end"
-    )
-
-
-@attrs.frozen
-class Scenario:
-    """Everything for one run. Its plug-ins are fresh, and are used up by the run."""
-
-    timing: Timing
-    network: Network
-    groups: dict[str, Group]
-    workloads: list[tuple[Where, Workload]]
-    metrics: list[Metric]
 
 
 @attrs.frozen
@@ -196,7 +154,8 @@ class ScenarioFile:
 
         workloads = listed("workload", Workload, plugins.WORKLOADS)
         workloads += listed("faults", Workload, plugins.FAULTS)
-        metrics = [metric for _, metric in listed("metrics", Metric, plugins.METRICS)]
+        metrics = [DeliveryFigures(), Traffic()]
+        metrics += [metric for _, metric in listed("metrics", Metric, plugins.METRICS)]
         known = top["groups"].entries("`groups`", problems) if "groups" in top else {}
         for where, workload in workloads:
             for name in (getattr(workload, field, None) for field in ("group", "to")):
@@ -253,8 +212,3 @@ def _check_stack(group: Group, settings: dict[str, Item], problems: Problems) ->
     group.settings |= {k: v for k, v in settings.items() if k.rpartition(".")[0] in names}
     node.plan(document, [spec], {"settings": group.settings}, problems)
     return names
-
-
-def source(group: Group) -> Any:
-    """The group's stack as `Simulation.open` takes it."""
-    return group.stack.value if isinstance(group.stack.value, Path) else group.stack

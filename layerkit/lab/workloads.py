@@ -9,8 +9,7 @@ import attrs
 
 from layerkit.kernel import Duration, Size, param
 
-from .plugins import Workload
-from .run import Member, Run
+from .run import Member, Run, Workload
 
 
 @attrs.define

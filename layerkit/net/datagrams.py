@@ -9,7 +9,7 @@ import socket
 import struct
 import sys
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.internet import protocol
 
@@ -18,9 +18,7 @@ from layerkit.kernel.runtime import Cancellable, DatagramHandler, DatagramOption
 from layerkit.wire import address
 
 from . import forking, interfaces, names
-
-if TYPE_CHECKING:
-    from .runtime import NetRuntime
+from .owner import SocketOwner
 
 #: Bytes that a socket is asked to buffer. The system may grant less.
 BUFFER = 4 * 2**20
@@ -53,7 +51,7 @@ class UdpSocket:
     reports_failure = False
 
     def __init__(
-        self, runtime: NetRuntime, name: str, handler: DatagramHandler, options: DatagramOptions
+        self, runtime: SocketOwner, name: str, handler: DatagramHandler, options: DatagramOptions
     ) -> None:
         self._runtime, self._handler, self._group = runtime, handler, options.group
         self.broadcasts = options.group is not None

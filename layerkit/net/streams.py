@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import socket
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.internet import error, interfaces, protocol
 from twisted.python.failure import Failure
@@ -16,9 +16,7 @@ from layerkit.wire import address
 
 from . import forking, names
 from . import interfaces as machine
-
-if TYPE_CHECKING:
-    from .runtime import NetRuntime
+from .owner import SocketOwner
 
 #: Seconds that a closing stream waits for the other side to close too. Closing at once would
 #: reset the connection if anything more arrived, and could destroy what was written last.
@@ -34,7 +32,9 @@ class TcpStream(protocol.Protocol):
     """One TCP connection, dialled or accepted, and in TLS if asked. It adapts Twisted's protocol
     and producer interfaces to a `StreamHandler`."""
 
-    def __init__(self, runtime: NetRuntime, handler: StreamHandler, options: StreamOptions) -> None:
+    def __init__(
+        self, runtime: SocketOwner, handler: StreamHandler, options: StreamOptions
+    ) -> None:
         self._runtime, self._options = runtime, options
         self._handler: StreamHandler | None = handler
         self.remote = ""
@@ -181,7 +181,7 @@ class TcpListener(protocol.ServerFactory):
 
     def __init__(
         self,
-        runtime: NetRuntime,
+        runtime: SocketOwner,
         name: str,
         accept: Callable[[], StreamHandler],
         options: StreamOptions,

@@ -5,14 +5,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter, deque
-from typing import TYPE_CHECKING
+from random import Random
+from typing import Protocol
 
+from .clock import Clock
 from .host import Host
 from .movement import Track
 from .network import Packet
-
-if TYPE_CHECKING:
-    from .radio import Radio
 
 #: Seconds: a back-off slot, the gap before an acknowledgement, and the gap before a frame.
 SLOT, SIFS, DIFS = 20e-6, 10e-6, 50e-6
@@ -63,12 +62,27 @@ class Signal:
         self.overlaps: list[Signal] = []
 
 
+class RadioNetwork(Protocol):
+    """What the medium asks of the `Radio` that owns it, which documents these parameters."""
+
+    clock: Clock
+    random: Random
+    range: float
+    sensing: float
+    bandwidth: float
+    loss: float
+    queue: int
+    attempts: int
+
+    def drop(self, packet: Packet, reason: str) -> None: ...
+
+
 class SharedMedium:
     """Carries frames between stations. A station senses the carrier, backs off, and transmits; a
     frame is received unless another signal overlaps it there. A unicast frame is acknowledged, and
     is sent again if it is not."""
 
-    def __init__(self, radio: Radio) -> None:
+    def __init__(self, radio: RadioNetwork) -> None:
         self._radio, self._clock, self._random = radio, radio.clock, radio.random
         self._range, self._sensing = radio.range, radio.range * radio.sensing
         self.stations: dict[int, Station] = {}

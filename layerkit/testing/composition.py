@@ -190,18 +190,24 @@ class _Exercise:
             )
 
     def _cross_talk(self) -> None:
-        """All nodes send at once, and some answer as soon as they receive something."""
+        """All nodes send at once, and answer as soon as they receive something. Each time one link
+        stalls briefly, so that an answer can overtake its cause."""
+        links = itertools.cycle(itertools.combinations(self._nodes, 2))
         senders = self._nodes if self._promises.anyone_sends else self._nodes[:1]
         end = len(self._sent) + CROSSING
         while len(self._sent) < end:
+            self._sim.cut(*(each.address for each in next(links)))
             for sender in senders:
                 self._send(sender, 0)
             silent = {each: len(each.received) for each in senders}
             for _ in range(60):
                 self._sim.run(0.005)
-                for sender in [each for each in silent if len(each.received) > silent[each]]:
-                    del silent[sender]
-                    self._send(sender, 0)
+                for sender, count in list(silent.items()):
+                    if any(each.source != sender.address for each in sender.received[count:]):
+                        del silent[sender]
+                        self._send(sender, 0)
+            self._sim.heal()
+            self._sim.run(1.5)
         self._wait(lambda: False, SETTLE)
 
     def _check_orders(self) -> None:

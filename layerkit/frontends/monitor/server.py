@@ -4,31 +4,36 @@ from __future__ import annotations
 
 import io
 import socket
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 from twisted.internet import error
 from twisted.protocols import policies
 from twisted.web import server
 
-from layerkit.api.channel import CLOSE_TIMEOUT
+from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
+from layerkit.api.node import NodeCore
 from layerkit.net import forking, names
+from layerkit.net.runtime import NetRuntime
 from layerkit.wire import address
 
 from .pages import Pages
 from .recent import Recent
 
-if TYPE_CHECKING:
-    from ..socket_node import NetNode
-
 #: Connections at one time, and the seconds for which one may stay silent.
 MAX_CONNECTIONS, IDLE = 64, 30
+
+#: Closes a channel within a timeout, and then calls back with the number of messages left.
+Close = Callable[[ChannelCore, float, Callable[[int], object]], None]
 
 
 class Monitor(policies.WrappingFactory):
     noisy = False
 
-    def __init__(self, node: NetNode, listen: str, allowed: list[str]) -> None:
-        self._node, self._runtime = node, node.runtime
+    def __init__(
+        self, node: NodeCore, runtime: NetRuntime, close: Close, listen: str, allowed: list[str]
+    ) -> None:
+        self._node, self._runtime, self._close_channel = node, runtime, close
         own = (each for each in (listen, node.kernel.listen, node.kernel.advertise) if each)
         hosts = ["localhost", socket.gethostname(), *(address.split(each)[0] for each in own)]
         recent = Recent()
@@ -79,7 +84,7 @@ class Monitor(policies.WrappingFactory):
         channel = self._node.channels[name]
         if not channel.closing:
             self._runtime.log.warning("leaving the channel %s, as asked on the monitor", name)
-            self._node.close_channel(channel, CLOSE_TIMEOUT, lambda left: None)
+            self._close_channel(channel, CLOSE_TIMEOUT, lambda left: None)
         return True
 
 

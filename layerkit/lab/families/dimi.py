@@ -14,8 +14,7 @@ from layerkit.layers.dimi import events
 from layerkit.sim import Graph
 
 from ..metrics import Figures, percentile
-from ..plugins import Metric, Workload
-from ..run import Member, Run
+from ..run import Member, Metric, Run, Workload
 
 #: The time of the first monitoring record, in milliseconds since 1970.
 _EPOCH = 1_577_836_800_000

@@ -16,8 +16,7 @@ from layerkit.sim.datagrams import Datagram
 from layerkit.sim.network import Packet
 
 from ..metrics import Figures, ratio
-from ..plugins import Metric, Workload
-from ..run import MARK, Member, Run
+from ..run import MARK, Member, Metric, Run, Workload
 
 #: Seconds between samples of every node's role, and of the roles of a dead super node's sub nodes.
 CENSUS, WATCH = 10.0, 0.25

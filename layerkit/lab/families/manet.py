@@ -13,8 +13,7 @@ from layerkit.kernel import ConfigError, Duration, Size, param
 from layerkit.layers.manet.walk.model import delivery_probability
 
 from ..metrics import Figures, ratio
-from ..plugins import Metric, Workload
-from ..run import Member, Run
+from ..run import Member, Metric, Run, Workload
 
 #: How many times in a run the subscription tables are sampled.
 SAMPLES = 10

@@ -20,7 +20,8 @@ from layerkit.config import loading
 from layerkit.config.problems import Problems
 from layerkit.kernel import ConfigError
 
-from ..scenario import ScenarioFile, source
+from ..groups import source
+from ..scenario import ScenarioFile
 
 #: Bytes in all the files together.
 MAX_BYTES = 128 * 2**20

@@ -34,8 +34,8 @@ class Heartbeat(PauseAware):
     `Alive` when one is heard from, for the first time or again.
 
     It watches every peer that is linked, in the view, or heard from, until `Disconnect`. Any
-    traffic is a sign of life, so only quiet peers are asked for one. `fifo` and `lpbcast` act on
-    its verdicts when it stands below them.
+    traffic is a sign of life, so only quiet peers are asked for one. Layers that keep links or
+    members, such as `fifo`, `lpbcast` and `presence`, act on its verdicts if it is below them.
     """
 
     provides = (Ping, events.Suspect, events.Alive)

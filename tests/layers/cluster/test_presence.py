@@ -1,8 +1,9 @@
 import math
+from typing import ClassVar
 
 import pytest
 
-from layerkit import ConfigError
+from layerkit import ConfigError, Layer, events
 from layerkit.sim import Radio, Simulation, Wired
 from tests.layers.cluster.support import Cluster
 from tests.support import SOAK, layers_of
@@ -196,3 +197,56 @@ def test_an_on_view_that_raises_is_a_notice_that_names_the_view():
     node = sim.open("cluster", on_view=lambda view: 1 / 0)
     sim.run(1)
     assert str(node.notices()[0]).startswith("`app` failed on View: ZeroDivisionError")
+
+
+class Verdicts(Layer):
+    """A failure detector whose verdicts the test gives."""
+
+    provides = (events.Suspect, events.Alive)
+    hides = ()
+    contexts: ClassVar = {}
+
+    def on_open(self, ctx):
+        self.contexts[ctx.address] = ctx
+
+
+def with_detector(is_above):
+    sim, members = Simulation(1), ["a:1", "b:1", "c:1"]
+    stack = layers_of("cluster")
+    stack.insert(0 if is_above else -1, Verdicts)
+    settings = {"presence.timeout": 40}
+    nodes = [sim.open(stack, listen=each, join=members, settings=settings) for each in members]
+    sim.run(10)
+    ctx = Verdicts.contexts["a:1"]
+    return sim, nodes, ctx.down if is_above else ctx.up
+
+
+@pytest.mark.parametrize("is_above", [False, True])
+def test_a_suspect_leaves_this_view_alone_until_it_is_said_to_be_alive(is_above):
+    sim, (a, _, c), say = with_detector(is_above)
+    for peer in ("b:1", "a:1", "stranger:1"):
+        say(events.Suspect(peer))
+    for seconds in (0.1, 120):
+        sim.run(seconds)
+        assert (sorted(a.view.members), len(c.view.members)) == (["a:1", "c:1"], 3)
+    assert a.stats()["presence"]["suspected"] == ["b:1"]
+    say(events.Alive("b:1"))
+    sim.run(0.1)
+    assert len(a.view.members) == 3
+
+
+def test_a_suspect_that_nobody_reaches_leaves_every_view_early():
+    sim, (_, b, c), say = with_detector(is_above=False)
+    sim.freeze(b, 100)
+    say(events.Suspect("b:1"))
+    sim.run(15)
+    assert sorted(c.view.members) == ["a:1", "c:1"]
+
+
+def test_suspicion_does_not_outlast_a_restart():
+    sim, (a, b, _), say = with_detector(is_above=False)
+    say(events.Suspect("b:1"))
+    sim.crash(b)
+    sim.open("cluster", listen="b:1", join="c:1")
+    sim.run(5)
+    assert len(a.view.members) == 3

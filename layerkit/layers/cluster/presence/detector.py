@@ -58,6 +58,11 @@ class FailureDetector:
             self._probes[member] = _Probe()
             self._ping(member)
 
+    def hurry(self, member: str) -> None:
+        """Another detector suspects it, so the verdict takes a quarter of the usual time."""
+        self.probe(member)
+        self._probes[member].age = max(self._probes[member].age, TICKS - 2 * LATE)
+
     def heard(self, member: str) -> None:
         self._heard[member] = self._ticks
         self._probes.pop(member, None)

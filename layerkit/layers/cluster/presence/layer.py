@@ -54,6 +54,10 @@ class Presence(Layer):
     within a second or two. A silent one is gone once neither its watchers nor the members that they
     ask have reached it for `timeout`. Partitions go on apart, and merge. The upkeep of a node does
     not grow with the group. Views are not agreed: two nodes may see changes in different orders.
+
+    It also heeds a failure detector of your own. `Suspect` takes a member out of this node's view
+    at once, until `Alive`. If no other member can reach it either, it is gone from every view in
+    about a third of `timeout`.
     """
 
     provides = (
@@ -87,6 +91,8 @@ class Presence(Layer):
     #: The tick at which each doubted member is probed, and at which each observer last pinged.
     _doubts: dict[str, int] = attrs.field(factory=dict, init=False)
     _observers: BoundedMap[str, int] = attrs.field(init=False)
+    #: Members that another layer suspects, by incarnation. They are in the list, not in the view.
+    _suspected: dict[str, int] = attrs.field(factory=dict, init=False)
     #: The peers of the layers below.
     _peers: dict[str, None] = attrs.field(factory=dict, init=False)
     #: What joining still waits for: the layers below, and a list from another node.
@@ -111,11 +117,9 @@ class Presence(Layer):
         self._observers = BoundedMap(MAX_OBSERVERS, lambda *_: ctx.drop(None, "too_many_observers"))
 
     def stats(self) -> dict[str, Any]:
-        return {
-            "members": len(self._table.members),
-            "view": sorted(self._table.members),
-            "suspected": sorted(self._detector.suspects),
-        }
+        view = sorted(self._table.members.keys() - self._suspected.keys())
+        suspected = sorted({*self._detector.suspects, *self._suspected})
+        return {"members": len(view), "view": view, "suspected": suspected}
 
     # From above
 
@@ -183,6 +187,26 @@ class Presence(Layer):
     def receiving(self, event: events.Receiving, ctx: Context) -> None:
         if event.peer in self._table.members:
             self._detector.heard(event.peer)
+
+    # From a failure detector, which may stand below this layer or above it
+
+    @up(events.Suspect)
+    @down(events.Suspect)
+    def suspect(self, event: events.Suspect, ctx: Context) -> None:
+        if event.peer != ctx.address and (record := self._table.members.get(event.peer)):
+            self._suspected[event.peer] = record.incarnation
+            self._show(record)
+            if not self._paused:
+                self._detector.hurry(event.peer)
+
+    @up(events.Alive)
+    @down(events.Alive)
+    def alive(self, event: events.Alive, ctx: Context) -> None:
+        if self._suspected.pop(event.peer, None) is not None:
+            self._detector.heard(event.peer)
+            self._show(self._table.members[event.peer])
+        elif event.peer in self._table.departed:
+            ctx.down(wire.Ping(self._incarnation, to=event.peer))
 
     # From other nodes
 
@@ -281,16 +305,22 @@ class Presence(Layer):
 
     def _store(self, record: Record) -> None:
         member = record.address
-        if record.is_member:
-            self._views.put(member, record.incarnation, unpack(record.meta))
-        else:
-            self._views.remove(member)
+        if not record.is_member or self._suspected.get(member) != record.incarnation:
+            self._suspected.pop(member, None)
+        self._show(record)
         self._table.put(record, self._ctx.now)
         if record.status is Status.DOUBTED:
             self._doubts[member] = self._ticks + PERIOD
         else:
             self._doubts.pop(member, None)
             self._detector.forget(member)
+
+    def _show(self, record: Record) -> None:
+        """Bring the next view up to date with this record."""
+        if record.is_member and record.address not in self._suspected:
+            self._views.put(record.address, record.incarnation, unpack(record.meta))
+        else:
+            self._views.remove(record.address)
         self._publishing.ensure(GATHER, self._publish)
 
     def _merge(self, records: list[Record], peer: str) -> None:
@@ -396,6 +426,8 @@ class Presence(Layer):
                 self._announce_self(above=own.version)
             return
         self._detector.tick()
+        for member in self._suspected if self._ticks % PERIOD == 0 else ():
+            self._detector.hurry(member)
         for member in [each for each, due in self._doubts.items() if due <= self._ticks]:
             del self._doubts[member]
             self._detector.probe(member)

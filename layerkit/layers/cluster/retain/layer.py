@@ -37,7 +37,7 @@ from layerkit.wire.payload import opaque
 
 from . import wire
 from .catch_up import MAX_WANTED, CatchUp
-from .replica import OVERHEAD, Replica, Value
+from .replica import OVERHEAD, MemberValues, Value
 
 #: Seconds for which a departed member's values are kept, unseen. It is longer than `repair` keeps
 #: a message, so that a late one is still known for a repeat.
@@ -74,7 +74,7 @@ class Retain(Layer):
     period: Duration = param(2.0, "the time between comparisons with a peer", least=0.01)
 
     _ctx: Context = attrs.field(init=False)
-    _replicas: BoundedMap[Origin, Replica] = attrs.field(init=False)
+    _replicas: BoundedMap[Origin, MemberValues] = attrs.field(init=False)
     _members: Mapping[str, int] = attrs.field(factory=dict, init=False)
     _peers: BoundedMap[str, None] = attrs.field(factory=lambda: BoundedMap(MAX_PEERS), init=False)
     _catch_up: CatchUp = attrs.field(init=False)
@@ -87,7 +87,7 @@ class Retain(Layer):
     #: value for the first peer, also those that have been replaced or retracted since.
     _withheld: dict[str, wire.Numbered] = attrs.field(factory=dict, init=False)
     #: The number of the last message that went up for each sender and key, retained or not.
-    _delivered: BoundedMap[tuple[Replica, str], int] = attrs.field(init=False)
+    _delivered: BoundedMap[tuple[MemberValues, str], int] = attrs.field(init=False)
     _matches: Callable[[str | None, Any], bool] = attrs.field(default=lambda *_: True, init=False)
     _paused: bool = attrs.field(default=False, init=False)
 
@@ -290,15 +290,15 @@ class Retain(Layer):
 
     # The replicas
 
-    def _replica(self, origin: Origin) -> Replica:
+    def _replica(self, origin: Origin) -> MemberValues:
         if origin not in self._replicas:
-            self._replicas[origin] = Replica(origin, self._ctx.now)
+            self._replicas[origin] = MemberValues(origin, self._ctx.now)
         return self._replicas[origin]
 
     def _is_member(self, origin: Origin) -> bool:
         return self._members.get(origin[0]) == origin[1]
 
-    def _current(self) -> list[Replica]:
+    def _current(self) -> list[MemberValues]:
         return [each for origin, each in self._replicas.items() if self._is_member(origin)]
 
     def _positions(self) -> list[wire.Position]:
@@ -317,7 +317,7 @@ class Retain(Layer):
         ranked = dict.fromkeys([*self._ctx.bound.contacts, *self._peers, *self._members])
         return [each for each in ranked if each in self._members and each != self._ctx.address]
 
-    def _apply(self, replica: Replica, event: wire.Numbered) -> bool:
+    def _apply(self, replica: MemberValues, event: wire.Numbered) -> bool:
         """Make the change that a message stands for, and say whether a value was stored."""
         if event.previous is None or event.number <= replica.complete:
             return False
@@ -328,7 +328,7 @@ class Retain(Layer):
         value = Value(event.key, event.number, event.topic, pack(event.payload))
         return self._store(replica, value)
 
-    def _store(self, replica: Replica, value: Value) -> bool:
+    def _store(self, replica: MemberValues, value: Value) -> bool:
         # Changes may come out of order, so a replica may hold more than its owner for a moment.
         if replica.size > 4 * self.capacity and value.key not in replica.values:
             self._ctx.drop(None, "over_capacity")
@@ -336,7 +336,7 @@ class Retain(Layer):
             return False
         return replica.put(value)
 
-    def _replay(self, replicas: list[Replica]) -> None:
+    def _replay(self, replicas: list[MemberValues]) -> None:
         delivered = False
         for replica in replicas:
             if not self._is_member(replica.origin):
@@ -349,7 +349,7 @@ class Retain(Layer):
             self._ctx.up(Replayed())
 
     def _deliver(
-        self, replica: Replica, key: str, number: int, topic: str | None, payload: Any
+        self, replica: MemberValues, key: str, number: int, topic: str | None, payload: Any
     ) -> None:
         if key in replica.undelivered and replica.values[key].number <= number:
             del replica.undelivered[key]

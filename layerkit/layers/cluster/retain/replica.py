@@ -27,7 +27,7 @@ class Value(NamedTuple):
         return len(self.key) + len(self.topic or "") + len(self.data) + OVERHEAD
 
 
-class Replica:
+class MemberValues:
     def __init__(self, origin: Origin, now: float) -> None:
         self.origin = origin
         self.values: dict[str, Value] = {}

@@ -21,7 +21,7 @@ from ..unit import Unit
 from ..wire import Accept, ChannelDescriptor, Destroy, Leave
 from .local_members import LocalMembers
 from .neighbours import MAX_MISSED, TreeNeighbours
-from .prober import Prober
+from .prober import DistanceProber
 from .requests import ParentRequests
 from .router import MemberRouter
 from .settings import TreeSettings
@@ -53,7 +53,7 @@ class TreeMember:
         self.ctx, self.settings, self.state = ctx, settings, MemberState()
         self.router = MemberRouter(ctx, self._local_router)
         self.neighbours = TreeNeighbours(ctx, self.router, self._neighbours_changed)
-        self.prober = Prober(ctx, settings, self.router)
+        self.prober = DistanceProber(ctx, settings, self.router)
         self.requests = ParentRequests(ctx, settings, self.router, self.neighbours)
         self.descriptor: ChannelDescriptor | None = None
         #: Whether it retries joining for ever, and outlives its root.

@@ -91,7 +91,7 @@ class KnownMembers:
         self._distances.pop(member, None)
 
 
-class Prober:
+class DistanceProber:
     """Sends `Ask`, and turns the `Info` that answers it into a distance.
 
     One exchange gives the round-trip time. If the channel's measure wants the bandwidth, a second

@@ -14,7 +14,7 @@ import attrs
 from layerkit.kernel import Context
 from layerkit.toolkit import Alarm, Backoff
 
-from .outbox import Outbox
+from .bundler import Bundler
 from .table import SubscriptionTable
 from .wire import MAX_KNOWN, STEADY, TRANSIT, RoutedCopy
 
@@ -87,7 +87,7 @@ class Stream:
     ) -> None:
         self._ctx, self._table, self._walk = ctx, table, walk
         self._longest_gap, self._refresh = settings.search, settings.refresh
-        self._outbox = Outbox(ctx, settings.linger, table.reads_bundles)
+        self._bundler = Bundler(ctx, settings.linger, table.reads_bundles)
         self.mode = Mode.SEARCHING
         self._published_at = self._searched_at = self._search_at = -math.inf
         self._gaps = Backoff(min(FIRST_GAP, settings.search), settings.search)
@@ -127,7 +127,7 @@ class Stream:
     def flush(self) -> None:
         """The channel is closing."""
         self._catch_up()
-        self._outbox.flush()
+        self._bundler.flush()
         if self.unsettled:
             self.hurry()
 
@@ -192,7 +192,7 @@ class Stream:
 
     def _send(self, publication: Publication, subscribers: list[str]) -> None:
         publication.sent_to.update(subscribers)
-        self._outbox.add(publication.copy, subscribers)
+        self._bundler.add(publication.copy, subscribers)
 
     def _catch_up(self) -> None:
         found, self._found = self._found, {}

@@ -18,7 +18,7 @@ from .. import identity
 from . import records
 from .connection import Connection, ConnectionServices
 from .link import Link, LinkServices
-from .prober import Prober
+from .prober import StreamProber
 from .substream import SubstreamTable
 
 #: Accepted connections that have not said who they are. The oldest makes way for a new one.
@@ -41,7 +41,7 @@ class Port:
         identity.settle(node, self._listeners[0].address)
         self.scope = node.scope("tcp")
         self.incarnation = int.from_bytes(node.runtime.entropy(7))
-        self.prober = Prober(self.scope, self.options, self.incarnation)
+        self.prober = StreamProber(self.scope, self.options, self.incarnation)
         self.links: dict[str, Link] = {}
         self.shared = LinkServices(
             self.scope, timeout, self._dial, self._flush_soon, self._acknowledge_soon, self._closed

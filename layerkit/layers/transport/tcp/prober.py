@@ -21,7 +21,7 @@ from . import records
 MAX_PROBES, PROBE_TIMEOUT = 64, 5.0
 
 
-class Prober:
+class StreamProber:
     """A node's probes. Each source has one for a port at a time, which bounds those that wait."""
 
     def __init__(self, scope: Scope, options: StreamOptions, incarnation: int) -> None:

@@ -7,10 +7,10 @@ from collections.abc import Container, Mapping
 
 import attrs
 
-from .. import units
-from ..model import SessionSpec
-from ..problems import Problems
-from ..tree import Item, Text
+from . import units
+from .model import SessionSpec
+from .problems import Problems
+from .tree import Item, Text
 
 #: Class names below `protocols`, which releases of Appia have kept under several prefixes.
 _LAYERS = {

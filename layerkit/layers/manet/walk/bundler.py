@@ -15,7 +15,7 @@ from .wire import Bundle, RoutedCopy
 FULL = 900
 
 
-class Outbox:
+class Bundler:
     """After a quiet spell a publication leaves at once. Those that follow soon wait, and leave
     together: on a radio a frame costs far more than its bytes.
 
