@@ -18,6 +18,7 @@ from layerkit.cli import COMMANDS, main
 from layerkit.config import loading
 from layerkit.config.problems import Problems
 from layerkit.lab.scenario import ScenarioFile
+from layerkit.properties import KNOWN
 from tests.support import ROOT
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
@@ -58,6 +59,11 @@ def test_samples(page, tmp_path):
             timeout=120,
         )
         assert done.returncode == 0, done.stderr.decode()
+
+
+def test_the_table_of_properties_has_each_with_its_meaning():
+    page = (ROOT / "docs/composing.md").read_text()
+    assert [k for k, each in KNOWN.items() if f"| `{k}` | {each.meaning} |" not in page] == []
 
 
 def test_the_signing_layer_in_the_manual_is_the_example():

@@ -14,8 +14,7 @@ from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
 from layerkit.properties import TRANSPORT
 
-from . import catalogue, values
-from . import appia
+from . import appia, catalogue, values
 from .includes import MAX_LAYERS
 from .model import ChannelSpec, Document, SessionSpec
 from .problems import Problems, Where
