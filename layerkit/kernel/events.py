@@ -40,7 +40,8 @@ class Envelope(NamedTuple):
 
 
 @functools.lru_cache(4096)
-def _addressed(to: str) -> Envelope:
+def addressed(to: str) -> Envelope:
+    """The envelope of a unicast that needs nothing else."""
     return Envelope(to=to)
 
 
@@ -161,7 +162,7 @@ class Message(Sendable):
 
     def __attrs_post_init__(self) -> None:
         if type(self.to) is str:
-            self.message_envelope = _addressed(self.to)
+            self.message_envelope = addressed(self.to)
 
     @property
     def view(self) -> Any:
@@ -193,7 +194,7 @@ def new_message(
     message.payload, message.topic, message.key = payload, topic, key
     message.to, message.source = to, source
     message.header_stack, message.size_on_arrival = [], 0
-    message.obsolescence, message.message_envelope = None, None if to is None else _addressed(to)
+    message.obsolescence, message.message_envelope = None, None if to is None else addressed(to)
     return message
 
 

@@ -17,7 +17,7 @@ import attrs
 import msgpack
 
 from layerkit.kernel import Event, Malformed, Message, Sendable
-from layerkit.kernel.events import DEFINED, Envelope, wire_name
+from layerkit.kernel.events import DEFINED, Envelope, addressed, wire_name
 from layerkit.kernel.schema import field_types, per_class, reader
 
 from .payload import Packed
@@ -34,6 +34,8 @@ _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
 _packers: list[Any] = []
 _read_envelope = reader(tuple[str | None, tuple[int, int] | None])
 _TO, _SESSION = 1, 2
+#: The longest address from the network whose envelope is cached.
+_MAX_CACHED = 300
 _TEXT_OR_NONE = (str, type(None))
 
 
@@ -301,6 +303,11 @@ def _fit(
     kind: type, fields: list[attrs.Attribute[Any]], record: Any
 ) -> tuple[list[Any], Envelope | None]:
     """A record from any version of its class as this version has it, and its envelope."""
+    if type(record) is list and len(record) == len(fields) + 3 and type(last := record[-1]) is dict:
+        # A shortcut for speed: a unicast, from a node with the same version of the class.
+        to = last.get(_TO)
+        if type(to) is str and len(to) <= _MAX_CACHED and last == {None: [None, None], _TO: to}:
+            return record[:-1], addressed(to)
     if type(record) is not list or len(record) < 2:
         raise Malformed("not an event")
     envelope = None

@@ -1,13 +1,11 @@
-import math
 import random
 import signal
 import subprocess
 import sys
 import time
 
-import pytest
-
-from tests.layers.group.register import UNKNOWN, Operation, check_linearizable, operations
+from layerkit.testing import check_linearizable
+from tests.layers.group.register import MODEL, operations
 from tests.support import ROOT, SOAK, eventually, free_address
 
 
@@ -73,35 +71,7 @@ def test_five_processes_under_kills_and_stops_keep_a_register_linearizable(tmp_p
             if replica.process is not None:
                 replica.strike(signal.SIGKILL, 0)
     history = [each for replica in replicas for each in operations(replica.log.read_text())]
-    check_linearizable(history)
-    done = sum(each.saw is not UNKNOWN for each in history)
+    check_linearizable(history, MODEL)
+    done = sum(not each.is_unknown for each in history)
     print(f"{faults} faults; {done} of {len(history)} operations returned")
     assert faults >= 2
-
-
-A, B = Operation(0, 1, "a", None), Operation(2, 3, "b", "a")
-
-
-@pytest.mark.parametrize(
-    ("history", "says"),
-    [
-        ([A, B, Operation(4, 5, None, "a")], "ended before"),
-        ([A, B, Operation(4, 5, "c", "a")], "replaced twice"),
-        ([A, Operation(4, 5, None, "x")], "never written"),
-        ([A, B, Operation(1.5, 1.6, None, "b")], "ended before"),
-        ([Operation(0, 9, "a", "b"), Operation(0, 9, "b", "a")], "circle"),
-        (
-            [
-                A,
-                Operation(0, math.inf, "x", UNKNOWN),
-                Operation(2, 3, None, "x"),
-                Operation(4, 5, "b", "a"),
-            ],
-            "each come before",
-        ),
-    ],
-)
-def test_the_check_refuses_what_is_not_linearizable(history, says):
-    check_linearizable([A, B, Operation(2, 9, None, "a"), Operation(0, math.inf, "x", UNKNOWN)])
-    with pytest.raises(AssertionError, match=says):
-        check_linearizable(history)
