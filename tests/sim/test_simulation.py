@@ -57,7 +57,8 @@ def arrivals(network, count=1, size=972, receiver_rate=None):
 
 def test_latency_and_bandwidth():
     times, size = arrivals(Wired(latency=0.1, bandwidth=8e4), 3)
-    assert 972 + 28 < size < 972 + 28 + 40
+    unicast_mark = 7 + len("b:1")
+    assert 972 + 28 < size - unicast_mark < 972 + 28 + 40
     assert times == pytest.approx([0.1 + n * size / 1e4 for n in (1, 2, 3)])
 
 
