@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .kernel import (
     STOP,
+    Call,
     ChannelClose,
     ChannelClosed,
     ChannelInit,
@@ -14,10 +15,13 @@ from .kernel import (
     Context,
     Duration,
     Event,
+    Hold,
+    Indication,
     Layer,
     LayerkitError,
     Malformed,
     Message,
+    MessageCall,
     Rate,
     Sendable,
     SendError,
@@ -29,10 +33,22 @@ from .kernel import (
     param,
     up,
 )
-from .kernel.errors import FilterError, ListenError, LoopError, PayloadError, PeerLeft, RemoteError
+from .kernel.errors import (
+    Cancelled,
+    FilterError,
+    ListenError,
+    LoopError,
+    NoHandler,
+    PayloadError,
+    PeerLeft,
+    Rejected,
+    RemoteError,
+    StoreError,
+    WrongThread,
+)
 
 if TYPE_CHECKING:
-    from . import aio, codecs, dimi, events, notices, properties, sim, toolkit, tx
+    from . import aio, codecs, dimi, events, notices, properties, runtime, sim, toolkit, tx
     from .frontends.blocking import Channel, Node, open
     from .layers.common.members import View
 
@@ -40,6 +56,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "STOP",
+    "Call",
+    "Cancelled",
     "Channel",
     "ChannelClose",
     "ChannelClosed",
@@ -49,23 +67,30 @@ __all__ = [
     "Duration",
     "Event",
     "FilterError",
+    "Hold",
+    "Indication",
     "Layer",
     "LayerkitError",
     "ListenError",
     "LoopError",
     "Malformed",
     "Message",
+    "MessageCall",
+    "NoHandler",
     "Node",
     "PayloadError",
     "PeerLeft",
     "Rate",
+    "Rejected",
     "RemoteError",
     "SendError",
     "Sendable",
     "Size",
     "Stop",
+    "StoreError",
     "Timer",
     "View",
+    "WrongThread",
     "aio",
     "codecs",
     "dimi",
@@ -76,6 +101,7 @@ __all__ = [
     "open",
     "param",
     "properties",
+    "runtime",
     "sim",
     "toolkit",
     "tx",

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
-from typing import Unpack, cast
+import asyncio
+from typing import TypeVar, Unpack
 
 from .api.callbacks import OnMessage
-from .api.handlers import ChannelOptions, Handlers, OpenOptions
-from .api.node import NodeOptions
 from .config.loading import StackSource
 from .frontends import awaiting
 from .frontends.asyncio_driver import AsyncioDriver
+from .frontends.options import ChannelOptions, NodeOptions, OpenOptions
+from .frontends.socket_node import node_options
+from .kernel import Call
+
+T = TypeVar("T")
 
 __all__ = ["Channel", "Node", "open"]
 
@@ -20,10 +24,15 @@ class Channel(awaiting.AwaitingChannel):
     send = awaiting.AwaitingChannel._send
     receive = awaiting.AwaitingChannel._receive
     ready = awaiting.AwaitingChannel._ready
+    call = awaiting.AwaitingChannel._call
     request = awaiting.AwaitingChannel._request
     gather = awaiting.AwaitingChannel._gather
     submit = awaiting.AwaitingChannel._submit
     close = awaiting.AwaitingChannel._close
+
+    def start(self, call: Call[T], *, timeout: float | None = None) -> asyncio.Future[T]:
+        """`call` without the waiting. Cancelling the future cancels the call."""
+        return self._start(call, timeout=timeout)  # type: ignore[no-any-return]
 
 
 class Node(awaiting.AwaitingNode[Channel]):
@@ -55,5 +64,4 @@ def open(
     **options: Unpack[OpenOptions],
 ) -> Channel:
     """Like `layerkit.open`. Await it, or use it with `async with`. Callbacks may be async."""
-    handlers = Handlers.take(on_message, options, can_await=True)
-    return Node(None, **cast(NodeOptions, options))._open_only(stack, name, handlers)
+    return Node(None, **node_options(options))._open_only(stack, name, on_message, options)

@@ -10,8 +10,8 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from .api.facade import ChannelFacade
 from .config import loading
+from .frontends.channel import BaseChannel
 from .kernel import ConfigError
 from .layers.dimi import events
 from .layers.dimi.codecs.compressors import CompressionFilter as Filter
@@ -66,7 +66,7 @@ __all__ = [
 ]
 
 
-def url(channel: ChannelFacade) -> str:
+def url(channel: BaseChannel) -> str:
     """The channel's URL at this unit. Others can give it as `join`."""
     channel.signal(question := events.Describe())
     return question.url
@@ -77,12 +77,12 @@ def settings(*files: str | os.PathLike[str]) -> dict[str, Any]:
     return {key: item for file in files for key, item in loading.dimi_settings(file).items()}
 
 
-def leave(channel: ChannelFacade) -> None:
+def leave(channel: BaseChannel) -> None:
     """Stop consuming. Unlike after `close`, the unit goes on relaying while it has children."""
     channel.signal(events.Retire())
 
 
-def destroy(channel: ChannelFacade) -> None:
+def destroy(channel: BaseChannel) -> None:
     """End the producer's channel. Consumers get what was sent, and then their iteration ends.
 
     Unlike `close`, it does not wait for messages that are still in the backlog.
@@ -90,22 +90,22 @@ def destroy(channel: ChannelFacade) -> None:
     channel.signal(events.DestroyChannel())
 
 
-def disconnect(channel: ChannelFacade) -> None:
+def disconnect(channel: BaseChannel) -> None:
     """Tell the base that this node, with all of its channels, will be off the network."""
     channel.signal(events.Suspend())
 
 
-def reconnect(channel: ChannelFacade, base: str | None = None) -> None:
+def reconnect(channel: BaseChannel, base: str | None = None) -> None:
     """End a `disconnect`, at the same base or another. Channels resume in order of priority."""
     channel.signal(events.Resume(base))
 
 
-def move(channel: ChannelFacade, base: str) -> None:
+def move(channel: BaseChannel, base: str) -> None:
     """Hand this node, with all of its channels, over to another base."""
     channel.signal(events.Move(base))
 
 
-def announce(channel: ChannelFacade, resource: Resource) -> None:
+def announce(channel: BaseChannel, resource: Resource) -> None:
     """Keep `resource` announced while the channel is open. A lease of zero withdraws it."""
     _check_texts(resource.properties, resource.type, resource.url, resource.description)
     if not (resource.lease == 0 or 0.1 <= resource.lease <= MAX_LEASE):
@@ -114,7 +114,7 @@ def announce(channel: ChannelFacade, resource: Resource) -> None:
 
 
 def find(
-    channel: ChannelFacade,
+    channel: BaseChannel,
     type: str,
     criteria: Mapping[str, str] | None = None,
     *,

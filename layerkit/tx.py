@@ -2,72 +2,61 @@
 
 from __future__ import annotations
 
-from typing import Any, Unpack, cast
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar, Unpack
 
 from twisted.internet.defer import Deferred, execute, succeed
 
 from .api.callbacks import OnMessage
-from .api.channel import CLOSE_TIMEOUT
-from .api.handlers import ChannelOptions, Handlers, OpenOptions
-from .api.node import NodeOptions
-from .api.requests import TIMEOUT
 from .config.loading import StackSource
 from .frontends import awaiting
+from .frontends.driver import Work
+from .frontends.options import ChannelOptions, NodeOptions, OpenOptions
+from .frontends.socket_node import node_options
 from .frontends.twisted_driver import TwistedDriver
-from .kernel import Message
+from .kernel import Call
 
 __all__ = ["Channel", "Node", "open"]
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+
+def _deferred(method: Callable[P, Work[T]]) -> Callable[P, Deferred[T]]:
+    @functools.wraps(method)
+    def start(*arguments: P.args, **keywords: P.kwargs) -> Deferred[T]:
+        return Deferred.fromCoroutine(method(*arguments, **keywords))
+
+    return start
 
 
 class Channel(awaiting.AwaitingChannel):
     """Like `layerkit.Channel`, with a Deferred from every method that may wait."""
 
-    def send(
-        self,
-        payload: Any,
-        to: str | None = None,
-        topic: str | None = None,
-        key: str | None = None,
-        *,
-        timeout: float | None = None,
-        retain: bool = False,
-    ) -> Deferred[None]:
-        sending = self._send(payload, to, topic, key, timeout=timeout, retain=retain)
-        return Deferred.fromCoroutine(sending)
+    send = _deferred(awaiting.AwaitingChannel._send)
+    receive = _deferred(awaiting.AwaitingChannel._receive)
+    ready = _deferred(awaiting.AwaitingChannel._ready)
+    call = _deferred(awaiting.AwaitingChannel._call)
+    request = _deferred(awaiting.AwaitingChannel._request)
+    gather = _deferred(awaiting.AwaitingChannel._gather)
+    submit = _deferred(awaiting.AwaitingChannel._submit)
+    close = _deferred(awaiting.AwaitingChannel._close)
+
+    def start(self, call: Call[T], *, timeout: float | None = None) -> Deferred[T]:
+        """Like `call`, but with no timeout by default, and a wrong call raises here."""
+        return self._start(call, timeout=timeout)  # type: ignore[no-any-return]
 
     def retract(self, key: str) -> Deferred[None]:
         super().retract(key)
         return succeed(None)
-
-    def request(
-        self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> Deferred[Any]:
-        return Deferred.fromCoroutine(self._request(payload, to, topic, timeout=timeout))
-
-    def gather(
-        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> Deferred[dict[str, Any]]:
-        return Deferred.fromCoroutine(self._gather(payload, topic, timeout=timeout))
-
-    def submit(
-        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> Deferred[Any]:
-        return Deferred.fromCoroutine(self._submit(payload, topic, timeout=timeout))
-
-    def receive(self, timeout: float | None = None) -> Deferred[Message]:
-        return Deferred.fromCoroutine(self._receive(timeout))
-
-    def ready(self, timeout: float | None = None) -> Deferred[None]:
-        return Deferred.fromCoroutine(self._ready(timeout))
-
-    def close(self, timeout: float = CLOSE_TIMEOUT) -> Deferred[int]:
-        return Deferred.fromCoroutine(self._close(timeout))
 
 
 class Node(awaiting.AwaitingNode[Channel]):
     """Like `layerkit.Node`. Use it with `async with`, or `close` it."""
 
     _channel_class = Channel
+    close = _deferred(awaiting.AwaitingNode._close)
 
     def __init__(
         self, reactor: Any, stack: StackSource | None = None, **options: Unpack[NodeOptions]
@@ -85,9 +74,6 @@ class Node(awaiting.AwaitingNode[Channel]):
         """Open one more channel. It joins through the node's contacts unless it has its own."""
         return execute(self._open, stack, name, on_message, options)
 
-    def close(self, timeout: float = CLOSE_TIMEOUT) -> Deferred[int]:
-        return Deferred.fromCoroutine(self._close(timeout))
-
 
 def open(
     reactor: Any,
@@ -100,7 +86,7 @@ def open(
     """Like `layerkit.open`. Callbacks may return Deferreds."""
 
     def open_it() -> Channel:
-        handlers = Handlers.take(on_message, options, can_await=True)
-        return Node(reactor, None, **cast(NodeOptions, options))._open_only(stack, name, handlers)
+        node = Node(reactor, None, **node_options(options))
+        return node._open_only(stack, name, on_message, options)
 
     return execute(open_it)

@@ -18,7 +18,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sized
 
-from layerkit.kernel import Context
+from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.notices import Undelivered, Unreachable
 from layerkit.layers.common.events import Flush
 from layerkit.toolkit import Alarm
@@ -31,7 +31,7 @@ ISOLATION = 2.0
 
 
 class Accounts:
-    def __init__(self, ctx: Context, backlog: Backlog, peers: Sized) -> None:
+    def __init__(self, ctx: Place, backlog: Backlog, peers: Sized) -> None:
         self._ctx, self._backlog, self._peers = ctx, backlog, peers
         self._in_group, self._repairs = "group" in ctx.below, "repaired" in ctx.below
         #: Whether a message is owed to the members of the view, and to nobody who has left it.

@@ -1,25 +1,40 @@
-"""Messages that the application has sent and the stack cannot take yet."""
+"""What the application has sent and the stack cannot take yet: messages, calls and answers."""
 
 from __future__ import annotations
 
+import enum
 import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Collection, Iterator
+from typing import Any
 
 import attrs
-
-from layerkit.kernel import Message
-from layerkit.wire import payload
 
 from .inbox import OVERHEAD
 
 #: Numbers entries across backlogs, so that the older of two channels' can be told.
 _serials = itertools.count()
+#: The destination of the calls that carry no message. No address looks like it.
+LOCAL = "\0"
+
+
+class Kind(enum.Enum):
+    """What an entry is, which decides what it waits for besides a blocked destination."""
+
+    #: Also waits while the whole stack is blocked.
+    MESSAGE = enum.auto()
+    #: Also waits for the earlier messages to everyone.
+    CALL = enum.auto()
+    #: The answer to a peer's call. It goes although the whole stack is blocked.
+    ANSWER = enum.auto()
 
 
 @attrs.define(eq=False)
 class BacklogEntry:
-    message: Message
+    #: The event to send down or, for an answer, the function that gives it.
+    item: Any
+    kind: Kind
+    to: str | None
     size: int
     serial: int
     #: Whether it is within the limits.
@@ -42,9 +57,13 @@ class _Queue:
 
 
 class Backlog:
-    """The limits hold for each destination, so one blocked peer does not hold up another.
-    A message for everyone keeps its place among all the others, unless it is `relayed`: then it
-    takes its own way through the group, and waits for no single peer."""
+    """There is a queue with its own limits for each destination, so one blocked peer does not hold
+    up another.
+
+    A message for everyone keeps its place among the messages for single peers, unless the stack
+    has `relayed` it: then it travels through the group, and waits for no single peer. A call that
+    carries no message keeps its place among all messages and calls.
+    """
 
     def __init__(self, limit: int, limit_bytes: int, relayed: bool) -> None:
         self._limit, self._limit_bytes = limit, limit_bytes
@@ -64,11 +83,10 @@ class Backlog:
         queue = self._queues.get(to)
         return queue is None or (len(queue.within) < self._limit and queue.size < self._limit_bytes)
 
-    def add(self, message: Message) -> BacklogEntry:
+    def add(self, item: Any, kind: Kind, to: str | None, size: int) -> BacklogEntry:
         self.count += 1
-        size = OVERHEAD + payload.size(message.payload)
-        entry = BacklogEntry(message, size, next(_serials), self.has_room(message.to))
-        queue = self._queues.get(message.to) or self._queues.setdefault(message.to, _Queue())
+        entry = BacklogEntry(item, kind, to, OVERHEAD + size, next(_serials), self.has_room(to))
+        queue = self._queues.get(to) or self._queues.setdefault(to, _Queue())
         if entry.within:
             queue.within[entry] = None
             queue.size += entry.size
@@ -77,51 +95,57 @@ class Backlog:
         return entry
 
     def first(self, blocked: Collection[str | None]) -> BacklogEntry | None:
-        """The oldest entry that can go without overtaking one for the same peer."""
-        if None in blocked:
-            return None
+        """The oldest entry that can go now without overtaking one that it must follow."""
         heads = sorted((queue.head for queue in self._queues.values()), key=_serial)
+        may_go = set(Kind) - {Kind.MESSAGE} if None in blocked else set(Kind)
         for entry in heads:
-            to = entry.message.to
-            if to is None and not self.relayed and (blocked or entry is not heads[0]):
-                return None
-            if to not in blocked:
+            is_oldest = entry is heads[0]
+            if entry.to == LOCAL:
+                if is_oldest:
+                    return entry
+                may_go &= {Kind.ANSWER}
+            elif entry.to is None:
+                is_free = None not in blocked and (self.relayed or (is_oldest and not blocked))
+                if is_free and entry.kind in may_go:
+                    return entry
+                if not self.relayed:
+                    return None
+                may_go.discard(Kind.CALL)
+            elif entry.to not in blocked and entry.kind in may_go:
                 return entry
         return None
 
-    def shed(self, to: str | None) -> Message:
-        return self.remove(self._queues[to].head)
+    def oldest(self, to: str | None) -> BacklogEntry:
+        return self._queues[to].head
 
     def cancel(self, entry: BacklogEntry) -> None:
         """Take back an entry, if it is still here."""
-        queue = self._queues.get(entry.message.to) or _Queue()
+        queue = self._queues.get(entry.to) or _Queue()
         if entry in queue.within:
             self.remove(entry)
         elif entry in queue.beyond:
             del queue.beyond[entry]
             self.count -= 1
 
-    def clear(self) -> Iterator[Message]:
+    def clear(self) -> Iterator[BacklogEntry]:
         queues, self._queues, self.count = self._queues, {}, 0
         for queue in queues.values():
-            yield from (entry.message for entry in (*queue.within, *queue.beyond))
+            yield from (*queue.within, *queue.beyond)
 
-    def remove(self, entry: BacklogEntry) -> Message:
+    def remove(self, entry: BacklogEntry) -> None:
         """Take out an entry that is within the limits."""
-        to = entry.message.to
-        queue = self._queues[to]
+        queue = self._queues[entry.to]
         del queue.within[entry]
         queue.size -= entry.size
         self.count -= 1
-        while queue.beyond and self.has_room(to):
+        while queue.beyond and self.has_room(entry.to):
             following, _ = queue.beyond.popitem(last=False)
             queue.within[following], following.within = None, True
             queue.size += following.size
             if following.admitted is not None:
                 following.admitted()
         if not queue.within:
-            del self._queues[to]
-        return entry.message
+            del self._queues[entry.to]
 
 
 def _serial(entry: BacklogEntry) -> int:

@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable, Generator
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any
 
-from layerkit.compose import declarations
 from layerkit.compose.promises import Promises
-from layerkit.kernel import ChannelClosed, ConfigError, Event, SendError
-from layerkit.kernel.bound_channel import BoundChannel
-from layerkit.kernel.errors import LayerkitError, PayloadError
-from layerkit.kernel.layer import DOWN
-from layerkit.layers.common import filters
+from layerkit.kernel import Call, ChannelClosed, ConfigError, Event, Message, MessageCall, SendError
+from layerkit.kernel.bound_channel import BoundChannel, no_layer_takes
+from layerkit.kernel.errors import LayerkitError, PayloadError, StoreError
+from layerkit.kernel.events import new_message
+from layerkit.kernel.kernel import Kernel
+from layerkit.kernel.routing import DOWN
+from layerkit.layers.common import events, filters
 from layerkit.layers.common.filters.summary import Interest
-from layerkit.layers.common.retention import Keep, Reserve
 from layerkit.wire import address, payload
-from layerkit.wire.codec import pack
 
-from . import features
 from .app import App
+from .callbacks import Job
 from .outbox import Draft
 
 #: Seconds for which `close` flushes by default, and between its first and its later looks.
@@ -28,40 +27,29 @@ CLOSE_TIMEOUT = 5.0
 FIRST_LOOK, LATER_LOOKS = 0.001, 0.05
 
 
-class Subscription:
-    """One call of `subscribe`. It is in force at once; awaiting it changes nothing."""
-
-    def __init__(self, cancel: Callable[[], object]) -> None:
-        self._cancel = cancel
-
-    def cancel(self) -> None:
-        """Undo it. Doing so again, or after the channel has closed, has no effect."""
-        self._cancel()
-
-    def __await__(self) -> Generator[Any, None, Self]:
-        yield from ()
-        return self
-
-
 class ChannelCore:
     """Checks what the application asks of a channel, and passes it to the `App` session. The
-    frontends add the waiting. Except for `prepare`, it is used only where the node runs."""
+    frontends add the waiting. Any thread may call the `prepare` methods; the others are used only
+    where the node runs."""
 
-    def __init__(self, bound: BoundChannel) -> None:
-        self.bound, self.node, self.name = bound, bound.node, bound.name
+    def __init__(self, node: Kernel, bound: BoundChannel) -> None:
+        self.bound, self.node, self.name = bound, node, bound.name
         app = bound.contexts[0].session.layer
         assert isinstance(app, App)
         self.app = app
-        stack = [(ctx.name, ctx.session.layer) for ctx in bound.contexts]
-        self.properties = declarations.properties(stack)
+        stack = [(ctx.name, ctx.session.layer) for ctx in bound.listed]
+        self.properties = bound.below[0]
         self.promises = Promises.of(stack)
         self.limit = self.promises.max_payload
+        #: The address schemes that its transport owns.
+        self.schemes = tuple(scheme for _, layer in stack for scheme in layer.schemes)
         self.closing = False
         #: Whether this process is a forked child of the one that opened it.
         self.inherited = False
         #: How many messages were left when it closed.
         self.left: int | None = None
         self._when_closed: list[Callable[[], object]] = []
+        self._taken: dict[type, bool] = {}
 
     def prepare(
         self, body: Any, to: str | None, topic: str | None, key: str | None, pack: bool = False
@@ -89,41 +77,45 @@ class ChannelCore:
             raise copy.copy(refusal)
         return body, to, topic, key
 
-    def prepare_reply(self, body: Any) -> Any:
-        """None is a reply whatever the codec."""
-        return None if body is None else self._encode(body)
-
-    def prepare_retained(
+    def prepare_message(
         self, body: Any, to: str | None, topic: str | None, key: str | None
-    ) -> Draft:
-        self.require("retain")
-        if key is None or to is not None:
-            raise SendError("a retained value needs a `key`, and is for everyone: give no `to`")
-        return self.prepare(body, to, topic, key)
+    ) -> Message:
+        """The message for a `MessageCall`. Whether it can go to `to` is for the layers to say."""
+        body, _, topic, key = self.prepare(body, None, topic, key)
+        return new_message(body, None if to is None else self.peer(to), topic, key, None)
 
-    def retain(self, draft: Draft) -> None:
-        """Send what `prepare_retained` returned, or raise if there is no room to keep it."""
-        body, _, topic, key = draft
-        assert key is not None
-        self.signal(Reserve(key, len(pack(body)) + len(topic or "")))
-        self.app.outbox.submit_special(Keep(body, topic, key))
+    def prepare_call(self, call: Call[Any], *, checks_message: bool = True) -> None:
+        """Check a call that the application is about to make, and claim it for this channel."""
+        if self.closing:
+            raise self.closed_error()
+        if not isinstance(call, Call):
+            raise TypeError(f"a call is an instance of a subclass of Call, not {call!r:.80}")
+        if not self.takes(type(call)):
+            raise no_layer_takes(self.name, type(call))
+        if call.call_state.caller is not None or call.call_state.done:
+            raise ConfigError(f"this {type(call).__name__} has been used: make one for each call")
+        if checks_message and isinstance(call, MessageCall):
+            given = call.message
+            call.message = self.prepare_message(given.payload, given.to, given.topic, given.key)
+        call.call_state.caller = self.app.ctx
 
-    def retract(self, key: str) -> None:
-        self.require("retract")
-        payload.check_label("key", key)
-        self.signal(reserve := Reserve(key, None))
-        if reserve.was_held:
-            self.app.outbox.submit_special(Keep(None, None, key, retracts=True))
+    def prepare_answer(self, job: Job, result: Any) -> Any:
+        """What a callback returned, as the answer to its call."""
+        if result is None or job.peer is None or not job.event.answers_with_payload:
+            return result
+        codec = self.app.codec
+        return self._copy(result if codec is None else codec.encode(result))
 
-    def require(self, name: str) -> None:
-        features.require(name, self.properties)
-
-    def decode(self, body: Any) -> Any:
-        return body if self.app.codec is None else self.app.codec.decode(body)
+    def takes(self, kind: type) -> bool:
+        """Whether a layer handles these events on their way down. Raises if they are no events."""
+        if kind not in self._taken:
+            self.bound.route(self.app.ctx, DOWN, kind)
+            self._taken[kind] = self.bound.takes(kind)
+        return self._taken[kind]
 
     def peer(self, to: str) -> str:
         try:
-            return _peer(to)
+            return _peer(to, self.schemes)
         except (ConfigError, TypeError) as error:
             raise SendError(f"`to`: {error}") from None
 
@@ -135,27 +127,28 @@ class ChannelCore:
             payload.check_label("topic", topic)
             topic = payload.snapshot(topic)
         in_force = [Interest(topic, filters.subscription(None, where))]
-        self.app.subscribe(in_force[0])
+        self.app.interests.add(in_force[0])
+        self.app.on_change()
 
         def cancel() -> None:
             if in_force and not self.closing:
-                self.app.unsubscribe(in_force.pop())
+                self.app.interests.remove(in_force.pop())
+                self.app.on_change()
 
         return cancel
 
     def signal(self, event: Event) -> None:
         if self.closing:
             raise self.closed_error()
-        top = self.bound.contexts[0]
-        if not self.bound.route(top, DOWN, type(event)):
-            raise ConfigError(f"no layer of the channel `{self.name}` takes {type(event).__name__}")
-        self.node.attempt(lambda: top.down(event))
+        if not self.takes(type(event)):
+            raise no_layer_takes(self.name, type(event))
+        self.node.attempt(lambda: self.app.ctx.down(event))
 
     def notices(self) -> list[Any]:
         return self.bound.board.take()
 
-    def close(self, timeout: float, done: Callable[[], object]) -> None:
-        """Flush for up to `timeout` seconds, close, set `left` and call `done`."""
+    def close(self, timeout: float, done: Callable[[], object] = bool) -> None:
+        """Finish what was accepted within `timeout` seconds, close, set `left` and call `done`."""
         if self.left is not None:
             done()
             return
@@ -163,7 +156,13 @@ class ChannelCore:
         if len(self._when_closed) == 1:
             self.closing = True
             self.app.accounts.begin_closing()
+            self.app.ctx.down(events.Closing())
             self._look(self.node.runtime.now() + timeout, FIRST_LOOK)
+
+    def store_failed(self, error: StoreError) -> None:
+        """The layers can keep no more promises, so the channel closes without flushing."""
+        self.app.end(error)
+        self.node.runtime.call_later(0, functools.partial(self.close, 0))
 
     @property
     def ended(self) -> bool:
@@ -180,6 +179,8 @@ class ChannelCore:
     def closed_error(self) -> LayerkitError:
         if self.inherited:
             return self.inherited_error()
+        if isinstance(self.app.failure, StoreError):
+            return copy.copy(self.app.failure)
         return ChannelClosed(f"the channel `{self.name}` is closed")
 
     @staticmethod
@@ -191,22 +192,20 @@ class ChannelCore:
         )
 
     def _look(self, deadline: float, pause: float) -> None:
-        runtime = self.node.runtime
-        left = self.app.accounts.unsent()
-        if left and runtime.now() < deadline:
+        runtime, app = self.node.runtime, self.app
+        unsent = app.accounts.unsent()
+        is_unfinished = unsent or self.bound.holds.close or app.listeners.may_yet_answer
+        if is_unfinished and runtime.now() < deadline and not isinstance(app.failure, StoreError):
             again = functools.partial(self._look, deadline, min(2 * pause, LATER_LOOKS))
             runtime.call_later(pause, again)
             return
-        left = self.app.accounts.left_at_close(left)
+        left = app.accounts.left_at_close(unsent) + app.report_unfinished()
         self.node.close(self.bound)
         self.left = left
-        self.app.on_change()
+        app.on_change()
         for done in self._when_closed:
             done()
         self._when_closed.clear()
-
-    def _encode(self, body: Any) -> Any:
-        return self._copy(body if self.app.codec is None else self.app.codec.encode(body))
 
     def _copy(self, body: Any) -> Any:
         body, size = payload.copy_and_size(body)
@@ -224,7 +223,7 @@ class ChannelCore:
 
 
 @functools.lru_cache(maxsize=4096)
-def _peer(text: str) -> str:
-    if not address.is_address(peer := address.normal(text)):
+def _peer(text: str, schemes: tuple[str, ...]) -> str:
+    if not address.names_peer(peer := address.normal(text, schemes)):
         raise ConfigError(f"{text} names no peer")
     return peer

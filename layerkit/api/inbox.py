@@ -49,7 +49,7 @@ class Inbox:
 
     def __init__(self, limit: int, limit_bytes: int) -> None:
         self.limit, self.limit_bytes = limit, limit_bytes
-        #: Messages, and among them any other calls that `Callbacks` keeps in their order.
+        #: Messages, and among them the jobs that `Callbacks` keeps in their order.
         self.entries: deque[Any] = deque()
         self._sizes: deque[int] = deque()
         self.lock = NO_LOCK
@@ -88,7 +88,7 @@ class Inbox:
         return message
 
     def remove_if(self, unwanted: Callable[[Any], bool]) -> list[Any]:
-        """Remove and return some entries, while whoever takes from the inbox is waiting."""
+        """Remove and return some entries. The caller holds `lock`."""
         pairs, removed = list(zip(self.entries, self._sizes, strict=True)), []
         self.entries.clear()
         self._sizes.clear()

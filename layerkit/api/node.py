@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypedDict, TypeVar, cast
@@ -14,20 +16,20 @@ from layerkit.config.formats import yaml
 from layerkit.config.loading import StackSource
 from layerkit.config.plan import ChannelPlan, Planner
 from layerkit.config.problems import Problems, Where
-from layerkit.kernel import ChannelClosed, ConfigError
-from layerkit.kernel.bound_channel import BoundChannel, Session
-from layerkit.kernel.errors import PayloadError, nearest
+from layerkit.discovery.entries import GivenContact, check_schemes, read_join
+from layerkit.kernel import ChannelClosed, ConfigError, Event
+from layerkit.kernel.bound_channel import BoundChannel, Session, needs_data
+from layerkit.kernel.errors import nearest
 from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.runtime import Runtime
-from layerkit.layers.common.members import MAX_META, Introduce
-from layerkit.wire import address, payload
-from layerkit.wire.codec import codec_for, pack
+from layerkit.storage.directory import DataDirectory
+from layerkit.wire import address
+from layerkit.wire.codec import codec_for
 
-from . import features
 from .app import App
 from .channel import ChannelCore
 from .codec import Codec, checked
-from .sources import GivenContact, read_join
+from .setup import Setup
 
 MAX_CHANNELS = 1024
 MAX_NAME = 255
@@ -47,8 +49,8 @@ class StackOptions(TypedDict, total=False):
     layers: Mapping[str, Any] | None
     #: Turns what is sent into payloads, and payloads into what is received.
     codec: Codec | None
-    #: What the other members see of this one, in their views.
-    meta: Any
+    #: The directory in which the layers keep state. One channel at a time can have it.
+    data: str | os.PathLike[str] | None
 
 
 class NodeOptions(StackOptions, total=False):
@@ -69,15 +71,14 @@ class NodeCore:
     whole or not at all."""
 
     def __init__(self, runtime: Runtime, options: NodeOptions) -> None:
-        _check_keywords(options, NodeOptions.__annotations__)
         listen, advertise = options.get("listen"), options.get("advertise")
         ports = None if listen is None else _checked("listen", address.port_range, listen)
         listen = None if listen is None else _address("listen", ports.start if ports else listen)
         advertise = None if advertise is None else _address("advertise", advertise)
         if advertise is not None and address.is_wildcard(advertise):
             raise ConfigError(f"advertise: peers cannot reach the wildcard {advertise}")
-        self.kernel = Kernel(runtime, listen, advertise, self._open_like)
-        self.kernel.listen_ports = ports.numbers if ports else None
+        self.kernel = Kernel(runtime, listen, advertise)
+        self.kernel.identity.ports = ports.numbers if ports else None
         self.channels: dict[str, ChannelCore] = {}
         self.closing = False
         self._options = StackOptions(
@@ -85,47 +86,40 @@ class NodeCore:
             settings=options.get("settings"),
             layers=options.get("layers"),
             codec=checked(options.get("codec")),
-            meta=options.get("meta"),
+            data=options.get("data"),
         )
         self._document = model.Document()
         if (monitor := options.get("monitor")) is not None:
-            self._serve_monitor(_address("monitor", monitor), _hosts(options.get("monitor_hosts")))
+            self._serve_monitor(
+                _checked("monitor", address.normal, monitor), _hosts(options.get("monitor_hosts"))
+            )
         elif options.get("monitor_hosts"):
             raise ConfigError("monitor_hosts: there is no monitor: give `monitor` too")
 
-    def open_all(self, stack: StackSource | None) -> None:
+    def open_all(self, stack: StackSource | None, setup: Setup) -> None:
         """Open every initialized channel of the node's own file."""
         if stack is not None:
             problems = Problems()
             self._document = loading.load(stack, problems)
             wanted = [each for each in self._document.channels if each.initialized]
-            self._open(self._document, wanted, self._options, problems)
+            self._open(self._document, wanted, self._options, problems, setup)
 
-    def open_first(
-        self, stack: StackSource, name: str | None, handlers: Sequence[str] = ()
-    ) -> ChannelCore:
+    def open_first(self, stack: StackSource, name: str | None, setup: Setup) -> ChannelCore:
         """Open the one channel of a node that was made for it."""
-        return self.open(stack, name, self._options, handlers)
+        return self.open(stack, name, self._options, setup)
 
     def open(
-        self,
-        stack: StackSource,
-        name: str | None,
-        options: StackOptions,
-        handlers: Sequence[str] = (),
+        self, stack: StackSource, name: str | None, options: StackOptions, setup: Setup
     ) -> ChannelCore:
-        """Open one channel, whose stack must be able to call the named handlers. It takes the
-        node's contacts, codec and `meta` unless it has its own."""
-        _check_keywords(options, StackOptions.__annotations__)
+        """Open one channel. It takes the node's contacts, codec and data directory unless it has
+        its own."""
         layers = {**(self._options["layers"] or {}), **(options.get("layers") or {})}
         join = self._options["join"] if options.get("join") is None else options["join"]
         codec = checked(options.get("codec")) or self._options["codec"]
         given = StackOptions(
             join=join, settings=options.get("settings"), layers=layers, codec=codec
         )
-        if (meta := options.get("meta")) is not None:
-            handlers = [*handlers, "meta"]
-        given["meta"] = self._options["meta"] if meta is None else meta
+        given["data"] = options.get("data", self._options["data"])
         problems = Problems()
         own = isinstance(stack, str) and stack in self._document.stacks
         document = self._document if own else loading.load(stack, problems)
@@ -135,11 +129,13 @@ class NodeCore:
             spec = model.ChannelSpec(name or model.DEFAULT, str(stack))
         else:
             spec = choose_channel(document, name)
-        return self._open(document, [spec], given, problems, handlers)[0]
+        return self._open(document, [spec], given, problems, setup)[0]
 
-    def channel(self, name: str) -> ChannelCore:
+    def channel(self, name: str, setup: Setup) -> ChannelCore:
         """An open channel, or one from the node's file, which is opened now."""
         if name in self.kernel.channels:
+            setup.check(self.channels[name].properties)
+            self.channels[name].app.attach(setup)
             return self.channels[name]
         declared = [each for each in self._document.channels if each.name == name]
         if not declared:
@@ -151,7 +147,7 @@ class NodeCore:
         settings = (self._options["settings"] or {}).items()
         ours = {key: value for key, value in settings if key.rsplit(".", 1)[0] in names}
         options = self._options | StackOptions(settings=ours)
-        return self._open(self._document, [spec], options, Problems())[0]
+        return self._open(self._document, [spec], options, Problems(), setup)[0]
 
     def _serve_monitor(self, listen: str, hosts: list[str]) -> None:
         raise ConfigError("monitor: a simulated node has none; use `layerkit sim --report`")
@@ -162,28 +158,22 @@ class NodeCore:
         specs: Sequence[model.ChannelSpec],
         options: StackOptions,
         problems: Problems,
-        used: Sequence[str] = (),
+        setup: Setup,
     ) -> list[ChannelCore]:
         self._make_room(len(specs))
         contacts = read_join(options.get("join"))
         plans = plan(document, specs, options, problems, self.kernel.shared)
         problems.check()
-        schemes = {name for each in plans for name in declarations.properties(each.stack)}
-        for name in used:
-            features.require(name, schemes)
-        meta = _meta(options.get("meta"))
-        for contact in (each for each in contacts if isinstance(each, str)):
-            scheme, is_url, _ = contact.partition("://")
-            if is_url and plans and f"{scheme.lower()}://" not in schemes:
-                raise ConfigError(f"join: this stack does not take {contact}: write host:port")
+        for each in plans:
+            setup.check(declarations.properties(each.stack))
+        if plans:
+            self._check_addresses(plans, contacts)
         for warning in problems.warnings:
             self.kernel.runtime.log.warning("%s", warning)
         opened: list[ChannelCore] = []
         try:
             for each in plans:
-                opened.append(self._start(each))
-                opened[-1].app.codec = options.get("codec")
-                opened[-1].bound.contexts[0].down(Introduce(meta))
+                opened.append(self._start(each, options, setup))
                 self.kernel.attempt(lambda: opened[-1].app.join(contacts))
         except BaseException:
             for channel in opened:
@@ -191,15 +181,25 @@ class NodeCore:
             raise
         return opened
 
-    def _open_like(self, model: BoundChannel, name: str) -> BoundChannel:
+    def _check_addresses(self, plans: list[ChannelPlan], contacts: tuple[Any, ...]) -> None:
+        """Refuse an address of a form that none of these stacks takes."""
+        schemes = {name for each in plans for _, layer in each.stack for name in layer.schemes}
+        identity = self.kernel.identity
+        for what, given in (("listen", identity.listen), ("advertise", identity.advertise)):
+            if given is not None:
+                _checked(what, functools.partial(address.normal, schemes=schemes), given)
+        properties = {name for each in plans for name in declarations.properties(each.stack)}
+        check_schemes(contacts, schemes, properties)
+
+    def _open_companion(self, model: BoundChannel, name: str) -> _Companion:
         self._make_room(1)
         sessions = [
             each
             if each.share is not None
             else Session(each.name, type(each.layer)(**each.arguments), None, each.arguments)
-            for each in (ctx.session for ctx in model.contexts)
+            for each in (ctx.session for ctx in model.listed)
         ]
-        return self._start(ChannelPlan(name, sessions)).bound
+        return _Companion(self._start(ChannelPlan(name, sessions), {}, Setup()))
 
     def _make_room(self, count: int) -> None:
         if self.closing:
@@ -209,22 +209,53 @@ class NodeCore:
         if len(self.kernel.channels) + count > MAX_CHANNELS:
             raise ConfigError(f"a node may have {MAX_CHANNELS} channels at most")
 
-    def _start(self, plan: ChannelPlan) -> ChannelCore:
-        declared = (declarations.declared_events(type(each.layer)) for each in plan.sessions)
+    def _start(self, plan: ChannelPlan, options: StackOptions, setup: Setup) -> ChannelCore:
+        def equip(bound: BoundChannel) -> None:
+            made.append(channel := ChannelCore(kernel, bound))
+            channel.app.setup, channel.app.codec = setup, options.get("codec")
+            bound.open_companion = functools.partial(self._open_companion, bound)
+            uses = {each.layer.store_use: each.name for each in reversed(plan.sessions)}
+            if (path := options.get("data")) is not None:
+                may_wait = "if free" in uses and "required" not in uses
+                top = bound.contexts[0]
+                bound.storage = DataDirectory(top, _path(path), channel.store_failed, may_wait)
+            elif name := uses.get("required") or uses.get("if free"):
+                raise needs_data(name)
+
+        made: list[ChannelCore] = []
+        kernel, (app, *listed) = self.kernel, plan.sessions
+        fronts = [
+            Session(app.name, front(), is_listed=False, counters=app.counters)
+            for front in dict.fromkeys(each.layer.front for each in listed)
+            if front is not None
+        ]
+        sessions = [app, *fronts, *listed]
+        declared = (declarations.declared_events(type(each.layer)) for each in sessions)
         codec = codec_for(tuple(kind for kinds in declared for kind in kinds))
-        kernel = self.kernel
-        channel = self.channels[plan.name] = ChannelCore(
-            kernel.open(plan.name, plan.sessions, codec, declarations.properties_below(plan.stack))
-        )
-        exposed = kernel.bound is not None and kernel.runtime.exposed(kernel.bound)
+        below = list(declarations.properties_below(plan.stack))
+        kernel.open(plan.name, sessions, codec, below[:1] * len(fronts) + below, equip)
+        channel = self.channels[plan.name] = made[0]
+        bound = kernel.identity.bound
+        exposed = bound is not None and kernel.runtime.exposed(bound)
         if exposed and "secure" not in channel.properties:
             kernel.runtime.log.warning(
                 "channel %s listens on %s with neither TLS nor `secure`: anyone who can reach "
                 "that address can read, send and join",
                 plan.name,
-                kernel.bound,
+                bound,
             )
         return channel
+
+
+class _Companion:
+    def __init__(self, core: ChannelCore) -> None:
+        self._core = core
+
+    def signal(self, event: Event) -> None:
+        self._core.node.attempt(lambda: self._core.app.ctx.down(event))
+
+    def close(self) -> None:
+        self._core.node.close(self._core.bound)
 
 
 def plan(
@@ -261,13 +292,9 @@ def choose_channel(document: model.Document, name: str | None) -> model.ChannelS
     return candidates[0] if name is None else attrs.evolve(candidates[0], name=name)
 
 
-def _check_keywords(given: Mapping[str, Any], valid: Iterable[str]) -> None:
-    for keyword in given.keys() - set(valid):
-        raise TypeError(f"unexpected keyword argument `{keyword}`{nearest(keyword, valid)}")
-
-
 def _address(what: str, text: str) -> str:
-    return _checked(what, address.normal, text)
+    """Which schemes there are is not known until a stack has been loaded."""
+    return text if address.scheme_of(text) else _checked(what, address.normal, text)
 
 
 def _checked(what: str, read: Callable[[str], T], text: str) -> T:
@@ -277,14 +304,11 @@ def _checked(what: str, read: Callable[[str], T], text: str) -> T:
         raise ConfigError(f"{what}: {error}") from None
 
 
-def _meta(given: Any) -> bytes:
-    try:
-        data = pack(payload.snapshot({} if given is None else given))
-    except PayloadError as error:
-        raise ConfigError(f"meta: {str(error).partition('. ')[0]}") from None
-    if len(data) > MAX_META:
-        raise ConfigError(f"meta: it has {len(data)} bytes, and may have {MAX_META} at most")
-    return data
+def _path(given: Any) -> str:
+    path = os.fspath(given) if isinstance(given, str | os.PathLike) else None
+    if not isinstance(path, str) or not path or "\0" in path:
+        raise ConfigError(f"data: give the path of a directory, not {given!r:.80}")
+    return path
 
 
 def _hosts(given: str | Iterable[str] | None) -> list[str]:

@@ -11,8 +11,10 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from layerkit.compose import declarations
 from layerkit.kernel import Scope
-from layerkit.layers.common import filters
+from layerkit.kernel.bound_channel import Place
+from layerkit.layers.common import events, filters
 from layerkit.layers.common.filters import EVERYTHING, Filter
 from layerkit.layers.common.filters.index import FilterIndex
 from layerkit.layers.common.filters.summary import Interest, Summary, summarise
@@ -128,3 +130,54 @@ class Announcer:
         self._summary = summarise(self._interests.keys(), self._routable)
         self._summarised, self._announced = len(self._interests), self.serial
         self._announce(self._summary.filter, self.serial)
+
+
+class Interests:
+    """What a channel's application wants to receive. It tells the layers of each change."""
+
+    def __init__(self, ctx: Place) -> None:
+        self._ctx, self._subscriptions = ctx, Subscriptions()
+        stack = [(each.name, each.session.layer) for each in ctx.bound.listed]
+        #: The layers above the one that routes by filter, if there is one.
+        self._above_routing = declarations.above_routing(stack)
+        #: Whether only what is subscribed is delivered. Until then, everything is.
+        self.is_filtering = self._above_routing is not None
+        self.announcer = Announcer(ctx, self._subscriptions, self._routable, self._announce)
+        #: The serial of the last announcement that the stack has put into effect.
+        self.in_effect = 0
+
+    @property
+    def are_in_effect(self) -> bool:
+        return self._above_routing is None or self.in_effect >= self.announcer.serial
+
+    def open(self) -> None:
+        self.announcer.hold()
+        self._ctx.down(events.InterestChanged(None, True, self.matches))
+
+    def add(self, interest: Interest) -> None:
+        self.is_filtering = True
+        if self._subscriptions.add(interest):
+            self.announcer.added(interest)
+            self._ctx.down(events.InterestChanged(interest.topic, True, self.matches))
+
+    def remove(self, interest: Interest) -> None:
+        if self._subscriptions.remove(interest):
+            self.announcer.removed()
+            self._ctx.down(events.InterestChanged(interest.topic, False, self.matches))
+
+    def matches(self, topic: str | None, payload: Any) -> bool:
+        return not self.is_filtering or self._subscriptions.matches(topic, payload)
+
+    def _announce(self, whole: Filter, serial: int) -> None:
+        self._ctx.down(events.Subscribe(whole, serial))
+
+    def _routable(self, whole: Filter) -> Filter:
+        """The filter to route by. Below a layer that may change the payload, only the topic can
+        be matched. A wrapper that has lost its topic too must reach every subscriber."""
+        above = self._above_routing or ()
+        if whole == filters.NOTHING or not any(map(declarations.changes_payload, above)):
+            return whole
+        topics = filters.topics_only(whole)
+        if any(declarations.wraps_messages(layer) for layer in above):
+            return filters.any_of([topics, filters.NO_TOPIC])
+        return topics

@@ -16,7 +16,8 @@ from layerkit.config.problems import Problems
 from layerkit.config.values import shown
 from layerkit.kernel import ConfigError, Event, LayerkitError, Sendable
 from layerkit.kernel.bound_channel import Session
-from layerkit.kernel.layer import DOWN, UP, handler_name
+from layerkit.kernel.layer import handler_name
+from layerkit.kernel.routing import DOWN, UP
 
 from . import options
 

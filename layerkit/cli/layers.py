@@ -14,7 +14,8 @@ from layerkit.compose import declarations
 from layerkit.config import catalogue
 from layerkit.config.values import parameters
 from layerkit.kernel import ConfigError, Layer
-from layerkit.kernel.layer import DOWN, UP, HeaderOn, handlers
+from layerkit.kernel.layer import HeaderOn, handlers
+from layerkit.kernel.routing import DOWN, UP
 
 REFERENCE = """\
 # Layer reference

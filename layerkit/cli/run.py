@@ -101,7 +101,7 @@ def command(
     with layerkit.open(stack, on_view=_print_changes if views else None, **opening) as channel:
         channel.subscribe(topic, where)
         if request or retain:
-            channel._core.require("request" if request else "retain")
+            channel._require("request" if request else "retain")
         if to is not None and not request:
             channel._core.prepare(None, to, topic, None)
         if channel.monitor_url is not None:

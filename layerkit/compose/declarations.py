@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from layerkit.kernel.events import Event, Message, Sendable
-from layerkit.kernel.layer import DOWN, UP, HeaderOn, Layer, as_tuple, handler_name, handlers
+from layerkit.kernel.layer import HeaderOn, Layer, as_tuple, handler_name, handlers
+from layerkit.kernel.routing import DOWN, UP
 from layerkit.kernel.schema import per_class
 from layerkit.properties import Property
 

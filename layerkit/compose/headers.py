@@ -13,7 +13,8 @@ import zlib
 from collections.abc import Iterable, Sequence
 
 from layerkit.kernel.events import Message
-from layerkit.kernel.layer import DOWN, UP, Layer, handler_name
+from layerkit.kernel.layer import Layer, handler_name
+from layerkit.kernel.routing import DOWN, UP
 from layerkit.kernel.schema import per_class
 
 from . import declarations

@@ -15,15 +15,14 @@ import attrs
 
 from layerkit.kernel.events import Event, Message, Sendable, wire_name
 from layerkit.kernel.layer import (
-    DOWN,
     EVENT_DECLARATIONS,
     PROPERTY_DECLARATIONS,
-    UP,
     HeaderOn,
     Layer,
     handler_name,
     handlers,
 )
+from layerkit.kernel.routing import DOWN, UP
 from layerkit.kernel.schema import undecorated
 from layerkit.properties import TRANSPORT, VIEW_SYNCHRONY
 

@@ -7,11 +7,14 @@ import contextlib
 import signal
 import traceback
 from collections.abc import AsyncGenerator, Callable
+from typing import Any
 
+from layerkit.api.calls import Done
 from layerkit.kernel.errors import LoopError
 from layerkit.net.loops import AsyncioLoop
 
-from .driver import Closable, Driver, Work
+from .driver import Work
+from .socket_driver import Closable, SocketDriver
 
 #: Seconds for which the end of the process waits for a loop on another thread.
 EXIT_TIMEOUT = 15.0
@@ -34,7 +37,9 @@ class _Sleeper:
         return self._future
 
 
-class AsyncioDriver(Driver):
+class AsyncioDriver(SocketDriver):
+    can_await = True
+
     def __init__(self) -> None:
         try:
             self._asyncio = asyncio.get_running_loop()
@@ -49,6 +54,20 @@ class AsyncioDriver(Driver):
 
     def sleeper(self) -> _Sleeper:
         return _Sleeper(self._asyncio)
+
+    def future(self, cancel: Callable[[], object]) -> tuple[asyncio.Future[Any], Done]:
+        def settle(value: Any, error: BaseException | None) -> None:
+            if future.done() or self._asyncio.is_closed():
+                return
+            if error is None:
+                future.set_result(value)
+            else:  # A future refuses `StopIteration`.
+                is_stop = isinstance(error, StopIteration)
+                future.set_exception(RuntimeError(repr(error)) if is_stop else error)
+
+        future = self._asyncio.create_future()
+        future.add_done_callback(lambda _: future.cancelled() and cancel())
+        return future, settle
 
     def spawn(self, work: Work[None], cancelled: Callable[[], object]) -> None:
         def ended(task: asyncio.Task[None]) -> None:

@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Awaitable, Generator
+import math
+from collections.abc import Awaitable, Callable, Generator
 from time import monotonic
 from typing import Any, Self, TypeVar
 
 from layerkit.api.backlog import BacklogEntry
-from layerkit.api.node import NodeOptions
 from layerkit.api.outcome import Outcome
 from layerkit.config.loading import StackSource
 from layerkit.kernel import ChannelClosed, Message
 
-from .driver import Driver
-from .waiting import WaitingChannel, WaitingNode
+from .options import NodeOptions
+from .socket_channel import SocketChannel
+from .socket_driver import SocketDriver
+from .socket_node import SocketNode
+from .waiting import seconds
 
 #: Seconds for which calls that need not wait may keep the loop from its next turn.
 TIME_SLICE = 0.002
@@ -23,24 +26,30 @@ TIME_SLICE = 0.002
 class Turns:
     """Notices when the loop has had no turn for a time slice, by leaving it a call to make."""
 
-    def __init__(self, driver: Driver) -> None:
+    def __init__(self, driver: SocketDriver) -> None:
         self._driver = driver
         #: Before this time there is no need to ask `is_starving`.
         self.due = 0.0
         self._probing = False
 
     def is_starving(self) -> bool:
-        if self._probing:
-            return monotonic() >= self.due
-        self._probing, self.due = True, monotonic() + TIME_SLICE
-        self._driver.loop.call_later(0, self._turned)
-        return False
+        if monotonic() < self.due:
+            return False
+        if not self._probing:
+            self._begin_slice()
+            return False
+        return True
 
     async def give_way(self) -> None:
         sleeper = self._driver.sleeper()
         self._driver.loop.call_later(0, sleeper.wake)
         await sleeper.sleep(None)
-        self.is_starving()  # A new slice begins.
+        if not self._probing:
+            self._begin_slice()
+
+    def _begin_slice(self) -> None:
+        self._probing, self.due = True, monotonic() + TIME_SLICE
+        self._driver.loop.call_later(0, self._turned)
 
     def _turned(self) -> None:
         self._probing = False
@@ -51,13 +60,14 @@ class _Done:
         yield from ()
 
 
-class AwaitingChannel(WaitingChannel):
+class AwaitingChannel(SocketChannel):
     """A call takes effect after its last sleep, so one that is cancelled has had none."""
 
     _node: AwaitingNode[Any]
 
-    def _prepare(self) -> None:
+    def _prepare(self) -> tuple[Turns, Callable[[], None]]:
         self._turns = self._node._turns
+        return self._turns, self._intake.resume
 
     async def _send(
         self,
@@ -74,12 +84,14 @@ class AwaitingChannel(WaitingChannel):
         A send that times out or is cancelled is not sent. With `retain`, it is kept for
         later members and subscriptions.
         """
+        if timeout is not None:
+            seconds(timeout)
         if retain:
-            draft = self._core.prepare_retained(payload, to, topic, key)
-            if self._is_starving():
+            send = self._prepare_retained(payload, to, topic, key)
+            if self._turns.is_starving():
                 await self._turns.give_way()
-            await self._until(lambda: self._app.outbox.has_room(None), timeout, "send")
-            self._core.retain(draft)
+            await self._waits.until(lambda: self._app.outbox.has_room(None), timeout, "send")
+            send()
             return
         payload, to, topic, key = self._core.prepare(payload, to, topic, key, True)
         starving = monotonic() >= self._turns.due and self._turns.is_starving()
@@ -94,7 +106,7 @@ class AwaitingChannel(WaitingChannel):
             if starving:
                 await self._turns.give_way()
             if not admitted.done:
-                await self._result(admitted, timeout, "send")
+                await self._waits.result(admitted, timeout, "send")
             if self._core.left is not None:
                 raise self._core.closed_error()
         except BaseException:
@@ -106,19 +118,19 @@ class AwaitingChannel(WaitingChannel):
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
         if self._callbacks.on_message is not None:
             raise self._cannot_receive()
-        if monotonic() >= self._turns.due and self._is_starving():
+        if monotonic() >= self._turns.due and self._turns.is_starving():
             await self._turns.give_way()
-        app = self._app
-        if not app.incoming.entries:
-            await self._until(self._has_message, timeout, "receive")
-        message: Message = app.incoming.take()
-        if app.paused:
-            app.resume()
+        intake = self._intake
+        if not intake.inbox.entries:
+            await self._waits.until(self._has_message, timeout, "receive")
+        message: Message = intake.inbox.take()
+        if intake.paused:
+            intake.resume()
         return message
 
     async def _ready(self, timeout: float | None = None) -> None:
         """Wait until the channel has joined and its subscriptions are in effect."""
-        if self._is_starving():
+        if self._turns.is_starving():
             await self._turns.give_way()
         await super()._ready(timeout)
 
@@ -143,7 +155,7 @@ class AwaitingChannel(WaitingChannel):
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self._close()
+        self._leave_block(await self._close())
 
     def __await__(self) -> Generator[Any, None, Self]:
         """Opening takes no waiting, so `await open(...)` and `async with open(...)` both work."""
@@ -151,24 +163,21 @@ class AwaitingChannel(WaitingChannel):
         return self
 
     def _has_message(self) -> bool:
-        self._app.on_arrival = self._wake
-        return bool(self._app.incoming.entries)
+        self._intake.on_arrival = self._waits.wake
+        return bool(self._intake.inbox.entries)
 
-    def _is_starving(self) -> bool:
-        turns = self._turns
-        return monotonic() >= turns.due and not self._core.inherited and turns.is_starving()
-
-    async def _give_way(self) -> None:
-        await self._turns.give_way()
+    def _disown(self) -> None:
+        super()._disown()
+        self._turns.due = math.inf  # The loop is the parent's, and must be left alone.
 
 
 C = TypeVar("C", bound=AwaitingChannel)
 
 
-class AwaitingNode(WaitingNode[C]):
-    _can_await = True
-
-    def __init__(self, driver: Driver, stack: StackSource | None, options: NodeOptions) -> None:
+class AwaitingNode(SocketNode[C]):
+    def __init__(
+        self, driver: SocketDriver, stack: StackSource | None, options: NodeOptions
+    ) -> None:
         self._turns = Turns(driver)
         super().__init__(driver, stack, options)
 
@@ -176,7 +185,7 @@ class AwaitingNode(WaitingNode[C]):
         return self
 
     async def __aexit__(self, *error: object) -> None:
-        await self._close()
+        self._leave_block(await self._close())
 
     def __await__(self) -> Generator[Any, None, Self]:
         yield from ()

@@ -6,35 +6,64 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any, Self, Unpack, cast
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any, Self, TypeVar, Unpack
 
 from layerkit.api.callbacks import OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT
-from layerkit.api.handlers import ChannelOptions, Handlers, OpenOptions
-from layerkit.api.node import NodeOptions
-from layerkit.api.requests import TIMEOUT
 from layerkit.config.loading import StackSource
-from layerkit.kernel import ChannelClosed, LayerkitError, Message
+from layerkit.kernel import Call, ChannelClosed, LayerkitError, Message
 from layerkit.wire import payload as payloads
 
+from .driver import blocking, run
 from .handoff import Handoff
-from .node_thread import NodeThread, run
-from .waiting import WaitingChannel, WaitingNode
+from .node_thread import NodeThread
+from .options import ChannelOptions, NodeOptions, OpenOptions
+from .socket_channel import SocketChannel
+from .socket_node import SocketNode, node_options
+from .waiting import seconds
 
-#: Seconds that `open` is given to return before the first view's callback runs.
+T = TypeVar("T")
+
+#: Seconds that `open` is given to return before a callback runs for what came while it opened.
 HEAD_START = 0.02
 
 
-class Channel(WaitingChannel):
+class _HeadStart:
+    """A view or the like is there at once, and its callback may well use what `open` returns."""
+
+    def __init__(self, is_needed: bool) -> None:
+        self._is_needed = is_needed
+
+    def is_starving(self) -> bool:
+        return self._is_needed
+
+    async def give_way(self) -> None:
+        self._is_needed = False
+        time.sleep(HEAD_START)
+
+
+class Channel(SocketChannel):
     """What `layerkit.open` returns."""
 
     _node: Node
 
-    def _prepare(self) -> None:
-        self._handoff = self._node._handoff
-        self._resuming, self._is_new = False, True
-        self._app.incoming.lock = self._callbacks.queue.lock = threading.RLock()
+    ready = blocking(SocketChannel._ready)
+    call = blocking(SocketChannel._call)
+    request = blocking(SocketChannel._request)
+    gather = blocking(SocketChannel._gather)
+    submit = blocking(SocketChannel._submit)
+
+    def _prepare(self) -> tuple[_HeadStart, Callable[[], None]]:
+        self._handoff, self._resuming = self._node._driver.handoff, False
+        self._intake.inbox.lock = self._callbacks.queue.lock = threading.RLock()
+        return _HeadStart(self._callbacks.has_more), self._resume
+
+    def start(self, call: Call[T], *, timeout: float | None = None) -> Future[T]:
+        """`call` without the waiting. Cancelling the future cancels the call. The future's own
+        callbacks run on the node's thread, so they must not block."""
+        return self._start(call, timeout=timeout)  # type: ignore[no-any-return]
 
     def send(
         self,
@@ -52,10 +81,12 @@ class Channel(WaitingChannel):
         not sent. With `retain`, it is kept for later members and subscriptions.
         """
         core, handoff = self._core, self._handoff
+        if timeout is not None:
+            seconds(timeout)
         if retain:
-            draft = core.prepare_retained(payload, to, topic, key)
+            send = self._prepare_retained(payload, to, topic, key)
             self._wait_for_room(None, timeout)
-            self._call(functools.partial(core.retain, draft))
+            send()
             return
         payload, to, topic, key = core.prepare(payload, to, topic, key, True)
         if type(payload) is payloads.Packed:
@@ -80,40 +111,11 @@ class Channel(WaitingChannel):
         """The next message. Raises `TimeoutError`, or `ChannelClosed` once there are no more."""
         if self._callbacks.on_message is not None:
             raise self._cannot_receive()
-        return self._take() or run(self._until(self._take_or_listen, timeout, "receive"))
-
-    def ready(self, timeout: float | None = None) -> None:
-        """Wait until the channel has joined and its subscriptions are in effect."""
-        run(self._ready(timeout))
-
-    def request(
-        self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> Any:
-        """What the `on_request` of the node `to` returns for `payload`.
-
-        Raises `RemoteError`; or `PeerLeft` or `TimeoutError`, after which the request may or may
-        not have run.
-        """
-        return run(self._request(payload, to, topic, timeout=timeout))
-
-    def gather(
-        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> dict[str, Any]:
-        """Make a request of every other member: each one's reply or error, by its address."""
-        return run(self._gather(payload, topic, timeout=timeout))
-
-    def submit(
-        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
-    ) -> Any:
-        """Send `payload` to all, and return what `on_message` returns for it here.
-
-        After a `TimeoutError` the message may still be applied.
-        """
-        return run(self._submit(payload, topic, timeout=timeout))
+        return self._take() or run(self._waits.until(self._take_or_listen, timeout, "receive"))
 
     def close(self, timeout: float = CLOSE_TIMEOUT) -> int:
-        """Flush for up to `timeout` seconds, close, give queued callbacks as long again, and
-        return how many messages were left."""
+        """Finish sending and answering for up to `timeout` seconds, close, give queued callbacks
+        as long again, and return how many messages were left."""
         return self._node._close_now(None if self._owns_node else self, timeout)
 
     def __iter__(self) -> Iterator[Message]:
@@ -125,72 +127,65 @@ class Channel(WaitingChannel):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.close()
-
-    def _is_starving(self) -> bool:
-        return self._is_new and self._app.on_view is not None
-
-    async def _give_way(self) -> None:
-        """The first view is there at once, and its callback may well use what `open` returns."""
-        self._is_new = False
-        time.sleep(HEAD_START)
+        self._leave_block(self.close())
 
     def _wait_for_room(self, to: str | None, timeout: float | None) -> None:
         def has_room() -> bool:
             if self._handoff.room <= 0:
-                self._handoff.waiting.add(self._wake)
+                self._handoff.waiting.add(self._waits.wake)
                 if self._handoff.room <= 0:  # Or else the room came before the line above.
                     return False
             return self._app.outbox.has_room(to)
 
         if not has_room():
-            run(self._until(has_room, timeout, "send"))
+            run(self._waits.until(has_room, timeout, "send"))
         if self._core.closing:
             raise self._core.closed_error()
 
     def _check_in_time(self, *draft: Any) -> None:
-        if self._call(functools.partial(self._handoff.was_late, self._core, *draft)):
+        if self._on_node(functools.partial(self._handoff.was_late, self._core, *draft)):
             raise self._core.closed_error()
 
     def _take(self) -> Message | None:
-        app = self._app
-        with app.incoming.lock:
+        intake = self._intake
+        with intake.inbox.lock:
             try:
-                message: Message = app.incoming.take()
+                message: Message = intake.inbox.take()
             except IndexError:
                 return None
-        if app.paused:
+        if intake.paused:
             self._resume()
         return message
 
     def _take_or_listen(self) -> Message | None:
-        self._app.on_arrival = self._wake  # Before looking, or an arrival could slip between.
+        self._intake.on_arrival = (
+            self._waits.wake
+        )  # Before looking, or an arrival could slip between.
         return self._take()
 
     def _resume(self) -> None:
-        if not self._resuming and self._app.has_drained:
+        if not self._resuming and self._intake.has_drained:
             self._resuming = True
             self._driver.post(self._resume_now)
 
     def _resume_now(self) -> None:
         self._resuming = False
-        self._app.resume()
+        self._intake.resume()
 
     def _disown(self) -> None:
         super()._disown()
         self._prepare()  # A thread that the child lacks may hold the old lock.
 
 
-class Node(WaitingNode[Channel]):
+class Node(SocketNode[Channel]):
     """One address with several channels: those that `stack` declares, and any opened later."""
 
     _channel_class = Channel
     _driver: NodeThread
 
     def __init__(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> None:
-        self._handoff = Handoff()
         super().__init__(NodeThread(), stack, options)
-        self._net.before_close = self._handoff.deliver
+        self._core.before_close = self._driver.handoff.deliver
 
     def open(
         self,
@@ -211,7 +206,7 @@ class Node(WaitingNode[Channel]):
         return self
 
     def __exit__(self, *error: object) -> None:
-        self.close()
+        self._leave_block(self.close())
 
     def _close_now(self, only: Channel | None, timeout: float) -> int:
         if self._driver.is_current:
@@ -237,7 +232,6 @@ def open(
     `stack` is a shipped name, a path, or a list shaped like the YAML one. Channels on different
     nodes meet by `name`. `on_message` takes the place of `receive`, and runs on its own thread.
     The other arguments are `listen`, `join`, `advertise`, `settings`, `layers`, `codec`,
-    `meta`, `on_view`, `on_request`, `state`, `monitor` and `monitor_hosts`.
+    `data`, `meta`, `on`, `on_view`, `on_request`, `state`, `monitor` and `monitor_hosts`.
     """
-    handlers = Handlers.take(on_message, options, can_await=False)
-    return Node(None, **cast(NodeOptions, options))._open_only(stack, name, handlers)
+    return Node(None, **node_options(options))._open_only(stack, name, on_message, options)

@@ -1,14 +1,18 @@
-"""The little in which the three APIs differ."""
+"""The little in which the four APIs differ."""
 
 from __future__ import annotations
 
+import functools
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Coroutine
-from typing import Any, Protocol, TypeVar
+from concurrent.futures import Future
+from typing import Any, ParamSpec, Protocol, TypeVar
 
-from layerkit.net.loops import Loop
+from layerkit.api.calls import Done
 
 T = TypeVar("T")
+P = ParamSpec("P")
 Work = Coroutine[Any, Any, T]
 
 
@@ -21,52 +25,64 @@ class Sleeper(Protocol):
     def sleep(self, timeout: float | None) -> Awaitable[object]: ...
 
 
-class Closable(Protocol):
-    """A node, as its driver sees it when the program ends."""
-
-    async def _settle(self) -> None: ...
-
-    async def _close_at_exit(self) -> None: ...
-
-    def _report_left(self) -> None: ...
-
-
 class Driver(ABC):
     """One node's way to wait. By default the node runs where the application does."""
 
-    def __init__(self, loop: Loop) -> None:
-        self.loop = loop
+    #: Whether a callback may be a coroutine function.
+    can_await = False
+    now: Callable[[], float] = staticmethod(time.monotonic)
 
     @abstractmethod
     def sleeper(self) -> Sleeper: ...
 
     @abstractmethod
-    def spawn(self, work: Work[None], cancelled: Callable[[], object]) -> None:
-        """Run `work` beside the application, which may cancel it."""
-
-    @abstractmethod
-    def watch(self, node: Closable) -> None:
-        """Have the node flush if its loop ends before it is closed."""
-
-    @abstractmethod
-    def at_exit(self, node: Closable) -> None:
-        """The process is ending, and the node is still open."""
+    def future(self, cancel: Callable[[], object]) -> tuple[Any, Done]:
+        """This API's usual future, and the function by which the node settles it. If the
+        application cancels the future, `cancel()` is called."""
 
     def call(self, function: Callable[[], T]) -> T:
         """Run `function` where the node runs."""
         return function()
 
-    def send(self, function: Callable[[], object]) -> None:
-        """`call`, without waiting for the node if it runs elsewhere."""
+    def send(self, function: Callable[[], object], *, is_awaited: bool = False) -> None:
+        """`call`, in order with this thread's sends, and without waiting if the node runs
+        elsewhere. With `is_awaited`, the caller is about to sleep until it has had its effect."""
         function()
 
-    def post(self, function: Callable[[], object]) -> None:
-        """Have `function` run where the node runs, between its handlers. A signal handler may."""
-        self.loop.call_from_thread(function)
 
-    def must_propagate(self, error: BaseException) -> bool:
-        """Whether what came out of a callback was meant for the loop and not for the callback."""
-        return False
+def run(work: Work[T]) -> T:
+    """The result of a coroutine whose sleeps never suspend."""
+    try:
+        work.send(None)
+    except StopIteration as end:
+        return end.value  # type: ignore[no-any-return]
+    raise AssertionError("a coroutine of the blocking API suspended")
 
-    def close(self) -> None:
-        self.loop.close()
+
+def blocking(method: Callable[P, Work[T]]) -> Callable[P, T]:
+    """A coroutine function as a plain one, for a driver whose sleeps never suspend."""
+
+    @functools.wraps(method)
+    def run_it(*arguments: P.args, **keywords: P.kwargs) -> T:
+        try:  # Inlines `run`: in the simulator, nested calls all share one Python stack.
+            method(*arguments, **keywords).send(None)
+        except StopIteration as end:
+            return end.value  # type: ignore[no-any-return]
+        raise AssertionError("a coroutine of the blocking API suspended")
+
+    return run_it
+
+
+def tie(future: Future[Any], cancel: Callable[[], object]) -> Done:
+    """Have the cancelling of `future` call `cancel`. Returns the function that settles it."""
+
+    def settle(value: Any, error: BaseException | None) -> None:
+        if not future.set_running_or_notify_cancel():
+            return
+        if error is None:
+            future.set_result(value)
+        else:
+            future.set_exception(error)
+
+    future.add_done_callback(lambda _: future.cancelled() and cancel())
+    return settle

@@ -1,11 +1,12 @@
-"""Carries sends from the application's threads to the node's."""
+"""Carries sends and calls from the application's threads to the node's."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
 
-#: The items of one send: its `ChannelCore`, and then its draft.
+#: The items of one send: its `ChannelCore`, and then its draft. A function that is to run in
+#: its turn among the sends has None for the first, and is the second.
 _ITEMS = 5
 #: The items that are tried as one run of messages.
 _RUN = 32 * _ITEMS
@@ -22,8 +23,8 @@ class Handoff:
     CAPACITY, OVERHEAD = 2**20, 512
 
     def __init__(self) -> None:
-        #: All in a row. An object for each send would keep the garbage collector busy, which took
-        #: a third of a sender's time.
+        #: One flat list. With an object for each send, garbage collection took a third of a
+        #: sender's time.
         self.entries: list[Any] = []
         self.room = self.CAPACITY
         self.due = False
@@ -43,7 +44,9 @@ class Handoff:
             if len(run) == _RUN and _submit_together(run):
                 continue
             for core, body, to, topic, key in zip(*[iter(run)] * _ITEMS, strict=True):
-                if core.left is None:
+                if core is None:
+                    body()
+                elif core.left is None:
                     core.app.outbox.submit(body, to, topic, key)
                 else:
                     self._late.append((core, body, to, topic, key))
@@ -58,9 +61,9 @@ class Handoff:
         return late
 
 
-def _submit_together(run: list[Any]) -> bool:
+def _submit_together(run: list[Any]) -> object:
     """Try, if all are for everyone on one channel, and have no key."""
     cores, bodies, destinations, topics, keys = (run[n::_ITEMS] for n in range(_ITEMS))
     core = cores[0]
     is_plain = cores.count(core) == destinations.count(None) == keys.count(None) == len(cores)
-    return is_plain and core.left is None and core.app.outbox.submit_run(bodies, topics)
+    return is_plain and core and core.left is None and core.app.outbox.submit_run(bodies, topics)

@@ -9,23 +9,19 @@ from __future__ import annotations
 import threading
 from collections import deque
 from collections.abc import Callable
-from typing import TypeVar
+from concurrent.futures import Future
+from typing import Any, TypeVar
 
+from layerkit.api.calls import Done
 from layerkit.api.outcome import Outcome
+from layerkit.kernel import LayerkitError
 from layerkit.net.loops import AsyncioLoop, LoopThread
 
-from .driver import Closable, Driver, Work
+from .driver import Work, run, tie
+from .handoff import Handoff
+from .socket_driver import Closable, SocketDriver
 
 T = TypeVar("T")
-
-
-def run(work: Work[T]) -> T:
-    """The result of a coroutine whose every sleep blocks."""
-    try:
-        work.send(None)
-    except StopIteration as end:
-        return end.value  # type: ignore[no-any-return]
-    raise AssertionError("the blocking API suspended")
 
 
 class _Sleeper:
@@ -37,7 +33,7 @@ class _Sleeper:
 
     def wake(self) -> None:
         if self._lock.locked():
-            try:  # noqa: SIM105 (This is on the way of every message that is waited for.)
+            try:  # noqa: SIM105 (`suppress` would slow every message that is waited for.)
                 self._lock.release()
             except RuntimeError:
                 pass
@@ -46,9 +42,10 @@ class _Sleeper:
         self._lock.acquire(timeout=-1 if timeout is None else min(timeout, threading.TIMEOUT_MAX))
 
 
-class NodeThread(Driver):
+class NodeThread(SocketDriver):
     def __init__(self) -> None:
         self._posted: deque[Callable[[], object]] = deque()
+        self.handoff = Handoff()
         self._stopped = False
         #: Once the thread has stopped, callers run what they post themselves, one at a time.
         self._afterwards = threading.RLock()
@@ -62,6 +59,9 @@ class NodeThread(Driver):
 
     def sleeper(self) -> _Sleeper:
         return _Sleeper()
+
+    def future(self, cancel: Callable[[], object]) -> tuple[Future[Any], Done]:
+        return (future := Future[Any]()), tie(future, cancel)
 
     def spawn(self, work: Work[None], cancelled: Callable[[], object]) -> None:
         threading.Thread(target=run, args=[work], name="layerkit-callbacks", daemon=True).start()
@@ -95,7 +95,15 @@ class NodeThread(Driver):
         else:
             self._thread.post(self._run_posted)
 
-    send = post
+    def send(self, function: Callable[[], object], *, is_awaited: bool = False) -> None:
+        if is_awaited and self.is_current:
+            raise LayerkitError("the node's own thread cannot wait for an answer: use `start`")
+        handoff = self.handoff
+        handoff.entries += None, function, None, None, None
+        # `due` may have been set by code that a signal handler interrupted before it could post.
+        if is_awaited or not handoff.due:
+            handoff.due = True
+            self.post(handoff.deliver)
 
     def close(self) -> None:
         self._thread.stop()

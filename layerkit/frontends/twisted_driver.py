@@ -8,9 +8,11 @@ from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred
 
+from layerkit.api.calls import Done
 from layerkit.net.loops import Loop, ReactorLoop
 
-from .driver import Closable, Driver, Work
+from .driver import Work
+from .socket_driver import Closable, SocketDriver
 
 
 class _Sleeper:
@@ -39,7 +41,9 @@ class _Sleeper:
             self._deferred.callback(None)
 
 
-class TwistedDriver(Driver):
+class TwistedDriver(SocketDriver):
+    can_await = True
+
     def __init__(self, reactor: Any) -> None:
         super().__init__(ReactorLoop(reactor))
         self._trigger: object = None
@@ -47,6 +51,17 @@ class TwistedDriver(Driver):
 
     def sleeper(self) -> _Sleeper:
         return _Sleeper(self.loop)
+
+    def future(self, cancel: Callable[[], object]) -> tuple[Deferred[Any], Done]:
+        def fire(value: Any, error: BaseException | None) -> None:
+            if not deferred.called:
+                deferred.callback(value) if error is None else deferred.errback(error)
+
+        def cancelled(_: object) -> None:
+            cancel()
+
+        deferred: Deferred[Any] = Deferred(cancelled)
+        return deferred, lambda value, error: self.post(lambda: fire(value, error))
 
     def spawn(self, work: Work[None], cancelled: Callable[[], object]) -> None:
         self.post(lambda: Deferred.fromCoroutine(work))

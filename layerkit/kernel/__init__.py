@@ -1,6 +1,10 @@
-"""Events, layers, routes, scheduling and sharing. Nothing here does I/O."""
+"""Events, calls, layers, routes, scheduling and sharing. Nothing here does I/O."""
 
-from .context import Context, Scope, Timer
+from .calls import Call, Indication, MessageCall
+from .context import Context
 from .errors import ChannelClosed, ConfigError, LayerkitError, Malformed, SendError
 from .events import ChannelClose, ChannelInit, Event, Message, Sendable
-from .layer import STOP, Duration, Layer, Rate, Size, Stop, down, header_on, param, up
+from .holds import Hold
+from .layer import Duration, Layer, Rate, Size, down, header_on, param, up
+from .routing import DOWN, STOP, UP, Stop
+from .scope import Scope, Timer

@@ -5,34 +5,28 @@ from __future__ import annotations
 import functools
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any
 
 import attrs
 
 from . import namesakes
-from .context import Context, SessionContext, SessionCounters
-from .events import Event, Sendable
-from .layer import DOWN, STOP, Layer, Stop, handler_name
+from .calls import Call
+from .context import Companion, Context, EventCodec
+from .custody import Custody
+from .errors import ChannelClosed, ConfigError, NoHandler
+from .events import Event, Message, Sendable
+from .flow import Flush
+from .holds import Holds
+from .layer import Layer, handler_name
 from .notice_board import NoticeBoard
+from .routing import DOWN, STOP, UP, Stop
+from .scheduler import Route
 from .schema import undecorated
-
-if TYPE_CHECKING:
-    from .kernel import Kernel
-    from .scheduler import Route
+from .scope import NodeState, SessionCounters
+from .store import Storage, Store
 
 #: Notices of one type that are logged in each `LOG_PERIOD`, so that a flood cannot fill a disk.
 LOG_BURST, LOG_PERIOD = 10, 10.0
-
-
-class EventCodec(Protocol):
-    builders: dict[str, Callable[[Any], Sendable]]
-
-    def encode(self, event: Sendable) -> bytes: ...
-
-    def decode(self, data: bytes) -> Sendable: ...
-
-    def build(self, record: Any) -> Sendable:
-        """`decode`, for a record that msgpack has already unpacked."""
 
 
 @attrs.define(eq=False, repr=False)
@@ -48,9 +42,11 @@ class Session:
     share: Hashable | None = None
     #: The parameters that were set. They may include secrets.
     arguments: dict[str, Any] = attrs.Factory(dict)
-    counters: SessionCounters = attrs.field(factory=SessionCounters, init=False)
-    contexts: list[Context] = attrs.field(factory=list, init=False)
-    own: SessionContext | None = attrs.field(default=None, init=False)
+    #: False for another layer's `front`, which no stack lists and `stats()` leaves out.
+    is_listed: bool = True
+    counters: SessionCounters = attrs.Factory(SessionCounters)
+    contexts: list[Place] = attrs.field(factory=list, init=False)
+    own: SessionPlace | None = attrs.field(default=None, init=False)
     #: Above that of every session below it, in all of its channels.
     height: int = attrs.field(default=0, init=False)
 
@@ -62,10 +58,117 @@ class Session:
         return state
 
 
+class Place(Context):
+    """A context, with the members that only the core may use."""
+
+    def __init__(self, bound: BoundChannel, session: Session, position: int) -> None:
+        super().__init__(bound.node, session.name, session.counters)
+        self.session = session
+        self._routes_down, self._routes_up = {}, {}
+        self._move_to(bound, position)
+        layer = type(session.layer)
+        is_unaccounted = layer.holds_back and handler_name(layer, Flush, DOWN) is None
+        self.custody = Custody() if is_unaccounted else None
+
+    def arrive(self, event: Event) -> None:
+        handler = self.bound.handler(self, type(event), UP)
+        try:
+            if handler is None or handler(event, self) is not STOP:
+                self.up(event)
+        except Exception as error:
+            self.failed(error, event)
+
+    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
+        if self.custody is not None and isinstance(event, Message):
+            self.custody.left(event, self)
+        return super().drop(event, reason, amount)
+
+    def notify(self, notice: object) -> None:
+        self.check_thread()
+        self.bound.notify(notice)
+
+    @property
+    def store(self) -> Store:
+        return self._storage().table(self.session.own or self)
+
+    def claim_store(self) -> bool:
+        return self._storage().claim()
+
+    @property
+    def contacts(self) -> tuple[str, ...]:
+        return self.bound.contacts
+
+    @property
+    def sharing(self) -> Sequence[Context]:
+        return self.session.contexts
+
+    @property
+    def layers_above(self) -> list[Layer]:
+        above = (each.session for each in self.bound.contexts[1 : self.position])
+        return [each.layer for each in above if each.is_listed]
+
+    @property
+    def layers_below(self) -> list[Layer]:
+        return [each.session.layer for each in self.bound.contexts[self.position + 1 :]]
+
+    def open_companion(self, name: str) -> Companion:
+        return self.bound.open_companion(name)
+
+    def rank(self, height: int, depth: int) -> None:
+        """Take the scheduler's queues for a session this far from the bottom and the top."""
+        self._queue_down, self._bit_down = self._scheduler.down.queues[depth], 1 << depth
+        self._queue_up, self._bit_up = self._scheduler.up.queues[height], 1 << height
+
+    def forget_routes(self) -> None:
+        self._routes_down.clear()
+        self._routes_up.clear()
+
+    def _move_to(self, bound: BoundChannel, position: int) -> None:
+        self.bound, self.position, self.channel = bound, position, bound.name
+        self.below, self.on_top, self._holds = bound.below[position], bound.below[0], bound.holds
+        self.codec, self.encode, self.decode = bound.codec, bound.codec.encode, bound.codec.decode
+
+    def _route(self, direction: int, kind: type) -> Route:
+        return self.bound.route(self, direction, kind)
+
+    def _storage(self) -> Storage:
+        if self.session.share is not None:
+            raise ConfigError(f"`{self.name}` uses the store, so channels cannot share it")
+        if self.bound.storage is None:
+            raise needs_data(self.name)
+        return self.bound.storage
+
+    def _place(self) -> str:
+        return f", channel {self.channel}"
+
+
+class SessionPlace(Place):
+    """The context of `on_open` and `on_close`. It emits into the session's oldest channel."""
+
+    def follow(self) -> None:
+        oldest = self.session.contexts[0]
+        self._move_to(oldest.bound, oldest.position)
+
+    def down(self, event: Event) -> None:
+        self.bound.contexts[self.position].down(event)
+
+    def up(self, event: Event) -> None:
+        self.bound.contexts[self.position].up(event)
+
+    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
+        self.custody = self.bound.contexts[self.position].custody
+        return super().drop(event, reason, amount)
+
+    def notify(self, notice: object) -> None:
+        self.check_thread()
+        for channel in [ctx.bound for ctx in self.session.contexts] or [self.bound]:
+            channel.notify(notice)
+
+
 class BoundChannel:
     def __init__(
         self,
-        node: Kernel,
+        node: NodeState,
         name: str,
         sessions: Sequence[Session],
         codec: EventCodec,
@@ -76,19 +179,28 @@ class BoundChannel:
         self.codec = codec
         #: For each session, the link properties that hold below it.
         self.below = below
+        self.holds = Holds()
         #: Top first.
-        self.contexts = [Context(self, each, position) for position, each in enumerate(sessions)]
+        self.contexts = [Place(self, each, position) for position, each in enumerate(sessions)]
         self.board = NoticeBoard()
         #: How many notices there have been, by the name of their class.
         self.noticed: Counter[str] = Counter()
         self.closed = False
         #: The contacts that the layers were last given.
         self.contacts: tuple[str, ...] = ()
+        #: These two are for whoever opens the channel to set, before it starts.
+        self.storage: Storage | None = None
+        self.open_companion: Callable[[str], Companion] = _no_companion
         layers = [type(each.layer) for each in sessions]
         self._repeated = {each for each in layers if layers.count(each) > 1}
         self._logged: dict[type, tuple[float, int]] = {}
 
-    def route(self, start: Context, direction: int, kind: type) -> Route:
+    @property
+    def listed(self) -> list[Place]:
+        """The contexts of the application and of the sessions that the stack lists."""
+        return [ctx for ctx in self.contexts if ctx.session.is_listed]
+
+    def route(self, start: Place, direction: int, kind: type) -> Route:
         """The handlers that an event of this class meets after `start`."""
         if not issubclass(kind, Event):
             raise TypeError(f"only events travel through a channel, not {kind.__name__}")
@@ -98,13 +210,29 @@ class BoundChannel:
             return ((_discard("channel_closed"), start),)
         here = start.position
         ahead = self.contexts[here + 1 :] if direction == DOWN else self.contexts[:here][::-1]
-        hops = [(handler, ctx) for ctx in ahead if (handler := self.handler(ctx, kind, direction))]
-        if direction == DOWN and issubclass(kind, Sendable):
+        is_outgoing = direction == DOWN and issubclass(kind, Sendable)
+        hops: list[tuple[Callable[[Any, Any], Any], Place]] = []
+        if is_outgoing and start.custody is not None:
+            hops.append((start.custody.left, start))
+        for ctx in ahead:
+            if (handler := self.handler(ctx, kind, direction)) is None:
+                continue
+            if is_outgoing and ctx.custody is not None and issubclass(kind, Message):
+                hops += [(ctx.custody.entered, ctx), (handler, ctx), (ctx.custody.left, ctx)]
+            else:
+                hops.append((handler, ctx))
+        if is_outgoing:
             hops.append((_discard("no_transport"), self.contexts[-1]))
+        if issubclass(kind, Call):
+            hops = [(_note_caller, start), *hops, (_unanswered, start)]
         return tuple(hops)
 
+    def takes(self, kind: type[Event]) -> bool:
+        """Whether any layer has a handler for these events on their way down."""
+        return any(handler_name(type(ctx.session.layer), kind, DOWN) for ctx in self.contexts[1:])
+
     def handler(
-        self, ctx: Context, kind: type[Event], *directions: int
+        self, ctx: Place, kind: type[Event], *directions: int
     ) -> Callable[[Any, Context], Any] | None:
         layer = ctx.session.layer
         name = handler_name(type(layer), kind, *directions)
@@ -114,7 +242,7 @@ class BoundChannel:
             method = namesakes.lower_handler(stack, ctx.position, kind, directions[0]) or method
         if method is None:
             return None
-        if (observer := self.node.observer) is None:
+        if (observer := self.node.observer) is None or not ctx.session.is_listed:
             return method
 
         def observed(event: Event, ctx: Context) -> Any:
@@ -140,7 +268,30 @@ class BoundChannel:
             )
 
     def stats(self) -> dict[str, dict[str, Any]]:
-        return {ctx.name: ctx.session.stats() for ctx in self.contexts}
+        return {ctx.name: ctx.session.stats() for ctx in self.listed}
+
+
+def needs_data(session: str) -> ConfigError:
+    return ConfigError(f"`{session}` keeps state on disk: name a directory for it with `data=`")
+
+
+def no_layer_takes(channel: str, kind: type) -> NoHandler:
+    return NoHandler(f"no layer of the channel `{channel}` takes {kind.__name__}")
+
+
+def _no_companion(name: str) -> Companion:
+    raise ConfigError(f"a harness has one channel, and cannot open `{name}`: use a Simulation")
+
+
+def _note_caller(call: Call[Any], ctx: Context) -> None:
+    if call.call_state.caller is None:
+        call.call_state.caller = ctx
+
+
+def _unanswered(call: Call[Any], ctx: Context) -> None:
+    if not call.call_state.done:
+        error = no_layer_takes(ctx.channel, type(call))
+        call.fail(NoHandler(f"{error} (a layer that will answer later must return STOP)"))
 
 
 @functools.cache
@@ -148,6 +299,8 @@ def _discard(reason: str) -> Callable[[Event, Context], Stop]:
     def discard(event: Event, ctx: Context) -> Stop:
         if isinstance(event, Sendable):
             ctx.drop(event, reason)
+        elif isinstance(event, Call):
+            event.fail(ChannelClosed(f"the channel `{ctx.channel}` is closed"))
         return STOP
 
     return discard

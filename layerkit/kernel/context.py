@@ -1,199 +1,70 @@
-"""What a layer is handed with each event: its place in a channel, timers, counters and more."""
+"""What a layer is handed with each event: its place in a channel, and all that it may do there."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
 
-from .errors import Malformed
 from .events import Event, Sendable
-from .layer import DOWN, STOP, UP, Stop
-from .notices import HandlerFailed, Mismatch
-
-if TYPE_CHECKING:
-    from .bound_channel import BoundChannel, Session
-    from .kernel import Kernel
-    from .runtime import Cancellable
-    from .scheduler import Route
+from .holds import Hold, Holds
+from .routing import DOWN, STOP, UP
+from .scheduler import Route
+from .scope import Scope
+from .store import Store
 
 
-class SessionCounters:
-    """A session's counts, and its drops by reason."""
+class EventCodec(Protocol):
+    builders: dict[str, Callable[[Any], Sendable]]
 
-    def __init__(self) -> None:
-        self.counts: dict[str, int] = {}
-        self.dropped: dict[str, int] = {}
+    def encode(self, event: Sendable) -> bytes: ...
 
+    def decode(self, data: bytes) -> Sendable: ...
 
-class Timer:
-    """A pending call. It is cancelled with its scope."""
-
-    __slots__ = ("_function", "_handle", "_period", "_scope")
-
-    def __init__(
-        self, scope: Scope, delay: float, function: Callable[[], object], period: float | None
-    ) -> None:
-        self._scope, self._function, self._period = scope, function, period
-        self._handle: Cancellable | None = None
-        if not scope.closed:
-            scope.timers[self] = None
-            self._handle = scope.runtime.call_later(delay, self._fire)
-
-    def cancel(self) -> None:
-        if self._handle is not None:
-            self._handle.cancel()
-            self._end()
-
-    def _fire(self) -> None:
-        scope, function = self._scope, self._function
-        if self._period is None:
-            self._end()
-        else:
-            self._handle = scope.runtime.call_later(self._period, self._fire)
-        scope.scheduler.call(scope, function)
-
-    def _end(self) -> None:
-        # Its owner often keeps it. Letting go of the function spares the collector that cycle.
-        self._handle, self._function = None, _spent
-        del self._scope.timers[self]
+    def build(self, record: Any) -> Sendable:
+        """`decode`, for a record that msgpack has already unpacked."""
 
 
-def _spent() -> None:
-    """The function of a timer that has ended."""
+class Companion(Protocol):
+    """A channel that a layer has opened to serve others. It has no application."""
+
+    def signal(self, event: Event) -> None:
+        """Send an event down from its top, and raise the error of a layer that refuses it."""
+
+    def close(self) -> None: ...
 
 
-class Scope:
-    """Timers, counters and failure handling for something that lives in a node for a while."""
+class Context(Scope, ABC):
+    """One session's place in one channel. Every member without an underscore is public."""
 
-    def __init__(self, node: Kernel, name: str, counters: SessionCounters) -> None:
-        self.node = node
-        self.name = name
-        self.counters = counters
-        self.runtime = node.runtime
-        self.random = node.runtime.random
-        self.scheduler = node.scheduler
-        self.timers: dict[Timer, None] = {}
-        self.closed = False
+    #: The channel's name.
+    channel: str
+    #: The link properties that hold below this layer, and those that hold on top of the stack.
+    below: frozenset[str]
+    on_top: frozenset[str]
+    #: The layer's events as bytes and back, for a relay that carries them unopened. `decode`
+    #: raises `Malformed`. `codec.build` does the same for a record that is already unpacked.
+    encode: Callable[[Sendable], bytes]
+    decode: Callable[[bytes], Sendable]
+    codec: EventCodec
 
-    @property
-    def now(self) -> float:
-        """Seconds on a clock that never steps."""
-        return self.runtime.now()
-
-    @property
-    def wall_time(self) -> float:
-        """Seconds since 1970. This clock can step, so do not measure with it."""
-        return self.runtime.wall_time()
-
-    @property
-    def address(self) -> str:
-        """The address by which peers know this node."""
-        return self.node.address
-
-    def entropy(self, size: int) -> bytes:
-        """Bytes fit for keys and nonces."""
-        return self.runtime.entropy(size)
-
-    def after(self, seconds: float, function: Callable[[], object]) -> Timer:
-        """Call `function()` once. After zero seconds means when the input at hand is handled."""
-        return Timer(self, max(seconds, 0), function, None)
-
-    def every(self, seconds: float, function: Callable[[], object]) -> Timer:
-        """Call `function()` again and again, also after it has raised."""
-        if not seconds > 0:
-            raise ValueError(f"a period must be above zero, not {seconds}")
-        return Timer(self, seconds, function, seconds)
-
-    def soon(self, function: Callable[..., object], *arguments: Any) -> None:
-        """Call `function` as soon as no event is under way in this node.
-
-        Callbacks from `runtime` enter a layer this way, and it lets a layer see what came of
-        the events that it emitted before it emits more.
-        """
-        self.scheduler.call(self, function, *arguments)
-
-    def count(self, name: str, amount: int = 1) -> None:
-        """Add to a counter in `stats()`."""
-        counts = self.counters.counts
-        counts[name] = counts.get(name, 0) + amount
-
-    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
-        """Record that an event was discarded. Returns `STOP`, for a handler to return."""
-        dropped = self.counters.dropped
-        dropped[reason] = dropped.get(reason, 0) + amount
-        if self.node.observer is not None:
-            self.node.observer.dropped(self, event, reason)
-        return STOP
-
-    def notify(self, notice: object) -> None:
-        """Tell the application, through `notices()` and the log."""
-        for channel in self._audience():
-            channel.notify(notice)
-
-    def failed(self, error: BaseException, event: Event | None, doing: str = "a timer") -> None:
-        """Account for an error that escaped from the handling of `event`, or else from `doing`."""
-        if isinstance(error, Malformed):
-            self.drop(event, "malformed")
-            if isinstance(event, Sendable) and event.source is not None:
-                detail = f"`{self.name}` cannot read its {type(event).__name__}: {error}"
-                self.notify(Mismatch(event.source, detail))
-            return
-        self.count("errors")
-        if event is not None:
-            self.drop(event, "handler_failed")
-        notice = HandlerFailed(self.name, type(event).__name__ if event else doing, error)
-        self.node.escalate(notice, [channel.name for channel in self._audience()])
-        if not self.node.refusing:
-            self.notify(notice)
-
-    def close(self) -> None:
-        self.closed = True
-        for timer in list(self.timers):
-            timer.cancel()
-
-    def _audience(self) -> list[BoundChannel]:
-        return list(self.node.channels.values())
-
-
-class Context(Scope):
-    """One session's place in one channel."""
-
-    def __init__(self, bound: BoundChannel, session: Session, position: int) -> None:
-        super().__init__(bound.node, session.name, session.counters)
-        self.bound = bound
-        self.session = session
-        self.position = position
-        #: The link properties that the layers below give in this channel.
-        self.below = bound.below[position]
-        #: The layer's events as bytes and back, for a relay that carries them unopened.
-        #: `decode` raises `Malformed`.
-        self.encode = bound.codec.encode
-        self.decode = bound.codec.decode
-        self._routes_down: dict[type, Route] = {}
-        self._routes_up: dict[type, Route] = {}
-        self._queue_down: deque[Any]
-        self._queue_up: deque[Any]
-        self._bit_down = self._bit_up = 0
-
-    @property
-    def channel(self) -> str:
-        """The channel's name."""
-        return self.bound.name
-
-    @property
-    def layers_above(self) -> list[Any]:
-        """The layers between this one and the application, top first. Read their declarations,
-        and leave their state alone."""
-        return [each.session.layer for each in self.bound.contexts[1 : self.position]]
+    _holds: Holds
+    _routes_down: dict[type, Route]
+    _routes_up: dict[type, Route]
+    _queue_down: deque[Any]
+    _queue_up: deque[Any]
+    _bit_down = _bit_up = 0
 
     def down(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the network."""
+        scheduler = self._scheduler
+        if scheduler.thread_id() != scheduler.thread:
+            scheduler.check_thread()
         try:
             route = self._routes_down[type(event)]
         except KeyError:
-            route = self._routes_down[type(event)] = self.bound.route(self, DOWN, type(event))
-        scheduler = self.scheduler
+            route = self._routes_down[type(event)] = self._route(DOWN, type(event))
         if scheduler.busy:
             if not (queue := self._queue_down):
                 scheduler.down.waiting |= self._bit_down
@@ -201,7 +72,7 @@ class Context(Scope):
             queue.append(event)
             scheduler.emitted |= 1
             return
-        # Every `send` starts here, so it is worth a copy of the loop in `Scheduler.drain`.
+        # Inlines the loop of `Scheduler.drain` for speed, since every `send` starts here.
         scheduler.busy, scheduler.emitted = True, 0
         try:
             for handler, ctx in route:
@@ -219,11 +90,13 @@ class Context(Scope):
 
     def up(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the application."""
+        scheduler = self._scheduler
+        if scheduler.thread_id() != scheduler.thread:
+            scheduler.check_thread()
         try:
             route = self._routes_up[type(event)]
         except KeyError:
-            route = self._routes_up[type(event)] = self.bound.route(self, UP, type(event))
-        scheduler = self.scheduler
+            route = self._routes_up[type(event)] = self._route(UP, type(event))
         if not (queue := self._queue_up):
             scheduler.up.waiting |= self._bit_up
         queue.append(route)
@@ -232,33 +105,61 @@ class Context(Scope):
         if not scheduler.busy:
             scheduler.drain(scheduler.up)
 
-    def rank(self, height: int, depth: int) -> None:
-        """Take the scheduler's queues for a session this far from the bottom and the top."""
-        self._queue_down, self._bit_down = self.scheduler.down.queues[depth], 1 << depth
-        self._queue_up, self._bit_up = self.scheduler.up.queues[height], 1 << height
+    @abstractmethod
+    def arrive(self, event: Event) -> None:
+        """Handle an event now as if it had come from below: this layer's own handler gets it
+        first, and it goes on up unless that stops it."""
 
-    def forget_routes(self) -> None:
-        self._routes_down.clear()
-        self._routes_up.clear()
+    def hold_ready(self, reason: str = "") -> Hold:
+        """Keep `ready` from returning until the hold is released and the application's callbacks
+        have had all that went up before that. `reason` is shown if `ready` times out."""
+        return self._holds.take(self._holds.ready, self, reason)
 
-    def _audience(self) -> list[BoundChannel]:
-        return [self.bound]
+    def hold_close(self, reason: str = "") -> Hold:
+        """Make `close` wait, within its timeout, until the hold is released. One that still
+        stands at the end counts as a message that was left."""
+        return self._holds.take(self._holds.close, self, reason)
 
+    @property
+    @abstractmethod
+    def store(self) -> Store:
+        """This session's table on disk. Raises `ConfigError` if the channel has no `data=`."""
 
-class SessionContext(Context):
-    """The context of `on_open` and `on_close`. It emits into the session's oldest channel."""
+    @abstractmethod
+    def claim_store(self) -> bool:
+        """For a layer with `store_use = "if free"`: whether the channel has its data directory.
+        If another channel had it, this tries to take it again."""
 
-    def follow(self) -> None:
-        oldest = self.session.contexts[0]
-        self.bound, self.position = oldest.bound, oldest.position
-        self.encode, self.decode = oldest.encode, oldest.decode
-        self.below = oldest.below
+    @property
+    @abstractmethod
+    def contacts(self) -> tuple[str, ...]:
+        """The contacts of the last `Join` or `ContactsChanged`, also below a layer that stopped
+        those events."""
 
-    def down(self, event: Event) -> None:
-        self.bound.contexts[self.position].down(event)
+    @property
+    @abstractmethod
+    def sharing(self) -> Sequence[Context]:
+        """This session's contexts in all the open channels that share it, oldest first."""
 
-    def up(self, event: Event) -> None:
-        self.bound.contexts[self.position].up(event)
+    @property
+    @abstractmethod
+    def layers_above(self) -> Sequence[Any]:
+        """The layers between this one and the application, top first. Read their declarations,
+        and leave their state alone."""
 
-    def _audience(self) -> list[BoundChannel]:
-        return [ctx.bound for ctx in self.session.contexts] or [self.bound]
+    @property
+    @abstractmethod
+    def layers_below(self) -> Sequence[Any]:
+        """The same, from the next layer down to the transport."""
+
+    @abstractmethod
+    def open_companion(self, name: str) -> Companion:
+        """Open one more channel on this node, with this one's stack and settings. A channel cannot
+        open inside a handler or a timer, so call this from `runtime.call_later`."""
+
+    @abstractmethod
+    def _route(self, direction: int, kind: type) -> Route:
+        """The handlers that an event of this class meets next."""
+
+    def _delay_closing(self) -> Callable[[], None]:
+        return self.hold_close("its work").release

@@ -25,6 +25,28 @@ class LoopError(ConfigError, RuntimeError):
     """`layerkit.aio` has no running loop, or one of a kind that it cannot use."""
 
 
+class NoHandler(ConfigError):
+    """No layer takes a call that went down, or the application has no callback for one that
+    came up."""
+
+
+class WrongThread(LayerkitError, RuntimeError):
+    """A layer's context was used from another thread than the node's."""
+
+
+class Cancelled(LayerkitError):
+    """The caller stopped waiting for a call."""
+
+
+class Rejected(LayerkitError):
+    """Raised by a callback to refuse a command or a request. It is an answer and not a failure:
+    the caller gets it, and there is no notice."""
+
+
+class StoreError(LayerkitError):
+    """A data directory is in use, damaged or unreadable, or a write to it has failed."""
+
+
 class ListenError(LayerkitError, OSError):
     """The node cannot listen on the address that it was given. `errno` has the cause, if that
     is one of the system's."""
@@ -68,6 +90,15 @@ class Malformed(LayerkitError):
 
     Raised in a handler, it drops the event as `malformed` and is not counted as a failure.
     """
+
+
+def describe_error(error: BaseException) -> str:
+    """`Class: text`, in valid Unicode. It never raises, even if the error's `__str__` does."""
+    try:
+        text = str(error)
+    except Exception:
+        text = "(its text cannot be shown)"
+    return f"{type(error).__name__}: {text}".encode(errors="backslashreplace").decode()
 
 
 def nearest(name: str, valid: Iterable[str]) -> str:

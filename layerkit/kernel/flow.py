@@ -1,4 +1,4 @@
-"""The events of flow control: two that hold a sender back, and two that stop the reading."""
+"""The events that hold a sender back, stop the reading, and empty a channel that is closing."""
 
 from __future__ import annotations
 
@@ -34,3 +34,26 @@ class PauseReading(Event):
 @attrs.define
 class ResumeReading(Event):
     """Down: ends a `PauseReading`."""
+
+
+@attrs.define
+class Closing(Event):
+    """Down, once: the application has called `close`. The layers still work until `ChannelClose`,
+    and one with something to finish takes `ctx.hold_close()`."""
+
+
+@attrs.define
+class Flush(Event):
+    """Down, repeatedly, while a channel closes: send at once, and count what is not yet safe.
+
+    A layer that can tell for itself whether the application's messages are safe stops it.
+    """
+
+    left: int = 0
+    #: Messages that layers hold and have never passed down, which no lower layer can count.
+    held_above: int = 0
+
+    def report(self, left: int) -> None:
+        """Report unconfirmed messages. Layers may count the same ones, so the largest figure
+        stands, not the sum."""
+        self.left = max(self.left, left)

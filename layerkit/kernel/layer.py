@@ -2,37 +2,22 @@
 
 from __future__ import annotations
 
-import enum
 import inspect
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Final, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import attrs
 
+from .context import Context
 from .events import Event
+from .routing import DOWN, UP
 from .schema import per_class
-
-if TYPE_CHECKING:
-    from .context import Context
 
 #: Parameter types. Files give them as `50ms`, `64kB` and `10Mbit`; layers get seconds, bytes
 #: and bits per second.
 Duration = Annotated[float, "duration"]
 Size = Annotated[int, "size"]
 Rate = Annotated[float, "rate"]
-
-DOWN: Final = 0
-UP: Final = 1
-
-
-class Stop(enum.Enum):
-    """The type of `STOP`."""
-
-    STOP = "STOP"
-
-
-#: Returned by a handler whose event goes no further.
-STOP: Final = Stop.STOP
 
 T = TypeVar("T")
 Handler = TypeVar("Handler", bound=Callable[..., Any])
@@ -119,6 +104,14 @@ class Layer:
     holds_back: ClassVar[bool] = False
     #: False for a layer whose state makes sense for one channel only.
     shareable: ClassVar[bool] = True
+    #: With "required", a channel that has no `data=` is refused before any layer starts. "if free"
+    #: also lets the channel open while another has that directory: see `ctx.claim_store`.
+    store_use: ClassVar[Literal["", "required", "if free"]] = ""
+    #: For a transport: the schemes of its own addresses, such as "unix" for `unix:/run/a`.
+    schemes: ClassVar[tuple[str, ...]] = ()
+    #: A layer without parameters that runs on this one's behalf just below the application, where
+    #: it sees events after all the listed layers have. Its counts appear under `app`.
+    front: ClassVar[type[Layer] | None] = None
 
     #: Older spellings of `header_on`, `Property(sees=...)` and `Property(above=...)`.
     keeps_payload: ClassVar[bool] = False
@@ -128,7 +121,7 @@ class Layer:
     def __init_subclass__(cls, **keywords: Any) -> None:
         """Let a declaration of one item do without its tuple, as in `needs = "reliable"`."""
         super().__init_subclass__(**keywords)
-        for name in (*EVENT_DECLARATIONS, *PROPERTY_DECLARATIONS):
+        for name in (*EVENT_DECLARATIONS, *PROPERTY_DECLARATIONS, "schemes"):
             if isinstance(value := vars(cls).get(name), str | type | HeaderOn):
                 setattr(cls, name, (value,))
 

@@ -11,7 +11,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from .events import Envelope, Event, Message, Sendable
-from .layer import DOWN, UP, Layer, handler_name, handlers
+from .layer import Layer, handler_name, handlers
+from .routing import DOWN, UP
 
 Handler = Callable[[Any, Any], Any]
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import attrs
 
+from .errors import describe_error
+
 
 @attrs.frozen
 class Notice:
@@ -19,7 +21,7 @@ class HandlerFailed(Notice):
     error: BaseException
 
     def __str__(self) -> str:
-        return f"`{self.layer}` failed on {self.event}: {type(self.error).__name__}: {self.error}"
+        return f"`{self.layer}` failed on {self.event}: {describe_error(self.error)}"
 
 
 @attrs.frozen
@@ -88,7 +90,8 @@ class Undecodable(Notice):
     cause: Exception
 
     def __str__(self) -> str:
-        return f"the codec refused a message from {self.source}: {str(self.cause)[:300]}"
+        text = describe_error(self.cause).partition(": ")[2]
+        return f"the codec refused a message from {self.source}: {text[:300]}"
 
 
 @attrs.frozen
@@ -110,6 +113,19 @@ class LocalFault(Notice):
 
     def __str__(self) -> str:
         return f"on this machine: {self.reason}"
+
+
+@attrs.frozen
+class InboxFull(Notice):
+    """Nobody receives this channel's messages, so it has stopped reading, and calls wait too."""
+
+    count: int
+
+    def __str__(self) -> str:
+        return (
+            f"the inbox is full with {self.count} messages, so this node reads no more and cannot "
+            "answer calls: receive them, give `on_message`, or subscribe only to what you need"
+        )
 
 
 @attrs.frozen

@@ -145,6 +145,28 @@ class Folder(Closable, Protocol):
         """It also renews this node's lease."""
 
 
+#: One change to a data directory: a table, a key, and its new value or None to delete it.
+Change = tuple[str, bytes, bytes | None]
+
+
+class Disk(Closable, Protocol):
+    """A data directory whose lock this channel holds. Reads may not show writes that have not been
+    synced, and raise `StoreError`. Closing it syncs what is left, and releases the lock."""
+
+    def get(self, table: str, key: bytes) -> bytes | None: ...
+
+    def scan(
+        self, table: str, start: bytes, stop: bytes, limit: int | None, reverse: bool
+    ) -> list[tuple[bytes, bytes]]: ...
+
+    def append(self, changes: list[Change]) -> None:
+        """Add one write, which a crash keeps whole or not at all, and only with those before it."""
+
+    def sync(self, done: Callable[[str | None], object]) -> None:
+        """Make all writes so far durable. Then call `done` with None, or with what went wrong.
+        Only one sync is under way at a time."""
+
+
 class Runtime(Protocol):
     """One node's clock, timers, randomness, sockets, files and machine."""
 
@@ -165,13 +187,33 @@ class Runtime(Protocol):
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
         """A delay of zero means once the input that is ready now has been handled."""
 
+    def call_from_thread(self, function: Callable[[], object]) -> None:
+        """Any thread may call this. A layer uses `ctx.threadsafe` instead."""
+
+    @property
+    def thread_id(self) -> Callable[[], int]:
+        """A fast function that gives a number for the thread that calls it."""
+
+    def is_own_thread(self) -> bool:
+        """Whether the thread that calls it may run the node."""
+
+    def work(
+        self, function: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
+    ) -> None:
+        """`off_loop`, in the node's bounded pool of threads. A layer uses `ctx.work` instead."""
+
+    def open_disk(self, path: str) -> Disk | None:
+        """The data directory at `path`, or None if another channel has it. Raises `StoreError`."""
+
     def listen(
         self, address: str, accept: Callable[[], StreamHandler], options: StreamOptions
     ) -> Listener:
-        """Raises `ListenError`."""
+        """Listen at `host:port` or `unix:PATH`. `accept()` makes the handler of each stream that
+        comes in. Raises `ListenError`."""
 
     def connect(self, address: str, handler: StreamHandler, options: StreamOptions) -> Stream:
-        """Resolves the name afresh and tries each of its addresses."""
+        """Open a stream to `host:port` or `unix:PATH`. A host name is looked up afresh, and each of
+        its addresses is tried."""
 
     def bind(
         self, address: str, handler: DatagramHandler, options: DatagramOptions
@@ -205,7 +247,10 @@ class Runtime(Protocol):
         """Raises `OSError`, also for a file of more than `limit` bytes."""
 
     def append_file(self, path: str) -> Sink:
-        """Raises `OSError`. The path `-` is standard error."""
+        """Raises `OSError`. In the simulator, what is appended stays on the simulated machine."""
+
+    def open_log(self, path: str) -> Sink:
+        """A real file to append to, also in the simulator. The path `-` is standard error."""
 
     def environment(self, name: str) -> str | None: ...
 

@@ -17,14 +17,24 @@ from __future__ import annotations
 import functools
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-from .layer import STOP
+from .errors import WrongThread
+from .events import Event
+from .routing import STOP
+from .runtime import Runtime
 
-if TYPE_CHECKING:
-    from .context import Context, Scope
 
-Route = tuple[tuple[Callable[[Any, Any], Any], "Context"], ...]
+class Owner(Protocol):
+    """The scope on whose behalf a function is run."""
+
+    closed: bool
+
+    def failed(self, error: BaseException, event: Event | None) -> None: ...
+
+
+#: Handlers, each with the context that it is to be given.
+Route = tuple[tuple[Callable[[Any, Any], Any], Any], ...]
 
 #: Events in one queue from which on it is run as a burst, and the longest route that can be.
 BURST, LONGEST_BURST_ROUTE = 4, 16
@@ -38,22 +48,35 @@ class Direction:
     def __init__(self, flag: int) -> None:
         self.flag = flag
         self.opposite = self
-        #: Each event follows its route. Pairs would keep the garbage collector busy.
+        #: A route and then its event, in turn. Tuples of the two would slow the garbage collector.
         self.queues: list[deque[Any]] = []
         #: Bit n is set while queue n holds something. Higher queues are further along.
         self.waiting = 0
 
 
 class Scheduler:
-    __slots__ = ("busy", "down", "emitted", "later", "up")
+    __slots__ = ("_runtime", "busy", "down", "emitted", "later", "thread", "thread_id", "up")
 
-    def __init__(self) -> None:
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
+        #: Returns the number of the present thread; and the number of the node's thread.
+        self.thread_id, self.thread = runtime.thread_id, runtime.thread_id()
         self.down, self.up = Direction(1), Direction(2)
         self.down.opposite, self.up.opposite = self.up, self.down
         self.busy = False
         #: The flags of the directions in which the running handler has emitted.
         self.emitted = 0
-        self.later: deque[tuple[Scope, Callable[..., object], tuple[Any, ...]]] = deque()
+        self.later: deque[tuple[Owner, Callable[..., object], tuple[Any, ...]]] = deque()
+
+    def check_thread(self) -> None:
+        """A node may move to another thread with its loop, so the runtime has the last word."""
+        if (present := self.thread_id()) != self.thread:
+            if not self._runtime.is_own_thread():
+                raise WrongThread(
+                    "a layer's context was used from another thread than the node's: "
+                    "pass a function to `ctx.threadsafe`, and use the context in that"
+                )
+            self.thread = present
 
     def make_room(self, ranks: int) -> None:
         for direction in (self.down, self.up):
@@ -70,8 +93,10 @@ class Scheduler:
         """Run no handler or timer ever again."""
         self.busy, self.later = True, deque(maxlen=0)
 
-    def call(self, scope: Scope, function: Callable[..., object], *arguments: Any) -> None:
+    def call(self, scope: Owner, function: Callable[..., object], *arguments: Any) -> None:
         """Run `function` as a handler is run, once no event is waiting."""
+        if self.thread_id() != self.thread:
+            self.check_thread()
         if self.busy:
             self.later.append((scope, function, arguments))
         elif not scope.closed:

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
+from twisted.python import threadable
 
 from layerkit.kernel.errors import LoopError
 from layerkit.kernel.runtime import Cancellable
@@ -30,6 +31,9 @@ class Loop(Protocol):
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable: ...
 
     def call_from_thread(self, function: Callable[[], object]) -> None: ...
+
+    def is_own_thread(self) -> bool:
+        """Whether the caller is on the loop's thread, or the loop is not running."""
 
     def close(self) -> None: ...
 
@@ -69,6 +73,9 @@ class AsyncioLoop:
 
     def call_from_thread(self, function: Callable[[], object]) -> None:
         _post(self._loop, function)
+
+    def is_own_thread(self) -> bool:
+        return asyncio._get_running_loop() is self._loop or not self._loop.is_running()
 
     def close(self) -> None:
         """The loop is the caller's."""
@@ -165,6 +172,9 @@ class ReactorLoop:
 
     def call_from_thread(self, function: Callable[[], object]) -> None:
         self.reactor.callFromThread(function)
+
+    def is_own_thread(self) -> bool:
+        return not self.reactor.running or bool(threadable.isInIOThread())  # type: ignore[no-untyped-call]
 
     def close(self) -> None:
         self._clock.stop()

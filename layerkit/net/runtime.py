@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import errno
-import functools
 import logging
 import math
 import os
@@ -30,13 +29,17 @@ from layerkit.wire import address as addresses
 
 from . import hops, interfaces, names
 from .datagrams import UdpSocket
+from .disk import SqliteDisk
 from .folders import DiskFolder
 from .loops import Loop
+from .pool import WorkerPool
 from .streams import TcpListener, TcpStream
 from .twisted_log import TwistedLog
 
 #: Threads that look up names at one time, and names that may wait for one of them.
 MAX_LOOKUPS, MAX_WAITING_LOOKUPS = 8, 4096
+#: Threads that run the functions given to `ctx.work`.
+MAX_WORKERS = 8
 #: Seconds for which a reading of the machine's load stands. Over less, it is mostly noise.
 LOAD_PERIOD = 0.25
 #: Seconds for which the list of the machine's addresses stands.
@@ -49,10 +52,13 @@ class NetRuntime:
 
     strict = False
     now = staticmethod(time.monotonic)
+    thread_id = staticmethod(threading.get_ident)
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self.reactor = loop.reactor
+        self.call_from_thread, self.is_own_thread = loop.call_from_thread, loop.is_own_thread
+        self.work = WorkerPool(loop, MAX_WORKERS).run
         self.random = Random()
         self.log = logging.getLogger("layerkit")
         self.twisted_log = TwistedLog(self.log)
@@ -109,18 +115,10 @@ class NetRuntime:
     def off_loop(
         self, work: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
     ) -> None:
-        def run() -> None:
-            try:
-                finish = functools.partial(done, work(), None)
-            except BaseException as error:
-                finish = functools.partial(done, None, error)
-            self.loop.call_from_thread(finish)
+        WorkerPool(self.loop, 1, idle=0).run(work, done)
 
-        try:
-            # A daemon, unlike a pool's thread, lets the process end while the work hangs.
-            threading.Thread(target=run, name="layerkit-lookup", daemon=True).start()
-        except RuntimeError as error:  # There are too many threads, or the process is ending.
-            self.call_later(0, functools.partial(done, None, error))
+    def open_disk(self, path: str) -> SqliteDisk | None:
+        return SqliteDisk.open(path, self.loop, self)
 
     def folder(self, place: str, *, private: bool) -> DiskFolder:
         return DiskFolder(place, private=private)
@@ -139,7 +137,7 @@ class NetRuntime:
         return [addresses.join(host, port) for host in usable]
 
     def exposed(self, address: str) -> bool:
-        return not addresses.is_loopback(address)
+        return not addresses.scheme_of(address) and not addresses.is_loopback(address)
 
     def read_file(self, path: str, limit: int) -> bytes:
         with open(path, "rb") as file:
@@ -152,6 +150,8 @@ class NetRuntime:
         if path == "-":
             return _StandardError()
         return _File(open(path, "a", encoding="utf-8", buffering=1))
+
+    open_log = append_file
 
     def environment(self, name: str) -> str | None:
         return os.environ.get(name)

@@ -1,4 +1,4 @@
-"""TCP streams and listeners on Twisted."""
+"""Streams and listeners on Twisted, over TCP or Unix sockets."""
 
 from __future__ import annotations
 
@@ -11,10 +11,11 @@ from twisted.internet import error, interfaces, protocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from layerkit.kernel.errors import ListenError
 from layerkit.kernel.runtime import Cancellable, StreamHandler, StreamOptions
 from layerkit.wire import address
 
-from . import forking, names
+from . import forking, names, unix
 from . import interfaces as machine
 from .owner import SocketOwner
 
@@ -57,9 +58,17 @@ class TcpStream(protocol.Protocol):
             self._stop_timer()
             self.dial(candidates[1:], why)
 
-        host, port = address.split(machine.in_own_zone(candidates[0], self._runtime.zone))
         factory = self._runtime.secured(_Dialler(self, failed), self._options, client=True)
-        self._connector = self._runtime.reactor.connectTCP(host, port, factory, timeout=None)
+        if address.scheme_of(candidates[0]):
+            self.remote = candidates[0]
+            try:
+                self._connector = unix.connect(self._runtime.reactor, candidates[0], factory)
+            except OSError as failure:
+                self._end(str(failure))
+                return
+        else:
+            host, port = address.split(machine.in_own_zone(candidates[0], self._runtime.zone))
+            self._connector = self._runtime.reactor.connectTCP(host, port, factory, timeout=None)
         if (handle := getattr(self._connector.transport, "socket", None)) is not None:
             forking.close_in_child(handle)
             limit_buffers(handle, self._options)  # Twisted connects it in the next turn.
@@ -81,8 +90,8 @@ class TcpStream(protocol.Protocol):
         if self._handler is None:
             self.abort()
             return
-        peer = wire.getPeer()
-        self.remote = address.join(peer.host, peer.port)
+        if hasattr(peer := wire.getPeer(), "port"):  # A Unix socket's dialler has no address.
+            self.remote = address.join(peer.host, peer.port)
         with contextlib.suppress(OSError):  # It may be dead already, which reading will show.
             tcp.setTcpNoDelay(True)
         # Without TLS, whatever Twisted has to keep is a stall, and a pull producer is told each
@@ -187,10 +196,17 @@ class TcpListener(protocol.ServerFactory):
         options: StreamOptions,
     ) -> None:
         self._runtime, self._accept, self._options = runtime, accept, options
-        host, port = names.bind_address(name)
         factory = runtime.secured(self, options, client=False)
         try:
-            self._port = runtime.reactor.listenTCP(port, factory, backlog=1024, interface=host)
+            if address.scheme_of(name):
+                self._port, self.address = unix.listen(runtime.reactor, name, factory), name
+            else:
+                host, port = names.bind_address(name)
+                self._port = runtime.reactor.listenTCP(port, factory, backlog=1024, interface=host)
+                runtime.zone = runtime.zone or machine.zone_of(host)
+                self.address = address.join(host, self._port.getHost().port)
+        except ListenError:
+            raise
         except error.CannotListenError as failure:
             raise names.listen_error(name, failure.socketError) from None
         except OSError as failure:  # Two processes bound it at once, and the other listened first.
@@ -198,8 +214,6 @@ class TcpListener(protocol.ServerFactory):
         limit_buffers(forking.close_in_child(self._port.socket), options)
         self._port.socket = _WatchedSocket(self._port.socket, options)
         runtime.twisted_log.attach(self._port)
-        runtime.zone = runtime.zone or machine.zone_of(host)
-        self.address = address.join(host, self._port.getHost().port)
 
     def buildProtocol(self, addr: Any) -> TcpStream:
         return TcpStream(self._runtime, self._accept(), self._options)

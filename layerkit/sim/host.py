@@ -23,11 +23,14 @@ from layerkit.wire import address as addresses
 
 from .clock import Call
 from .datagrams import SimSocket
+from .disk import OpenDisk
 from .folders import SimFolder
 from .network import Packet
 from .streams import SimListener, SimStream
 from .world import World
 
+#: The least and the most seconds that a piece of `work` takes.
+WORK_TIME = 0.0001, 0.005
 #: The wall clock at the start of every simulation: 2020-01-01.
 EPOCH = 1_577_836_800.0
 
@@ -48,6 +51,10 @@ class Host:
         self._advertise = advertise
         self.address = advertise or listen or ""
         self.alive = True
+        #: Has an item while a function given to `work` runs. Its length stands for the number of
+        #: the thread, so such a function can no more use a context than it could on real sockets.
+        self._working: list[None] = []
+        self._disks: list[OpenDisk] = []
         #: While its process is stopped: when it goes on, and the bytes of datagrams that wait.
         self.frozen_until = 0.0
         self.unread_bytes = 0
@@ -84,6 +91,11 @@ class Host:
         one, two = sides.get(self.index, rest), sides.get(other.index, rest)
         return one is None or two is None or one == two
 
+    def crash(self) -> None:
+        self.alive = False
+        while self._disks:
+            self._disks.pop().crash()
+
     def freeze(self, seconds: float) -> None:
         """Its timers go off when it goes on, and only then does it read what has come."""
 
@@ -111,14 +123,7 @@ class Host:
         self, name: str, table: Callable[[Host], Mapping[str, object]]
     ) -> tuple[str, list[str]]:
         """The address that binding `name` gives, and all those at which it can be reached."""
-        host, port = addresses.split(self.world.look_up(name)[0])
-        bound = addresses.join(host, port := port or next(self.world.free_ports))
-        names = [bound]
-        if addresses.is_wildcard(bound):
-            names = [addresses.join(self.own_host(False), port)]
-        if self._advertise is not None:  # As if a port were forwarded.
-            host, advertised_port = addresses.split(self._advertise)
-            names.insert(0, addresses.join(host, advertised_port or port))
+        bound, names = (name, [name]) if addresses.scheme_of(name) else self._bind_port(name)
         for each in names:
             other = self.world.hosts.get(each)
             mine = other is self and each in table(self)
@@ -130,6 +135,17 @@ class Host:
         self.world.hosts.update(dict.fromkeys(names, self))
         if not self.listeners and not self.sockets:
             self.address = names[0]
+        return bound, names
+
+    def _bind_port(self, name: str) -> tuple[str, list[str]]:
+        host, port = addresses.split(self.world.look_up(name)[0])
+        bound = addresses.join(host, port := port or next(self.world.free_ports))
+        names = [bound]
+        if addresses.is_wildcard(bound):
+            names = [addresses.join(self.own_host(False), port)]
+        if self._advertise is not None:  # As if a port were forwarded.
+            host, advertised_port = addresses.split(self._advertise)
+            names.insert(0, addresses.join(host, advertised_port or port))
         return bound, names
 
     # The runtime interface
@@ -150,6 +166,33 @@ class Host:
         if not delay:
             return self.clock.soon(self._if_alive, function)
         return self.clock.at(self.clock.now + delay, self._if_alive, function)
+
+    def call_from_thread(self, function: Callable[[], object]) -> None:
+        self.call_later(0, function)
+
+    @property
+    def thread_id(self) -> Callable[[], int]:
+        return self._working.__len__
+
+    def is_own_thread(self) -> bool:
+        return not self._working
+
+    def work(
+        self, function: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
+    ) -> None:
+        def apart() -> Any:
+            self._working.append(None)
+            try:
+                return function()
+            finally:
+                self._working.pop()
+
+        self.call_later(self.random.uniform(*WORK_TIME), lambda: self.off_loop(apart, done))
+
+    def open_disk(self, path: str) -> OpenDisk | None:
+        if (opened := self.world.disk(path)._open(self.call_later)) is not None:
+            self._disks = [*(each for each in self._disks if each.is_open), opened]
+        return opened
 
     def listen(
         self, address: str, accept: Callable[[], StreamHandler], options: StreamOptions
@@ -205,11 +248,19 @@ class Host:
         return False
 
     def read_file(self, path: str, limit: int) -> bytes:
-        if Path(path).stat().st_size > limit:
+        """Real files can be read, such as those with keys. One that this machine has appended to
+        has only what it appended."""
+        own = self.world.files.get((self.index, path))
+        if (Path(path).stat().st_size if own is None else len(own)) > limit:
             raise OSError(errno.EFBIG, f"larger than {limit} bytes", path)
-        return Path(path).read_bytes()
+        return Path(path).read_bytes() if own is None else bytes(own)
 
     def append_file(self, path: str) -> Sink:
+        if path == "-":
+            return self.open_log(path)
+        return _SimFile(self.world.files.setdefault((self.index, path), bytearray()))
+
+    def open_log(self, path: str) -> Sink:
         return _Appender(path)
 
     def environment(self, name: str) -> str | None:
@@ -221,6 +272,17 @@ class Host:
     def _if_alive(self, function: Callable[[], object]) -> None:
         if self.alive:
             function()
+
+
+class _SimFile:
+    def __init__(self, content: bytearray) -> None:
+        self._content = content
+
+    def write(self, text: str) -> None:
+        self._content += text.encode()
+
+    def close(self) -> None:
+        pass
 
 
 class _Appender:

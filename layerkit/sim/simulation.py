@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import attrs
 
 from layerkit.api.callbacks import OnMessage
-from layerkit.api.handlers import Handlers, OpenOptions
-from layerkit.api.node import NodeCore, NodeOptions
+from layerkit.api.node import NodeCore
 from layerkit.config.loading import StackSource
+from layerkit.frontends.options import NodeOptions, OpenOptions, check_keywords
+from layerkit.frontends.simulated import SimChannel, SimDriver, SimNode
 from layerkit.kernel import ConfigError, LayerkitError
-from layerkit.kernel.kernel import Observer
 from layerkit.kernel.runtime import Cancellable
+from layerkit.kernel.scope import Observer
 from layerkit.wire import address
 
-from .frontend import SimChannel, SimNode
+from .disk import SimDisk
 from .host import Host
 from .network import Network
 from .streams import BARE_ACK
@@ -94,18 +96,19 @@ class Simulation:
         **options: Unpack[OpenOptions],
     ) -> SimChannel:
         """Start a node with one channel, as `layerkit.open` does. Any host name will do."""
-        handlers = Handlers.take(on_message, options, can_await=False)
+        check_keywords(options, OpenOptions)
         node = self._start(options)
-        channel = node._wrap(node._core.open_first(stack, name, handlers.given), handlers)
+        channel = node._wrap(node._core.open_first(stack, name, node._setup(on_message, options)))
         self._nodes[node._host.index] = node
         return channel
 
     def node(self, stack: StackSource | None = None, **options: Unpack[NodeOptions]) -> SimNode:
         """Start a node with several channels, as `layerkit.Node` does."""
+        check_keywords(options, NodeOptions)
         node = self._start(options)
-        node._core.open_all(stack)
+        node._core.open_all(stack, node._setup(None, {}))
         for core in node._core.channels.values():
-            node._wrap(core, Handlers())
+            node._wrap(core)
         self._nodes[node._host.index] = node
         return node
 
@@ -114,12 +117,10 @@ class Simulation:
     def crash(self, who: Who) -> None:
         """Stop a node in silence, like a power cut. Its address can be opened again."""
         host = self._host(who)
-        host.alive = False
+        host.crash()
         node = who._node if isinstance(who, SimChannel) else self._nodes.get(host.index)
         if node is not None and node._host is host:
-            node._core.closing = True
-            for channel in node._core.channels.values():
-                channel.closing = True
+            node._crashed()
 
     def partition(self, *groups: Iterable[Who]) -> None:
         """Cut the groups off from each other. Nodes in none of them reach everyone, unless
@@ -152,6 +153,10 @@ class Simulation:
     def slow(self, channel: SimChannel, seconds: float) -> None:
         """Make the application take so long over each message. With `math.inf` it stops."""
         channel._slow(seconds)
+
+    def disk(self, name: str | os.PathLike[str]) -> SimDisk:
+        """The disk that `data=name` stands for, on which faults can be caused."""
+        return self._world.disk(os.fspath(name))
 
     def step_clock(self, who: Who, seconds: float) -> None:
         """Make a node's wall clock jump."""
@@ -188,16 +193,21 @@ class Simulation:
         given: Any = (options.get("listen"), options.get("advertise"))
         if (ports := address.port_range(given[0])) is not None:
             given = self._world.first_free(ports), given[1]
-        listen, advertise = (None if each is None else address.normal(each) for each in given)
+        listen, advertise = (
+            each if each is None or address.scheme_of(each) else address.normal(each)
+            for each in given
+        )
         host = Host(self._world, listen, advertise)
         core = NodeCore(host, options)
         core.kernel.observe(self._observer)
         self.network.attach(host)
-        return SimNode(host, core, self._record, self)
+        return SimNode(
+            core, SimDriver(host, core, self._advance), options.get("meta"), self._record
+        )
 
     def _host(self, who: Who) -> Host:
         if not isinstance(who, str):
-            return who._host
+            return cast(Host, who._host)
         if who not in self._world.hosts:
             raise ConfigError(f"there is no node at {who}")
         return self._world.hosts[who]

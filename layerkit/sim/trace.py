@@ -6,7 +6,7 @@ from collections import deque
 from typing import NamedTuple
 
 from layerkit.kernel import Context, Event, Scope, Sendable
-from layerkit.kernel.layer import UP
+from layerkit.kernel.routing import UP
 
 #: Steps that are kept; the oldest make way.
 MAX_STEPS = 1_000_000

@@ -10,6 +10,7 @@ from layerkit.kernel.runtime import Lease
 from layerkit.wire import address
 
 from .clock import Clock
+from .disk import SimDisk
 from .network import Network
 
 if TYPE_CHECKING:
@@ -26,6 +27,9 @@ class World:
         self.groups: dict[str, dict[str, Host]] = {}
         self.aliases: dict[str, list[str]] = {}
         self.folders: dict[tuple[str, bool], dict[Host, tuple[Lease, float]]] = {}
+        self.disks: dict[str, SimDisk] = {}
+        #: What layers have appended to files, by the index of their machine and the path.
+        self.files: dict[tuple[int, str], bytearray] = {}
         #: The side of the partition that each machine, by index, is on; and that of the rest.
         self.sides: dict[int, int] = {}
         self.other_side: int | None = None
@@ -41,6 +45,11 @@ class World:
     def random(self, purpose: str) -> Random:
         """Each purpose has its own generator, so that one's draws do not shift another's."""
         return Random(f"{self.seed}/{purpose}")
+
+    def disk(self, name: str) -> SimDisk:
+        if name not in self.disks:
+            self.disks[name] = SimDisk(name, self.random(f"disk/{name}"))
+        return self.disks[name]
 
     def first_free(self, ports: address.PortRange) -> str | None:
         """The address that a node will get from a range, and so whose machine it takes over."""

@@ -313,7 +313,7 @@ class _Exercise:
         """What is routed by a filter does not get as far as the subscriber's own check of it."""
         for node, (_, where) in zip(self._nodes, SUBSCRIPTIONS, strict=True):
             routed = self._promises.routing in (("content",) if where else ("content", "topic"))
-            if routed and (count := node._core.bound.contexts[0].counters.dropped.get("filtered")):
+            if routed and (count := node._core.bound.contexts[0].dropped.get("filtered")):
                 self._break("routing", f"{node.address} was sent {count} that it does not want")
 
 

@@ -72,7 +72,7 @@ class GroupTrial(Trial):
         settings: Mapping[str, Any] | None = None,
         trace: bool = False,
     ) -> None:
-        sessions = Simulation().open(stack, settings=settings)._core.bound.contexts
+        sessions = Simulation().open(stack, settings=settings)._core.bound.listed
         names = {catalogue.name_of(type(each.session.layer)): each.name for each in sessions}
         self.layers = list(names)
         if "primary" in names:

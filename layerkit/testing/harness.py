@@ -11,7 +11,6 @@ from layerkit.kernel import (
     STOP,
     ChannelClose,
     ChannelInit,
-    ConfigError,
     Context,
     Event,
     Layer,
@@ -20,10 +19,12 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.bound_channel import BoundChannel, Session
+from layerkit.kernel.errors import StoreError
 from layerkit.kernel.kernel import Kernel
 from layerkit.sim import Wired
 from layerkit.sim.host import Host
 from layerkit.sim.world import World
+from layerkit.storage.directory import DataDirectory
 from layerkit.wire.codec import Codec
 
 
@@ -39,15 +40,11 @@ class _Recorder(Layer):
         return STOP
 
 
-def _no_more_channels(model: BoundChannel, name: str) -> BoundChannel:
-    raise ConfigError(f"a harness has one channel, and cannot open `{name}`: use a Simulation")
-
-
 class Harness:
     """One session, opened in a real kernel with a fake clock and nothing above or below it.
 
     What it sends down collects in `below`, and what it sends up in `above`. An error in a
-    handler or timer is raised in the test.
+    handler or timer is raised in the test. It has a simulated disk, whose syncs end in `advance`.
     """
 
     def __init__(self, layer: Layer, *, address: str = "node:1", seed: int = 0) -> None:
@@ -55,10 +52,18 @@ class Harness:
         self.above: list[Any] = []
         self.below: list[Any] = []
         self._world = World(seed, Wired(), strict=True)
-        self._kernel = Kernel(Host(self._world, address, None), address, None, _no_more_channels)
+        self._kernel = Kernel(Host(self._world, address, None), address, None)
         layers = {"above": _Recorder(self.above), "layer": layer, "below": _Recorder(self.below)}
         sessions = [Session(name, each) for name, each in layers.items()]
-        self._channel = self._kernel.open("default", sessions, Codec(declared_events(type(layer))))
+        self._channel = self._kernel.open(
+            "default", sessions, Codec(declared_events(type(layer))), equip=self._equip
+        )
+
+    def _equip(self, channel: BoundChannel) -> None:
+        def fail(error: StoreError) -> None:
+            raise error
+
+        channel.storage = DataDirectory(channel.contexts[0], "data", fail, may_wait=False)
 
     def down(self, event: Event) -> None:
         """Hand the layer an event from above."""
@@ -89,7 +94,7 @@ class Harness:
     def timers(self) -> int:
         """How many of the layer's timers are pending."""
         ctx = self._channel.contexts[1]
-        return len(ctx.timers) + len(ctx.session.own.timers if ctx.session.own else ())
+        return len(ctx._timers) + len(ctx.session.own._timers if ctx.session.own else ())
 
     @property
     def notices(self) -> list[Any]:

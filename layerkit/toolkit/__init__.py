@@ -1,11 +1,29 @@
 """Small mechanisms that most protocols need. The shipped layers use these same classes."""
 
+from layerkit.kernel.errors import describe_error
+
 from .backoff import Backoff
 from .bounded import BoundedMap
-from .duplicates import DuplicateFilter
+from .duplicates import DuplicateFilter, new_incarnation
 from .history import History
+from .payloads import checked, pack, payload_size, unpack
 from .ranges import Ranges
-from .timers import Alarm
+from .timers import Alarm, every_staggered
 from .watermark import Watermark
 
-__all__ = ["Alarm", "Backoff", "BoundedMap", "DuplicateFilter", "History", "Ranges", "Watermark"]
+__all__ = [
+    "Alarm",
+    "Backoff",
+    "BoundedMap",
+    "DuplicateFilter",
+    "History",
+    "Ranges",
+    "Watermark",
+    "checked",
+    "describe_error",
+    "every_staggered",
+    "new_incarnation",
+    "pack",
+    "payload_size",
+    "unpack",
+]

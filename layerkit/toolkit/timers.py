@@ -28,7 +28,7 @@ class Alarm:
     @property
     def is_set(self) -> bool:
         """Whether it has yet to go off. Inside the action of `set`, it is false."""
-        return self._timer in self._ctx.timers
+        return self._timer is not None and self._timer.pending
 
     def set(self, seconds: float, action: Callable[[], object]) -> None:
         """Call `action()` after `seconds`, in place of whatever was pending."""
@@ -37,7 +37,7 @@ class Alarm:
 
     def ensure(self, seconds: float, action: Callable[[], object]) -> None:
         """Like `set`, but an alarm that is already set stays as it is."""
-        if self._timer not in self._ctx.timers:
+        if self._timer is None or not self._timer.pending:
             self._timer = self._ctx.after(seconds, action)
 
     def repeat(self, seconds: float, action: Callable[[], object]) -> None:

@@ -1,10 +1,12 @@
-"""Addresses are strings: `host:port`, or `[v6]:port`."""
+"""Addresses are strings: `host:port`, `[v6]:port`, or `scheme:rest` for a transport that owns that
+scheme."""
 
 from __future__ import annotations
 
 import functools
 import ipaddress
 import re
+from collections.abc import Container
 
 import attrs
 
@@ -13,6 +15,7 @@ from layerkit.kernel import ConfigError
 _ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]{1,253})):([0-9]{1,5})")
 _ZONE = re.compile(r"%[\w.-]+(?=\])")
 _RANGE = re.compile(r"(.+:[0-9]+)-([0-9]+)")
+_SCHEME = re.compile(r"([a-z][a-z0-9+-]{0,31}):(?!//|[-0-9\s]*$)[^\0\n]{1,255}")
 MAX_RANGE = 1024
 
 
@@ -42,6 +45,12 @@ def port_range(text: str) -> PortRange | None:
     return PortRange(start, range(first, last + 1))
 
 
+def scheme_of(text: str) -> str | None:
+    """The scheme of a text such as `unix:/run/a`, which has no port and is no URL."""
+    match = _SCHEME.fullmatch(text) if isinstance(text, str) else None
+    return match[1] if match else None
+
+
 def split(address: str) -> tuple[str, int]:
     """The host and the port. Raises `ConfigError`."""
     match = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
@@ -57,8 +66,10 @@ def join(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
-def normal(address: str) -> str:
-    """The one spelling of `address`. Raises `ConfigError`."""
+def normal(address: str, schemes: Container[str] = ()) -> str:
+    """The one spelling of `address`, which may have one of these schemes. Raises `ConfigError`."""
+    if schemes and scheme_of(address) in schemes:
+        return address
     host, port = split(address.strip() if isinstance(address, str) else address)
     return join(str(_ip(host) or host.lower()), port)
 
@@ -69,23 +80,33 @@ def without_zone(address: str) -> str:
 
 
 def is_address(text: str) -> bool:
-    """Whether `text` could name a peer."""
+    """Whether `text` is a host and a port at which a peer could listen."""
     try:
         return split(text)[1] != 0 and not is_wildcard(text)
     except ConfigError:
         return False
 
 
+def names_peer(text: str) -> bool:
+    """Whether `text` could name a peer on some transport."""
+    return is_address(text) or scheme_of(text) is not None
+
+
 def is_numeric(address: str) -> bool:
-    return _ip(split(address)[0]) is not None
+    """Whether it needs no look-up, as an IP address and an address with a scheme do not."""
+    return _ip_in(address) is not None or scheme_of(address) is not None
 
 
 def is_wildcard(address: str) -> bool:
-    return (ip := _ip(split(address)[0])) is not None and ip.is_unspecified
+    return (ip := _ip_in(address)) is not None and ip.is_unspecified
 
 
 def is_loopback(address: str) -> bool:
-    return (ip := _ip(split(address)[0])) is not None and ip.is_loopback
+    return (ip := _ip_in(address)) is not None and ip.is_loopback
+
+
+def _ip_in(address: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    return None if scheme_of(address) else _ip(split(address)[0])
 
 
 @functools.lru_cache(maxsize=16384)

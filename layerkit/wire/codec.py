@@ -44,6 +44,7 @@ class UnknownEvent(Malformed):
 
 
 def pack(value: Any) -> bytes:
+    """A payload, or the value of an event's field, as msgpack."""
     try:
         packer = _packers.pop()
     except IndexError:

@@ -11,7 +11,8 @@ import msgpack
 
 from layerkit.kernel.errors import PayloadError
 from layerkit.kernel.events import Message
-from layerkit.kernel.layer import DOWN, UP, Layer, handler_name
+from layerkit.kernel.layer import Layer, handler_name
+from layerkit.kernel.routing import DOWN, UP
 
 #: Lists and maps within one another.
 MAX_DEPTH = 64

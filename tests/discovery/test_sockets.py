@@ -62,7 +62,7 @@ async def test_each_form_behind_each_api(api, form, tmp_path):
     for node in nodes[:-1]:
         assert (await api.wait(node.receive(10))).payload == "hello"
     assert [each.notices() for each in nodes] == [[]] * 3
-    assert threads <= {"layerkit-lookup"}
+    assert threads <= {"layerkit-worker"}
 
 
 @pytest.mark.parametrize("form", ["local", "range"])

@@ -20,7 +20,7 @@ import urllib.parse
 import warnings
 
 import layerkit
-from layerkit.frontends import waiting
+from layerkit.frontends import socket_node
 from layerkit.wire import address
 from tests.faults.apis import APIS
 
@@ -96,7 +96,7 @@ def fork(api, *stacks):
         held, forked = threading.Event(), threading.Event()
 
         def hold():
-            with pairs[0][1]._app.incoming.lock:
+            with pairs[0][1]._intake.inbox.lock:
                 held.set()
                 forked.wait()
 
@@ -172,7 +172,7 @@ def end_without_closing(api, contact, *methods):
 
 
 def end_with_nobody_there(api, contact):
-    waiting.CLOSE_TIMEOUT = 0.05
+    socket_node.CLOSE_TIMEOUT = 0.05
     send_and_forget(api.name, contact, "lost")
 
 
@@ -224,7 +224,7 @@ def signal_at_every_line(api):
 
 def signal_inside_the_log(api, nobody):
     """The node's thread waits for the log's lock, which the interrupted code holds."""
-    waiting.STUCK = 0.1
+    socket_node.STUCK = 0.1
     left = []
 
     class Interrupted(logging.Handler):

@@ -7,8 +7,6 @@ import pytest
 
 import layerkit
 from layerkit import notices
-from layerkit.api.callbacks import Call
-from layerkit.api.outcome import Outcome
 from layerkit.sim import Simulation
 from tests.faults.apis import ON_A_LOOP, on
 from tests.support import drops
@@ -156,27 +154,6 @@ async def test_callbacks_may_close_their_own_channel(api):
     arrived.append(True)
     await api.until(lambda: len(seen) == 5)
     assert left == [await api.wait(receiver.close())] == [0]
-
-
-@on()
-async def test_callbacks_of_other_kinds_keep_their_place_among_messages(api):
-    order, released, answer = [], [], Outcome()
-
-    async def handle(message):
-        await api.until(lambda: released)
-        order.append(message.payload)
-
-    sender, receiver = await api.pair("tcp", on_message=api.callback(handle))
-    await send_all(api, sender, receiver, 2)
-    receiver._call(lambda: receiver._callbacks.add(Call(order.append, "between")))
-    await api.wait(sender.send(2))
-    await api.until(lambda: receiver.stats()["app"]["delivered"] == 3)
-    released.append(True)
-    await api.until(lambda: len(order) == 4)
-    assert order == [0, 1, "between", 2]
-    # A channel whose messages go to `receive` runs other callbacks all the same.
-    sender._call(lambda: sender._callbacks.add(Call(str.upper, "asked", answer)))
-    assert await sender._result(answer, 30, "an answer") == "ASKED"
 
 
 @on("aio")

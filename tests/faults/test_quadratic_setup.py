@@ -47,7 +47,7 @@ class Spy(layerkit.Layer):
 
 def spied(sim, stack, **options):
     channel = sim.open([Spy, *layers_of(stack)], **options)
-    return channel, channel._core.bound.contexts[1].session.layer.heard
+    return channel, channel._core.bound.listed[1].session.layer.heard
 
 
 def test_quadratic_setup_ten_thousand_topics(group):

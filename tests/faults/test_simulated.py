@@ -11,6 +11,7 @@ import layerkit
 from layerkit import Layer, Sendable, down, notices
 from layerkit.sim import SimChannel
 from layerkit.sim.datagrams import SimSocket
+from layerkit.frontends.simulated import SimDriver
 from layerkit.sim.host import Host
 from layerkit.sim.streams import SimListener, SimStream
 from tests.support import SOAK, drops, layers_of, payloads
@@ -21,6 +22,7 @@ TINY_INBOX = {"app.inbox": 8}
 def weight(channel):
     """The bytes of every object that the node holds."""
     outside = (type, types.ModuleType, Host, SimStream, SimListener, SimSocket, SimChannel)
+    outside += (SimDriver,)
     seen, found, total = set(), [channel._core.node], 0
     while found:
         each = found.pop()

@@ -87,7 +87,7 @@ def executed(stack, start, first):
             methods[f"on{way + 1}{kind}"] = (down if way == DOWN else up)(KINDS[kind])(handle)
         return Session(str(position), type("Scripted", (Layer,), methods)())
 
-    kernel = Kernel(Host(World(0, Wired(), strict=False), None, None), None, None, open_like=None)
+    kernel = Kernel(Host(World(0, Wired(), strict=False), None, None), None, None)
     channel = kernel.open("test", list(itertools.starmap(layer, enumerate(stack))), Codec())
     ctx = channel.contexts[start]
     emitted = children("", 3, first, start)

@@ -12,8 +12,8 @@ from prometheus_client.registry import Collector
 
 from layerkit.api.app import App
 from layerkit.api.node import NodeCore
+from layerkit.kernel import Scope
 from layerkit.kernel.bound_channel import Session
-from layerkit.kernel.context import SessionCounters
 from layerkit.layers.transport.tcp.layer import Tcp
 from layerkit.layers.transport.udp import Udp
 
@@ -79,10 +79,10 @@ class Metrics(Collector):
             for kind, count in channel.bound.noticed.items():
                 notices.add_metric([channel.name, kind], count)
             ready.add_metric([channel.name], channel.app.ready)
-            peers.add_metric([channel.name], len(channel.app.peers))
+            peers.add_metric([channel.name], len(channel.app.joining.peers))
         # A shared session is listed once, under no channel, so that sums are right.
         owners = {ctx.session: each.name for each in channels for ctx in each.bound.contexts}
-        listed: set[SessionCounters] = set()
+        listed: set[Scope] = set()
         for session, owner in owners.items():
             shared, stats = state.sharing(session), _own_stats(session, listed)
             labels = ["" if shared else owner, shared, session.name]
@@ -108,18 +108,18 @@ def _families(table: Mapping[str, tuple[Any, str, str]], labels: list[str]) -> d
     }
 
 
-def _own_stats(session: Session, listed: set[SessionCounters]) -> dict[str, Any]:
+def _own_stats(session: Session, listed: set[Scope]) -> dict[str, Any]:
     """Each transport's stats include those of the node's one port. Only the first keeps them."""
     stats = state.stats_of(session)
     service = next((name for kind, name in _PORTS.items() if isinstance(session.layer, kind)), "")
-    scope = getattr(session.contexts[0].node.services.get(service), "scope", None)
-    if scope is not None and scope.counters in listed:
+    scope = getattr(session.contexts[0].services.get(service), "scope", None)
+    if scope is not None and scope in listed:
         for own, ports in (
-            (stats, scope.counters.counts),
-            (stats["dropped"], scope.counters.dropped),
+            (stats, scope.counts),
+            (stats["dropped"], scope.dropped),
         ):
             for name in own.keys() & ports.keys():
                 own[name] -= ports[name]
     elif scope is not None:
-        listed.add(scope.counters)
+        listed.add(scope)
     return stats

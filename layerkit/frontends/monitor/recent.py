@@ -8,7 +8,9 @@ from typing import Any
 import attrs
 
 from layerkit.kernel import Context, Event, Message, Scope, Sendable
-from layerkit.kernel.layer import DOWN, UP, handler_name
+from layerkit.kernel.bound_channel import Place
+from layerkit.kernel.layer import handler_name
+from layerkit.kernel.routing import DOWN, UP
 from layerkit.kernel.schema import per_class
 
 #: Messages that are kept.
@@ -27,9 +29,9 @@ class Recent:
 
     def __init__(self) -> None:
         self.entries: deque[dict[str, Any]] = deque(maxlen=MAX_RECENT)
-        self._actions: dict[tuple[Context, int, type], str | None] = {}
+        self._actions: dict[tuple[Place, int, type], str | None] = {}
 
-    def handling(self, ctx: Context, direction: int, event: Event) -> None:
+    def handling(self, ctx: Place, direction: int, event: Event) -> None:
         place = ctx, direction, type(event)
         try:
             action = self._actions[place]
@@ -61,7 +63,7 @@ class Recent:
         )
 
 
-def _action(ctx: Context, direction: int, kind: type) -> str | None:
+def _action(ctx: Place, direction: int, kind: type) -> str | None:
     """What it means that this session meets this kind of event, if it is at an end."""
     if not issubclass(kind, Sendable) or kind.is_control:
         return None

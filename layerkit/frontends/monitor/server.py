@@ -11,7 +11,7 @@ from twisted.internet import error
 from twisted.protocols import policies
 from twisted.web import server
 
-from layerkit.api.channel import CLOSE_TIMEOUT, ChannelCore
+from layerkit.api.channel import ChannelCore
 from layerkit.api.node import NodeCore
 from layerkit.net import forking, names
 from layerkit.net.runtime import NetRuntime
@@ -23,18 +23,22 @@ from .recent import Recent
 #: Connections at one time, and the seconds for which one may stay silent.
 MAX_CONNECTIONS, IDLE = 64, 30
 
-#: Closes a channel within a timeout, and then calls back with the number of messages left.
-Close = Callable[[ChannelCore, float, Callable[[int], object]], None]
-
 
 class Monitor(policies.WrappingFactory):
     noisy = False
 
     def __init__(
-        self, node: NodeCore, runtime: NetRuntime, close: Close, listen: str, allowed: list[str]
+        self,
+        node: NodeCore,
+        runtime: NetRuntime,
+        listen: str,
+        allowed: list[str],
+        close_channel: Callable[[ChannelCore], object],
     ) -> None:
-        self._node, self._runtime, self._close_channel = node, runtime, close
-        own = (each for each in (listen, node.kernel.listen, node.kernel.advertise) if each)
+        self._node, self._runtime, self._close_channel = node, runtime, close_channel
+        identity = node.kernel.identity
+        own = (each for each in (listen, identity.listen, identity.advertise) if each)
+        own = (each for each in own if not address.scheme_of(each))
         hosts = ["localhost", socket.gethostname(), *(address.split(each)[0] for each in own)]
         recent = Recent()
         self._pages = Pages(node, recent, [*hosts, *allowed], self._leave)
@@ -84,7 +88,7 @@ class Monitor(policies.WrappingFactory):
         channel = self._node.channels[name]
         if not channel.closing:
             self._runtime.log.warning("leaving the channel %s, as asked on the monitor", name)
-            self._close_channel(channel, CLOSE_TIMEOUT, lambda left: None)
+            self._close_channel(channel)
         return True
 
 

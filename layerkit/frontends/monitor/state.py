@@ -10,6 +10,7 @@ from typing import Any
 from layerkit.api.channel import ChannelCore
 from layerkit.api.node import NodeCore
 from layerkit.config import catalogue, values
+from layerkit.events import NewView
 from layerkit.kernel.bound_channel import Session
 
 from .recent import Recent
@@ -83,14 +84,12 @@ def describe(node: NodeCore, recent: Recent) -> dict[str, Any]:
 
 
 def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
-    bound = channel.bound
+    bound, view = channel.bound, channel.app.listeners.latest(NewView)
     return {
         "name": channel.name,
         "state": "leaving" if channel.closing else "ready" if channel.app.ready else "joining",
-        "peers": censor.plain(list(channel.app.peers)),
-        "members": censor.plain(channel.app.view.members)
-        if "views" in channel.properties
-        else None,
+        "peers": censor.plain(list(channel.app.joining.peers)),
+        "members": None if view is None else censor.plain(view.view.members),
         "notices": censor.plain(list(bound.board.recent)[-MAX_NOTICES:]),
         "sessions": [
             {
@@ -101,7 +100,7 @@ def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
                 "settings": censor.plain(values.shown(type(session.layer), session.arguments)),
                 "stats": censor.plain(stats_of(session)),
             }
-            for session in (ctx.session for ctx in bound.contexts)
+            for session in (ctx.session for ctx in bound.listed)
         ],
     }
 

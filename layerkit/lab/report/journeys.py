@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
-from layerkit.kernel import Context, Event, Scope, Sendable
-from layerkit.kernel.layer import UP
+from layerkit.kernel import Event, Scope, Sendable
+from layerkit.kernel.bound_channel import Place
+from layerkit.kernel.routing import UP
 from layerkit.sim.network import Packet
 from layerkit.wire.codec import Codec
 
@@ -53,7 +54,7 @@ class Follower:
         self._encode = Codec().encode
         self._stride, self._held = 1, 0
 
-    def handling(self, ctx: Context, direction: int, event: Event) -> None:
+    def handling(self, ctx: Place, direction: int, event: Event) -> None:
         if not isinstance(event, Sendable):
             return
         node, kind = ctx.address, type(event).__name__

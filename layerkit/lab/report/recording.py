@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from layerkit.config import catalogue, values
-from layerkit.layers.common.members import View
+from layerkit.layers.common.members import NewView, View
 from layerkit.sim import Radio
 
 from ..run import Member, Run
@@ -70,14 +70,18 @@ class Recording:
         core.node.observe(self.follower)
         self.nodes.setdefault(member.address, len(self.nodes))
         if "views" in core.properties and self.nodes[member.address] < MAX_ROWS:
-            core.app.on_view = functools.partial(self._saw, member)
-            self._saw(member, core.app.view)
+            core.app.listeners.tap = functools.partial(self._indicated, member)
+            self._saw(member, member.channel.view)
         if member.group not in self.stacks:
-            kinds = ((ctx.session, type(ctx.session.layer)) for ctx in core.bound.contexts)
+            kinds = ((ctx.session, type(ctx.session.layer)) for ctx in core.bound.listed)
             self.stacks[member.group] = [
                 (each.name, catalogue.name_of(kind), values.shown(kind, each.arguments))
                 for each, kind in kinds
             ]
+
+    def _indicated(self, member: Member, event: object) -> None:
+        if isinstance(event, NewView):
+            self._saw(member, event.view)
 
     def _saw(self, member: Member, view: View) -> None:
         self.view_count += 1

@@ -17,7 +17,7 @@ import attrs
 
 from layerkit.compose import declarations
 from layerkit.kernel import Context, Event, Message
-from layerkit.kernel.layer import DOWN, UP
+from layerkit.kernel.routing import DOWN, UP
 from layerkit.wire.codec import M, build_plain_messages
 from layerkit.wire.payload import Handler
 
@@ -43,7 +43,7 @@ def appends(find: FindAppend) -> Callable[[Handler], Handler]:
     return mark
 
 
-def append_below(top: Context) -> Append | None:
+def append_below(top: Any) -> Append | None:
     """The shortcut for plain messages from the top of a channel, if it has one."""
     for handler, ctx in top.bound.route(top, DOWN, Message):
         if (find := getattr(handler, "find_append", None)) is None:
@@ -56,8 +56,7 @@ def append_below(top: Context) -> Append | None:
 
 def limit_below(ctx: Context) -> int:
     """The bytes of the largest payload that the layers below carry."""
-    below = ctx.bound.contexts[ctx.position + 1 :]
-    return declarations.payload_limit([(each.name, each.session.layer) for each in below])
+    return declarations.payload_limit([("", layer) for layer in ctx.layers_below])
 
 
 class Gatherer:
@@ -126,7 +125,7 @@ class MessageBatch(Event):
 class BatchDelivery:
     """Passes records up as a `MessageBatch`, for the layer at `ctx`."""
 
-    def __init__(self, ctx: Context) -> None:
+    def __init__(self, ctx: Any) -> None:
         self._ctx = ctx
         self._is_direct: dict[type, bool] = {}
 
@@ -139,7 +138,7 @@ class BatchDelivery:
     def build(self, records: list[Any], source: str, kind: type[M]) -> list[M] | None:
         """The records as messages of this class, if they can go up together."""
         ctx = self._ctx
-        if len(records) < MIN_BATCH or ctx.node.observer is not None or ctx.bound.closed:
+        if len(records) < MIN_BATCH or ctx.bound.node.observer is not None or ctx.bound.closed:
             return None
         if kind not in self._is_direct:
             batches, messages = (ctx.bound.route(ctx, UP, each) for each in (MessageBatch, kind))

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 
-from layerkit.kernel import Event, LayerkitError, Message, Sendable
-from layerkit.kernel.flow import Blocked, PauseReading, ResumeReading, Writable  # noqa: F401
+from layerkit.kernel import Call, Event, LayerkitError, Message, Sendable
+from layerkit.kernel.flow import (  # noqa: F401
+    Blocked,
+    Closing,
+    Flush,
+    PauseReading,
+    ResumeReading,
+    Writable,
+)
 
 from .filters import Filter
 
@@ -103,6 +110,19 @@ class Subscribed(Event):
     serial: int
 
 
+@attrs.define
+class InterestChanged(Event):
+    """Down, at once: a subscription to `topic` was added or cancelled. None is any topic.
+
+    `matches(topic, payload)` tells, then and later, whether the application takes a message. The
+    first such event comes before `Join`.
+    """
+
+    topic: str | None
+    added: bool
+    matches: Callable[[str | None, Any], bool]
+
+
 SkipReason = Literal["obsolete", "early", "lost"]
 
 
@@ -134,21 +154,46 @@ class Ended(Event):
     error: LayerkitError
 
 
+# The application's callbacks
+
+
+@attrs.define(eq=False)
+class Deliver(Call[Any]):
+    """Up: deliver `message` like any other, and answer with what `on_message` returns or raises.
+    The answer is None if the message goes to `receive`, or matches no subscription."""
+
+    message: Message
+
+
 @attrs.define
-class Flush(Event):
-    """Down, repeatedly, while a channel closes: send at once, and count what is not yet safe.
+class CallbackAdded(Event):
+    """Down: the application now has a callback for this class of call or indication."""
 
-    A layer that can tell for itself whether the application's messages are safe stops it.
-    """
+    kind: type[Event]
 
-    left: int = 0
-    #: Messages that layers hold and have never passed down, which no lower layer can count.
-    held_above: int = 0
 
-    def report(self, left: int) -> None:
-        """Report unconfirmed messages. Layers may count the same ones, so the largest figure
-        stands, not the sum."""
-        self.left = max(self.left, left)
+@attrs.define
+class CallbackFailed(Event):
+    """Down, before any later callback runs: the callback for `event` raised, or the codec refused
+    it. A layer that puts this right sets `mended`, and a strict simulation then goes on."""
+
+    event: Event
+    error: BaseException
+    mended: bool = False
+
+
+@attrs.define(eq=False)
+class Recall(Call[list[Event]]):
+    """Up: take back the messages, indications and calls that wait for the application and are
+    `unwanted`. They are the answer, and the calls among them are for the caller to end."""
+
+    unwanted: Callable[[Event], bool]
+
+
+@attrs.define
+class KeepAll(Event):
+    """Up, as the channel opens: the inbox must not shed or drop a message that was sent to all,
+    because the layer holds the senders back instead."""
 
 
 # Links

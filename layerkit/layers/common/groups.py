@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from layerkit.kernel import STOP, Context, Layer, Message, Sendable, Stop
+from layerkit.kernel import STOP, Context, Event, Layer, Message, Sendable, Stop
 from layerkit.kernel.events import Envelope, topic_of
-from layerkit.kernel.layer import DOWN
+from layerkit.kernel.layer import handler_name
+from layerkit.kernel.routing import DOWN
 
 from .events import Join, Joined
 
@@ -57,5 +58,9 @@ def strip_route(event: Sendable) -> Sendable:
 
 def join_is_answered(ctx: Context) -> bool:
     """Whether a layer below will say `Joined`."""
-    route = ctx.bound.route(ctx, DOWN, Join)
-    return any(Joined in hop.session.layer.provides for _, hop in route)
+    return any(Joined in layer.provides for layer in takers_below(ctx, Join))
+
+
+def takers_below(ctx: Context, kind: type[Event]) -> list[Layer]:
+    """The layers below that have a handler for these events on their way down."""
+    return [each for each in ctx.layers_below if handler_name(type(each), kind, DOWN)]

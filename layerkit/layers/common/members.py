@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 
-from layerkit.kernel import Context, Event
+from layerkit.kernel import Context, Event, Indication
 
 #: Bytes of a member's `meta`, encoded.
 MAX_META = 1024
@@ -50,12 +50,16 @@ class View:
 class Introduce(Event):
     """Down, once, before `Join`: this member's `meta`, encoded."""
 
+    MAX_SIZE: ClassVar[int] = MAX_META
+
     meta: bytes
 
 
 @attrs.define
-class NewView(Event):
+class NewView(Indication):
     """Up, from a layer that gives `views`: the members have changed. The first comes at once."""
+
+    is_state = True
 
     view: View
     #: For each member, the number that tells it from earlier nodes at its address.

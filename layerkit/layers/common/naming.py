@@ -25,14 +25,14 @@ def look_up(scope: Scope, name: str, done: Callable[[list[str]], object]) -> Non
 
 def own_addresses(scope: Scope) -> list[str]:
     """The address that this node announces, and those at which it listens."""
-    bound = scope.node.bound
+    bound = scope.identity.bound
     listening = [] if bound is None else scope.runtime.own_addresses(bound)
     return list(dict.fromkeys([scope.address, *listening]))
 
 
 def is_own(scope: Scope, place: str) -> bool:
     """Whether this node listens at `place`, or announces it. Names are not looked up."""
-    bound = scope.node.bound
+    bound = scope.identity.bound
     if bound is not None and address.is_wildcard(bound) and address.is_loopback(place):
         return address.split(place)[1] == address.split(bound)[1]
     return address.without_zone(place) in map(address.without_zone, own_addresses(scope))

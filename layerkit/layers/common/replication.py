@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import attrs
 
-from layerkit.kernel import Event, Message, Sendable
+from layerkit.kernel import Call, Event, Message, MessageCall, Sendable
 
 from .members import View
 
@@ -32,21 +31,32 @@ class KeepsState(Event):
 
 
 @attrs.define
-class TakeSnapshot(Event):
-    """Up: call `done(snapshot, error)` with the state after all that has been delivered so far.
-    With neither, the state is lost, and the view is about to change."""
+class Submit(MessageCall[Any]):
+    """Down, from `submit`: send `message` to all, and answer with what `on_message` returns for
+    it on this node."""
 
-    done: Callable[[Any, BaseException | None], object]
+    if_abandoned = "the message may still be applied"
+    needs_callbacks = True
 
 
 @attrs.define
-class Restore(Event):
-    """Up: replace the state before handling anything later, and call `done()`. If there is
-    `trouble`, no snapshot could be had."""
+class TakeSnapshot(Call[Any]):
+    """Up: answer with the state after all that has been delivered so far. `state.snapshot` does."""
+
+
+@attrs.define
+class Restore(Call[Any]):
+    """Up: replace the state with `snapshot` before handling anything later, as `state.restore`
+    does."""
 
     snapshot: Any
-    trouble: str | None
-    done: Callable[[], object]
+
+
+@attrs.define
+class TransferFailed(Event):
+    """Up, in place of a `Restore`: no snapshot could be had."""
+
+    reason: str
 
 
 @attrs.define

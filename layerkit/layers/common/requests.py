@@ -1,43 +1,24 @@
-"""The events between the application and a layer that gives `requests`."""
+"""The calls between the application and a layer that gives `requests`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import attrs
 
-from layerkit.kernel import Event, Message
-
-
-@attrs.define(eq=False)
-class Ask(Event):
-    """Down: send `message` as a request. Either `replied` or `failed` is called, once, with the
-    destination, unless the request is withdrawn first."""
-
-    message: Message
-    #: Whether a callback waits for it, so that its handler must not wait behind another callback.
-    nested: bool
-    #: Seconds after which it fails with `TimeoutError`.
-    timeout: float
-    replied: Callable[[str, Any], object]
-    failed: Callable[[str, Exception], object]
-    #: The layer's own number for it.
-    number: int = 0
+from layerkit.kernel import MessageCall
 
 
 @attrs.define
-class Withdraw(Event):
-    """Down: nobody waits for this request any more."""
+class Request(MessageCall[Any]):
+    """Down, from `request` and `gather`: have the node `message.to` answer `message`."""
 
-    ask: Ask
+    if_abandoned = "the request may or may not have run"
+    answers_with_payload = True
 
 
 @attrs.define
-class Asked(Event):
-    """Up: a request has come. Call `answer` once: with the reply, or with a reason and True if
-    there is none."""
+class IncomingRequest(MessageCall[Any]):
+    """Up: the node `message.source` asks for an answer, which `on_request` gives."""
 
-    message: Message
-    nested: bool
-    answer: Callable[[Any, bool], object]
+    answers_with_payload = True

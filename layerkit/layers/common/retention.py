@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import attrs
 
-from layerkit.kernel import Event, Message
+from layerkit.kernel import Event, MessageCall
 
 
 @attrs.define
 class Reserve(Event):
-    """Down, before a `Keep`: set aside `size` bytes for `key`, or raise `SendError`. With no size,
-    give them up. `was_held` is the answer to whether the key had any."""
+    """Down, at once: set aside `size` bytes for the `Retain` of `key` that follows, or raise
+    `SendError`. With no size, give them up, and set `was_held` if the key had any."""
 
     key: str
     size: int | None
@@ -21,21 +18,10 @@ class Reserve(Event):
 
 
 @attrs.define
-class Keep(Message):
-    """Down: a message to retain or, if it `retracts`, the end of its key's value. It waits its turn
-    among other messages, but never leaves the node in this form."""
-
-    wire_name = "retain.keep"
-    retracts: bool = False
+class Retain(MessageCall[None]):
+    """Down, from `send(retain=True)`: send `message`, and keep it as the value of its key."""
 
 
 @attrs.define
-class Interested(Event):
-    """Down: the application takes what `matches(topic, payload)`, which is now more than before."""
-
-    matches: Callable[[str | None, Any], bool]
-
-
-@attrs.define
-class Replayed(Event):
-    """Up: what has just been delivered is state that the application must have to be ready."""
+class Retract(MessageCall[None]):
+    """Down, from `retract`: end the retained value of `message.key`."""

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from layerkit.kernel import Context, Event, LayerkitError
-from layerkit.kernel.bound_channel import BoundChannel
-from layerkit.kernel.kernel import Kernel
+from layerkit.kernel.context import Companion
 
 from .member_state import MemberState
 from .names import CELL
@@ -23,12 +21,12 @@ class Unit:
     in a `part`. The proxy channels close with the last channel that called `keep_cell`.
     """
 
-    def __init__(self, node: Kernel) -> None:
-        self.node = node
+    def __init__(self, ctx: Context) -> None:
+        self._runtime = ctx.runtime
         #: The state of each channel that has a `tree`, by name.
         self.states: dict[str, MemberState] = {}
-        #: The names of the channels that the unit has opened by itself, to serve others.
-        self.proxies: dict[str, None] = {}
+        #: The channels that the unit has opened by itself to serve others, or is opening, by name.
+        self.proxies: dict[str, Companion | None] = {}
         #: The application's channels that need the `CELL` channel to be open.
         self.cell_users: set[Context] = set()
         self._sessions: set[Context] = set()
@@ -36,14 +34,14 @@ class Unit:
 
     @classmethod
     def of(cls, ctx: Context) -> Unit:
-        unit: Unit = ctx.node.services["dimi"]
+        unit: Unit = ctx.services["dimi"]
         return unit
 
     @classmethod
     def attach(cls, ctx: Context) -> Unit:
         """The unit, for a session that is opening. The session must `detach` as it closes."""
-        if "dimi" not in ctx.node.services:
-            ctx.node.services["dimi"] = cls(ctx.node)
+        if "dimi" not in ctx.services:
+            ctx.services["dimi"] = cls(ctx)
         unit = cls.of(ctx)
         unit._sessions.add(ctx)
         return unit
@@ -55,7 +53,7 @@ class Unit:
                 self.close_proxy(name)
         self.cell_users.discard(ctx)
         if not self._sessions:
-            del self.node.services["dimi"]
+            del ctx.services["dimi"]
 
     def part(self, kind: type[T]) -> T:
         """The unit's one instance of `kind`, which is made on first use."""
@@ -84,30 +82,31 @@ class Unit:
                 return
             try:
                 if name not in self.proxies:
-                    self._open(ctx.bound, name)
-                top = self.node.channels[name].contexts[0]
+                    self._open(ctx, name)
+                proxy = self.proxies[name]
+                assert proxy is not None
                 for event in events:
-                    self.node.attempt(functools.partial(top.down, event))
+                    proxy.signal(event)
             except LayerkitError as error:
                 self.close_proxy(name)
                 ctx.soon(failed, error)
 
         # A channel cannot open inside a handler, and a timer of `ctx` would count as one.
-        self.node.runtime.call_later(0, start)
+        self._runtime.call_later(0, start)
 
     def close_proxy(self, name: str) -> None:
         def stop() -> None:
             if name in self.proxies and not (name == CELL and self.cell_users):
-                if name in self.node.channels:
-                    self.node.close(self.node.channels[name])
+                if (proxy := self.proxies[name]) is not None:
+                    proxy.close()
                 del self.proxies[name]
 
-        self.node.runtime.call_later(0, stop)
+        self._runtime.call_later(0, stop)
 
-    def _open(self, model: BoundChannel, name: str) -> None:
+    def _open(self, ctx: Context, name: str) -> None:
         self.proxies[name] = None
         try:
-            self.node.open_like(model, name)
+            self.proxies[name] = ctx.open_companion(name)
         except LayerkitError:
             del self.proxies[name]
             raise

@@ -172,7 +172,7 @@ class Fetcher:
                 if window.covers(numbers):
                     continue
                 numbers -= window
-            if numbers.edges and origin[0] != self._ctx.node.address:
+            if numbers.edges and origin[0] != self._ctx.address:
                 missing[origin] = numbers
         return missing
 

@@ -166,7 +166,7 @@ class Gossip(Layer):
     @up(Rumor)
     def receive(self, event: Rumor, ctx: Context) -> Stop:
         origin = event.sender, event.incarnation
-        if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
+        if event.sender == ctx.address or not self._seen.add(origin, event.number):
             ctx.drop(event, "duplicate")
             return STOP
         if self.push == "tree" and len(event.body) <= MAX_PUSHED:
@@ -283,7 +283,7 @@ class Gossip(Layer):
 
     def _originate(self, bodies: list[bytes], key: str | None) -> None:
         ctx, first = self._ctx, self._sent
-        origin, self._sent = (ctx.node.address, self._incarnation), first + len(bodies)
+        origin, self._sent = (ctx.address, self._incarnation), first + len(bodies)
         if self.push == "payloads":
             plain = self._choose(self._listed)
         elif self.push == "ids" or len(bodies[0]) > MAX_PUSHED:

@@ -136,7 +136,7 @@ class Repair(Layer):
 
     @down(Rumor)
     def record_own(self, event: Rumor, ctx: Context) -> None:
-        if event.number >= self._own and event.sender == ctx.node.address:
+        if event.number >= self._own and event.sender == ctx.address:
             self._incarnation, self._own = event.incarnation, event.number + 1
             origin, body, now = (event.sender, event.incarnation), event.body, ctx.runtime.now()
             self._history.add(origin, event.number, (0, body), len(body), event.key, now)
@@ -144,7 +144,7 @@ class Repair(Layer):
     @up(Rumor)
     def record(self, event: Rumor, ctx: Context) -> Stop | None:
         origin = event.sender, event.incarnation
-        if event.sender == ctx.node.address or not self._seen.add(origin, event.number):
+        if event.sender == ctx.address or not self._seen.add(origin, event.number):
             self._fetcher.duplicated()
             ctx.drop(event, "duplicate")
             return STOP
@@ -154,7 +154,7 @@ class Repair(Layer):
 
     @down(Push)
     def record_own_push(self, event: Push, ctx: Context) -> None:
-        if event.number >= self._own and event.sender == ctx.node.address:
+        if event.number >= self._own and event.sender == ctx.address:
             self._incarnation, self._own = event.incarnation, event.number + len(event.bodies)
             self._keep(event, 0, event.size(), ctx.runtime.now())
 
@@ -162,7 +162,7 @@ class Repair(Layer):
     def record_push(self, event: Push, ctx: Context) -> Stop | None:
         origin, peer, size = (event.sender, event.incarnation), event.source or "", event.size()
         end, now, self._in_tree = event.number + len(event.bodies), ctx.runtime.now(), True
-        if event.sender == ctx.node.address:
+        if event.sender == ctx.address:
             return ctx.drop(event, "duplicate")
         if self._seen.add_span(origin, event.number, end):
             self._fetcher.arrived(peer, event.sender, end - 1, now)

@@ -84,8 +84,7 @@ class Semantic(Layer):
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
-        above = (each.session.layer for each in ctx.bound.contexts[: ctx.position])
-        self._channels[ctx] = _Channel(any("repaired" in layer.gives for layer in above))
+        self._channels[ctx] = _Channel(any("repaired" in layer.gives for layer in ctx.layers_above))
 
     @down(Sendable)
     @opaque

@@ -44,7 +44,7 @@ class AgreedView(NewView):
 def keeps_one_history(ctx: Context) -> bool:
     """Whether `primary` stands above `total` and `uniform` in this channel. It then takes care of
     the messages that a view leaves unfinished."""
-    return "one-history" in ctx.bound.contexts[0].below
+    return "one-history" in ctx.on_top
 
 
 @attrs.define

@@ -101,7 +101,7 @@ class RateLimit(Layer):
     def close(self, event: ChannelClose, ctx: Context) -> None:
         self._blocked_below.discard(ctx)
         for held, owner, _, _ in self._queue:
-            if owner is ctx and ctx.session.contexts == [ctx]:  # Else it is counted on release.
+            if owner is ctx and len(ctx.sharing) == 1:  # Else it is counted on release.
                 ctx.drop(held, "channel_closed")
 
     def stats(self) -> dict[str, Any]:
@@ -124,6 +124,6 @@ class RateLimit(Layer):
 
     def _signal(self) -> None:
         if self._mark.update(self._owed):
-            for ctx in self._own.session.contexts:
+            for ctx in self._own.sharing:
                 if ctx not in self._blocked_below:
                     ctx.up(self._mark.event(None))

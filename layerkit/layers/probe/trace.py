@@ -33,7 +33,7 @@ class Trace(Layer):
 
     def on_open(self, ctx: Context) -> None:
         try:
-            self._sink = ctx.runtime.append_file(str(self.file))
+            self._sink = ctx.runtime.open_log(str(self.file))
         except OSError as error:
             raise ConfigError(f"{self.file}: cannot write the trace: {error.strerror}") from None
 

@@ -6,8 +6,8 @@ import errno
 from collections.abc import Callable
 from typing import TypeVar
 
+from layerkit.kernel import Scope
 from layerkit.kernel.errors import ListenError
-from layerkit.kernel.kernel import Kernel
 from layerkit.wire import address
 
 DEFAULT_LISTEN = "127.0.0.1:0"
@@ -15,10 +15,11 @@ DEFAULT_LISTEN = "127.0.0.1:0"
 T = TypeVar("T")
 
 
-def bind(node: Kernel, bind_at: Callable[[str], T]) -> T:
+def bind(scope: Scope, bind_at: Callable[[str], T]) -> T:
     """Make a transport's socket at this node's address, or at the first free port of its range."""
+    node = scope.identity
     place = node.bound or node.listen or DEFAULT_LISTEN
-    if node.bound is not None or (ports := node.listen_ports) is None:
+    if node.bound is not None or (ports := node.ports) is None:
         return bind_at(place)
     # Twice, because two processes that take a port at the same instant may both be refused.
     for number in [*ports, *ports]:
@@ -32,20 +33,20 @@ def bind(node: Kernel, bind_at: Callable[[str], T]) -> T:
     )
 
 
-def settle(node: Kernel, bound: str) -> None:
+def settle(scope: Scope, bound: str) -> None:
     """Derive the node's address from where it has come to listen. A wildcard is never used."""
+    node = scope.identity
     if node.bound == bound:
         return
-    node.bound = bound
     host, port = address.split(bound)
     if node.advertise is not None:
         host, advertised_port = address.split(node.advertise)
         port = advertised_port or port
     elif address.is_wildcard(bound):
-        host = node.runtime.own_host(ipv6=":" in host)
-        node.runtime.log.warning(
+        host = scope.runtime.own_host(ipv6=":" in host)
+        scope.runtime.log.warning(
             "listening on %s and announcing %s; if peers cannot reach that, set `advertise`",
             bound,
             address.join(host, port),
         )
-    node.address = address.join(host, port)
+    scope.announce(address.join(host, port), bound)

@@ -26,7 +26,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.notices import LocalFault, Undelivered, Unreachable
 from layerkit.kernel.runtime import DatagramOptions
 from layerkit.layers.common.events import (
@@ -68,11 +67,11 @@ class DatagramPort:
     while they handle that datagram goes back to where the datagram really came from.
     """
 
-    def __init__(self, node: Kernel, options: DatagramOptions) -> None:
+    def __init__(self, ctx: Context, options: DatagramOptions) -> None:
         self.options = options
-        self.socket = identity.bind(node, lambda place: node.runtime.bind(place, self, options))
-        identity.settle(node, self.socket.address)
-        self.scope = node.scope("udp")
+        self.socket = identity.bind(ctx, lambda place: ctx.runtime.bind(place, self, options))
+        identity.settle(ctx, self.socket.address)
+        self.scope = ctx.new_scope("udp")
         self.channels: dict[str, tuple[Udp, Context]] = {}
         self.prober = DatagramProber(self.scope, self.channels, self.send_probe)
         #: For each channel whose layers add headers.
@@ -156,7 +155,7 @@ class DatagramPort:
             return None
         layer, ctx = self.channels[channel]
         try:
-            event = ctx.bound.codec.build(record)
+            event = ctx.codec.build(record)
         except Malformed as error:
             reject(ctx, sender, error)
             return None
@@ -263,11 +262,11 @@ class Udp(Layer):
 
     @up(ChannelInit)
     def attach(self, event: ChannelInit, ctx: Context) -> None:
-        announced = ctx.node.advertise and address.split(ctx.node.advertise)[0]
+        announced = ctx.identity.advertise and address.split(ctx.identity.advertise)[0]
         options = DatagramOptions(self.group, self.overhear, announced)
-        if "udp" not in ctx.node.services:
-            ctx.node.services["udp"] = DatagramPort(ctx.node, options)
-        port = self._port = ctx.node.services["udp"]
+        if "udp" not in ctx.services:
+            ctx.services["udp"] = DatagramPort(ctx, options)
+        port = self._port = ctx.services["udp"]
         if self.group not in (None, port.options.group):
             raise ConfigError("a node's channels share one socket, so their `group` must agree")
         port.channels[ctx.channel] = self, ctx
@@ -291,7 +290,7 @@ class Udp(Layer):
                 ctx.drop(None, "channel_closed", port.socket.waiting)
             port.socket.close()
             port.scope.close()
-            del ctx.node.services["udp"]
+            del ctx.services["udp"]
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:
@@ -368,5 +367,5 @@ class Udp(Layer):
     def stats(self) -> dict[str, Any]:
         if self._port is None or not self._prefixes:
             return {}
-        own = next(iter(self._prefixes)).counters.dropped
-        return {"dropped": dict(Counter(self._port.scope.counters.dropped) + Counter(own))}
+        own = next(iter(self._prefixes)).dropped
+        return {"dropped": dict(Counter(self._port.scope.dropped) + Counter(own))}

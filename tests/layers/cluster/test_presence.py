@@ -132,7 +132,7 @@ def test_a_member_whose_application_has_stopped_reading_stays():
     group.sim.run(20)
     late = group.open(6)
     group.sim.run(100)
-    assert stuck._app.paused
+    assert stuck._intake.paused
     group.sim.slow(stuck, 0)
     group.sim.run(20)
     assert group.departures() == []

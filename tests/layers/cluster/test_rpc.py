@@ -169,7 +169,7 @@ async def test_a_reply_gets_past_a_full_inbox(api):
     await api.wait(client.ready(10))
     for number in range(100):
         await api.wait(server.send(number))
-    await api.until(lambda: client._app.paused)
+    await api.until(lambda: client._intake.paused)
     assert await api.wait(client.request(1, server.address, timeout=10)) == [client.address, None]
 
 

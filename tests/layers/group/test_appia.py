@@ -87,7 +87,7 @@ def test_adjacent_classes_fold_into_one_session_that_answers_to_all_their_names(
     )
     path = appia_file(tmp_path, SESSIONS, settings)
     channel = Simulation().open(path, settings={"bottom.patience": 5, "primary.expect": 1})
-    layers = {ctx.name: ctx.session.layer for ctx in channel._core.bound.contexts}
+    layers = {ctx.name: ctx.session.layer for ctx in channel._core.bound.listed}
     assert list(layers) == ["app", "primary", "uniform", "causal", "seto", "loop", "vsync", "tcp"]
     assert (layers["vsync"].timeout, layers["vsync"].patience) == (7, 5)
     assert (channel._core.bound.contacts, channel.submit("alone")) == ((), None)

@@ -266,7 +266,7 @@ class Presence(Layer):
         if (whole := self._exchange.take(event)) is not None:
             asked, records = whole
             self._merge(records, event.source or "")
-            if asked in ctx.bound.contacts or self._ticks - self._began > LATE:
+            if asked in ctx.contacts or self._ticks - self._began > LATE:
                 self._arrived("list")
         return STOP
 
@@ -294,7 +294,7 @@ class Presence(Layer):
             return False
         if not record.overrides(known):
             return False
-        if len(record.meta) > MAX_META or not address.is_address(record.address):
+        if len(record.meta) > MAX_META or not address.names_peer(record.address):
             raise Malformed("a member's record makes no sense")
         is_new = record.is_member and record.address not in self._table.members
         if is_new and len(self._table.members) >= self.max_members:
@@ -407,7 +407,7 @@ class Presence(Layer):
         """Ping a node that may lead to members unknown here. Between them, the members try each
         failed one about once a round, however many they are."""
         ctx, table = self._ctx, self._table
-        strangers = [e for e in (*ctx.bound.contacts, *self._peers) if e not in table.members]
+        strangers = [e for e in (*ctx.contacts, *self._peers) if e not in table.members]
         table.departed.retain(lambda entry: entry[1] > ctx.now - REMEMBER)
         failed = [e for e, (record, _) in table.departed.items() if record.status is Status.FAILED]
         if ctx.random.random() * len(table.members) > len(failed):
@@ -432,7 +432,7 @@ class Presence(Layer):
             del self._doubts[member]
             self._detector.probe(member)
         if "list" in self._awaited and self._ticks - self._began >= LATE:
-            self._ask_for_lists([*ctx.bound.contacts, *self._peers])
+            self._ask_for_lists([*ctx.contacts, *self._peers])
         elif self._ticks % SEEK == 0:
             self._observers.retain(lambda tick: tick > self._ticks - TICKS)
             self._seek()

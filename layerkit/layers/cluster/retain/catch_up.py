@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from layerkit.kernel import Context
+from layerkit import Context
 from layerkit.toolkit import Alarm, BoundedMap
 
 from .wire import Fetch, Holdings, Position, Summary

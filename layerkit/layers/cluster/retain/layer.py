@@ -8,44 +8,42 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import (
+from layerkit import (
     STOP,
     Context,
     Duration,
+    Hold,
     Layer,
     Message,
     SendError,
     Size,
     Stop,
     down,
+    events,
     param,
     up,
 )
-from layerkit.kernel.events import new_message
-from layerkit.kernel.notices import Gap
-from layerkit.kernel.schema import reader
-from layerkit.layers.common import events
 from layerkit.layers.common.batching import appends
-from layerkit.layers.common.members import NewView
-from layerkit.layers.common.retention import Interested, Keep, Replayed, Reserve
+from layerkit.notices import Gap
 from layerkit.properties import RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
-from layerkit.toolkit import BoundedMap
-from layerkit.toolkit.duplicates import MAX_KEYS, Origin
-from layerkit.toolkit.timers import every_staggered
-from layerkit.wire.codec import pack, unpack
+from layerkit.toolkit import Alarm, BoundedMap, checked, every_staggered, pack, unpack
 from layerkit.wire.payload import opaque
 
 from . import wire
 from .catch_up import MAX_WANTED, CatchUp
-from .replica import OVERHEAD, MemberValues, Value
+from .values import OVERHEAD, MemberValues, Origin, Value
 
 #: Seconds for which a departed member's values are kept, unseen. It is longer than `repair` keeps
 #: a message, so that a late one is still known for a repeat.
 LINGER = 330.0
 #: Bytes that answer one `Fetch`; replicas that are kept; peers to compare with.
 BURST, MAX_REPLICAS, MAX_PEERS = 512 * 1024, 8192, 64
+#: Keys, of all senders together, whose last delivered number is remembered.
+MAX_KEYS = 100_000
+#: Seconds for which new subscriptions are gathered before values are matched to them.
+REPLAY_DELAY = 0.005
 
-_read_page = reader(tuple[list[tuple[str, int, str | None, bytes]], list[str] | None])
+_Page = tuple[list[tuple[str, int, str | None, bytes]], list[str] | None]
 
 
 @attrs.define
@@ -59,9 +57,9 @@ class Retain(Layer):
 
     provides = (
         *(wire.Numbered, wire.Retraction, wire.Values, wire.Fetched),
-        *(wire.Summary, wire.Holdings, wire.Fetch, Replayed),
+        *(wire.Summary, wire.Holdings, wire.Fetch),
     )
-    requires = (NewView,)
+    requires = (events.NewView,)
     gives = (RETENTION,)
     needs = (VIEWS, UNICAST)
     excludes = (VIEW_SYNCHRONY,)
@@ -89,11 +87,16 @@ class Retain(Layer):
     #: The number of the last message that went up for each sender and key, retained or not.
     _delivered: BoundedMap[tuple[MemberValues, str], int] = attrs.field(init=False)
     _matches: Callable[[str | None, Any], bool] = attrs.field(default=lambda *_: True, init=False)
+    #: The topics of the subscriptions that have yet to be given their values.
+    _new_topics: set[str | None] = attrs.field(factory=set, init=False)
+    _replaying: Alarm = attrs.field(init=False)
+    _joining: Hold | None = attrs.field(default=None, init=False)
     _paused: bool = attrs.field(default=False, init=False)
 
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._delivered = ctx, BoundedMap(MAX_KEYS)
         self._replicas = BoundedMap(MAX_REPLICAS, lambda *_: ctx.drop(None, "too_many_replicas"))
+        self._replaying = Alarm(ctx)
         self._catch_up = CatchUp(ctx, self._lacking, self._others)
         every_staggered(ctx, self.period, self._tick)
 
@@ -108,8 +111,8 @@ class Retain(Layer):
 
     # Sending
 
-    @down(Reserve)
-    def reserve(self, event: Reserve, ctx: Context) -> Stop:
+    @down(events.Reserve)
+    def reserve(self, event: events.Reserve, ctx: Context) -> Stop:
         if ctx.address not in self._members:
             raise SendError("an observer cannot retain values")
         size = 0 if event.size is None else event.size + len(event.key) + OVERHEAD
@@ -130,25 +133,45 @@ class Retain(Layer):
     @appends(lambda layer, ctx: None)
     def send(self, event: Message, ctx: Context) -> Stop | None:
         """A plain message with a key is numbered too, so no older retained value follows it."""
-        if event.key is None or event.to is not None or ctx.address not in self._members:
+        if event.key is None or ctx.address not in self._members:
             return None
-        own = self._replica((ctx.address, self._members[ctx.address]))
+        sent = self._numbered(wire.Numbered, event.payload, event.topic, event.key)
+        self._send(event, sent if event.to is None else attrs.evolve(sent, to=event.to))
+        return STOP
+
+    @down(events.Retain, events.Retract)
+    def change(self, call: events.Retain | events.Retract, ctx: Context) -> Stop:
+        message = call.message
+        if message.key is None or message.to is not None or ctx.address not in self._members:
+            raise SendError("a retained value has a `key`, and goes from a member to everyone")
+        if isinstance(call, events.Retract):
+            sent = self._numbered(wire.Retraction, message.key, None, None)
+        else:
+            sent = self._numbered(wire.Numbered, message.payload, message.topic, message.key)
+        own = self._replica((ctx.address, sent.incarnation))
+        sent.previous = own.complete
+        self._apply(own, sent)
+        self._send(message, sent)
+        call.succeed()
+        return STOP
+
+    def _numbered(
+        self, kind: type[wire.Numbered], payload: Any, topic: str | None, key: str | None
+    ) -> wire.Numbered:
         self._number += 1
-        sent = wire.Numbered(event.payload, event.topic, event.key, own.origin[1], self._number)
-        if isinstance(event, Keep):
-            if event.retracts:
-                sent = wire.Retraction(event.key, None, None, own.origin[1], self._number)
-            sent.previous = own.complete
-            self._apply(own, sent)
+        return kind(payload, topic, key, self._members[self._ctx.address], self._number)
+
+    def _send(self, event: Message, sent: wire.Numbered) -> None:
+        ctx = self._ctx
         sent.source, sent.header_stack = event.source, event.header_stack
         if sent.key is not None:
             sent.obsolescence = event.obsolescence
-        self._withheld.pop(event.key, None)
+        if event.to is None:
+            self._withheld.pop(event.key or "", None)
         if len(self._members) > 1 or sent.previous is None:
             ctx.down(sent)
         elif sent.key is not None:
             self._withheld[sent.key] = sent
-        return STOP
 
     # Receiving
 
@@ -160,31 +183,50 @@ class Retain(Layer):
             return STOP
         if event.number <= self._delivered.get((replica, key), 0):
             return ctx.drop(event, "obsolete")
-        if self._matches(event.topic, event.payload):
-            self._deliver(replica, key, event.number, event.topic, event.payload)
-            if is_stored and not self._settled:  # It saved the joiner from fetching this value.
-                ctx.up(Replayed())
+        # A value whose sender is not in the view waits until it is, if it ever is.
+        is_current = event.previous is None or self._is_member(replica.origin)
+        if is_current and self._matches(event.topic, event.payload):
+            message = Message(event.payload, event.topic, key, to=event.to)
+            self._deliver(replica, message, event.number)
         elif is_stored:
-            replica.undelivered[key] = None
+            replica.undelivered.add(key)
         else:
             ctx.drop(event, "filtered")
         return STOP
 
-    @down(Interested)
-    def interested(self, event: Interested, ctx: Context) -> Stop:
+    @down(events.InterestChanged)
+    def interest_changed(self, event: events.InterestChanged, ctx: Context) -> None:
+        """A new subscription gets the values that no standing subscription matches."""
         self._matches = event.matches
-        self._replay(self._current())
-        return STOP
+        if not event.added:
+            for replica in self._replicas.values():
+                for value in replica.on_topics([event.topic]):
+                    is_last = value.number >= self._delivered.get((replica, value.key), 0)
+                    if is_last and not self._matches(value.topic, unpack(value.data)):
+                        replica.undelivered.add(value.key)
+        elif self._replicas:
+            self._new_topics.add(event.topic)
+            if not self._replaying.is_set:
+                hold = ctx.hold_ready("retained values")
+                self._replaying.set(REPLAY_DELAY, lambda: self._serve_subscriptions(hold))
 
-    @up(NewView)
-    def view_changed(self, event: NewView, ctx: Context) -> None:
+    def _serve_subscriptions(self, hold: Hold) -> None:
+        topics, self._new_topics = self._new_topics, set()
+        for replica in self._current():
+            if replica.undelivered:
+                self._replay(replica, replica.on_topics(topics))
+        hold.release()
+
+    @up(events.NewView)
+    def view_changed(self, event: events.NewView, ctx: Context) -> None:
         before, self._members = self._members, event.incarnations
         for member in event.view.left:
             if (replica := self._replicas.get((member, before.get(member, 0)))) is not None:
-                replica.undelivered, replica.last_member = dict.fromkeys(replica.values), ctx.now
+                replica.undelivered, replica.last_member = set(replica.values), ctx.now
         arrivals = ((each, self._members[each]) for each in event.view.joined)
-        if known := [self._replicas[each] for each in arrivals if each in self._replicas]:
-            ctx.soon(self._replay, known)  # After the view, which is still on its way up.
+        for replica in (self._replicas[each] for each in arrivals if each in self._replicas):
+            # After the view, which is still on its way up.
+            ctx.soon(lambda each: self._replay(each, each.on_topics([None])), replica)
         self._catch_up.review()
         if len(self._members) > 1:
             withheld, self._withheld = self._withheld, {}
@@ -196,12 +238,16 @@ class Retain(Layer):
     @down(events.Join)
     def join(self, event: events.Join, ctx: Context) -> None:
         self._settled = not event.contacts
+        if event.contacts:
+            self._joining = ctx.hold_ready()
 
     @up(events.Joined)
     def joined(self, event: events.Joined, ctx: Context) -> Stop:
         def caught_up() -> None:
             self._settled = True
             ctx.up(events.Joined())
+            if self._joining is not None:
+                self._joining.release()
 
         self._catch_up.join(caught_up)
         return STOP
@@ -250,18 +296,18 @@ class Retain(Layer):
     @up(wire.Values)
     def values(self, event: wire.Values, ctx: Context) -> Stop:
         self._catch_up.progressed(event.source)
-        rows, keys = _read_page(event.payload)
+        rows, keys = checked(_Page, event.payload)
         replica, values = self._replica((event.owner, event.incarnation)), [Value(*e) for e in rows]
         if not event.since <= replica.complete < event.until or event.owner == ctx.address:
             return ctx.drop(event, "out_of_turn")
         replica.prune(event, values, keys)
+        known, replica.complete = replica.complete, event.until
         for value in values:
-            is_new = value.number > replica.complete and self._store(replica, value)
+            is_new = value.number > known and self._store(replica, value)
             if is_new and value.number > self._delivered.get((replica, value.key), 0):
-                replica.undelivered[value.key] = None
-        replica.complete = event.until
+                replica.undelivered.add(value.key)
         replica.last_retraction = max(replica.last_retraction, event.last_retraction)
-        self._replay([replica])
+        self._replay(replica, values)
         return STOP
 
     @up(events.Receiving)
@@ -314,7 +360,7 @@ class Retain(Layer):
         return lacking
 
     def _others(self) -> list[str]:
-        ranked = dict.fromkeys([*self._ctx.bound.contacts, *self._peers, *self._members])
+        ranked = dict.fromkeys([*self._ctx.contacts, *self._peers, *self._members])
         return [each for each in ranked if each in self._members and each != self._ctx.address]
 
     def _apply(self, replica: MemberValues, event: wire.Numbered) -> bool:
@@ -323,7 +369,7 @@ class Retain(Layer):
             return False
         replica.advance(event.previous, event.number, retraction=event.key is None)
         if event.key is None:
-            replica.remove(reader(str)(event.payload), event.number)
+            replica.remove(checked(str, event.payload), event.number)
             return False
         value = Value(event.key, event.number, event.topic, pack(event.payload))
         return self._store(replica, value)
@@ -336,25 +382,22 @@ class Retain(Layer):
             return False
         return replica.put(value)
 
-    def _replay(self, replicas: list[MemberValues]) -> None:
-        delivered = False
-        for replica in replicas:
-            if not self._is_member(replica.origin):
-                continue
-            for value in [replica.values[key] for key in replica.undelivered]:
+    def _replay(self, replica: MemberValues, values: list[Value]) -> None:
+        """Deliver those of a member's values that the application wants and has not had."""
+        due = [e for e in values if e.key in replica.undelivered and replica.values[e.key] == e]
+        if due and self._is_member(replica.origin):
+            hold = self._ctx.hold_ready()  # So that `ready` waits until `on_message` has had them.
+            for value in due:
                 if self._matches(value.topic, payload := unpack(value.data)):
-                    self._deliver(replica, value.key, value.number, value.topic, payload)
-                    delivered = True
-        if delivered:
-            self._ctx.up(Replayed())
+                    self._deliver(replica, Message(payload, value.topic, value.key), value.number)
+            hold.release()
 
-    def _deliver(
-        self, replica: MemberValues, key: str, number: int, topic: str | None, payload: Any
-    ) -> None:
+    def _deliver(self, replica: MemberValues, message: Message, number: int) -> None:
+        key, message.source = message.key or "", replica.origin[0]
         if key in replica.undelivered and replica.values[key].number <= number:
-            del replica.undelivered[key]
+            replica.undelivered.remove(key)
         self._delivered.refresh((replica, key), max(number, self._delivered.get((replica, key), 0)))
-        self._ctx.up(new_message(payload, None, topic, key, replica.origin[0]))
+        self._ctx.up(message)
 
 
 def _checksum(positions: list[wire.Position]) -> int:

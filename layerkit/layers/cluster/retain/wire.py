@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import Sendable
-from layerkit.layers.common.events import LayerMessage
+from layerkit import Sendable
+from layerkit.events import LayerMessage
 
 #: A member's address, its incarnation, and a number of its sequence.
 Position = tuple[str, int, int]

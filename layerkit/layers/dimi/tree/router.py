@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from layerkit.kernel import STOP, Context, Event, Message, Sendable
-from layerkit.kernel.layer import UP
+from layerkit.kernel import Context, Message, Sendable
 from layerkit.layers.common.events import Disconnect, LinkDown
 from layerkit.wire.payload import Packed
 
@@ -45,10 +44,10 @@ class MemberRouter:
             if isinstance(event, Message) and type(event.payload) is Packed:
                 event.payload = event.payload.unpack()
             event.to, event.source = None, names.own(ctx)
-            other._ctx.soon(other._receive, event)
+            other._ctx.soon(other._ctx.arrive, event)
         else:
             reason = f"this unit has no other channel named `{name}`"
-            ctx.soon(self._receive, LinkDown(member, reason, absent=True))
+            ctx.soon(self._ctx.arrive, LinkDown(member, reason, absent=True))
 
     def link_up(self, member: str) -> None:
         self.up_since[member] = self._used[member] = self._ctx.now
@@ -64,13 +63,3 @@ class MemberRouter:
                 del self._used[member]
                 same_name = names.name_of(member) == self._ctx.channel
                 self._ctx.down(Disconnect(names.unit_of(member) if same_name else member))
-
-    def _receive(self, event: Event) -> None:
-        """Pass an event to this layer's handler and on upwards, as if it came from the network."""
-        ctx = self._ctx
-        handler = ctx.bound.handler(ctx, type(event), UP)
-        try:
-            if handler is None or handler(event, ctx) is not STOP:
-                ctx.up(event)
-        except Exception as error:
-            ctx.failed(error, event)

@@ -172,7 +172,7 @@ class Lpbcast(PauseAware):
     @down(events.ContactsChanged)
     def replace_contacts(self, event: events.ContactsChanged, ctx: Context) -> Stop:
         """The session's contacts are those of all its channels."""
-        wanted = [each for other in ctx.session.contexts for each in other.bound.contacts]
+        wanted = [each for other in ctx.sharing for each in other.contacts]
         new = [each for each in event.contacts if each not in self._contacts]
         removed = self._contacts.keys() - wanted
         for contact in removed:
@@ -222,7 +222,7 @@ class Lpbcast(PauseAware):
             self._ctx.down(
                 ForwardJoin(event.incarnation, event.joiner, steps, to=ctx.random.choice(onward))
             )
-        elif not taken and address.is_address(event.joiner):
+        elif not taken and address.names_peer(event.joiner):
             self._admit(event.joiner, event.incarnation, None)
         return STOP
 
@@ -372,7 +372,7 @@ class Lpbcast(PauseAware):
         )
 
     def _announce(self, change: events.ViewChange) -> None:
-        for ctx in self._ctx.session.contexts:
+        for ctx in self._ctx.sharing:
             ctx.up(attrs.evolve(change))
 
     def _sample(self, asker: str, count: int) -> list[str]:
@@ -408,7 +408,7 @@ class Lpbcast(PauseAware):
         would cross a single link to it."""
         if {*self._view, *self._passive.known}.isdisjoint(others):
             for member in others[:SAMPLE]:
-                if member != self._ctx.address and address.is_address(member):
+                if member != self._ctx.address and address.names_peer(member):
                     self._request(member, high_priority=True)
                     self._passive.lose(member, self._ctx.now)
 

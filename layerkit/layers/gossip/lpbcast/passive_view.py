@@ -36,7 +36,7 @@ class PassiveMembers:
 
     def learn(self, member: str) -> bool:
         """Returns whether it is new."""
-        if member in self.known or not address.is_address(member):
+        if member in self.known or not address.names_peer(member):
             return False
         if len(self.known) >= MAX_KNOWN:
             self.draw()

@@ -355,7 +355,7 @@ class Primary(Layer):
             return
         if self._phase is Phase.FETCHING and vote.baseline and not vote.has_asked_for_state:
             vote.has_asked_for_state = True
-            if "state-transfer" in self._ctx.bound.contexts[0].below:
+            if "state-transfer" in self._ctx.on_top:
                 self._ctx.up(local.AwaitState(self._epoch, vote.donor))
             else:
                 self._adopt()

@@ -41,6 +41,7 @@ from layerkit.toolkit.timers import every_staggered
 from layerkit.wire.codec import unpack
 
 from ..events import AgreedView, Declare, Excuse, HoldDelivery, Member, Quit, Renew, Strangers
+from ..replica import Replica
 from . import wire
 from .connectivity import TICKS
 from .membership import Membership
@@ -67,7 +68,7 @@ class Group(Layer):
     provides = (
         *(wire.Heartbeat, wire.Goodbye, wire.Data, wire.Resend),
         *(wire.Prepare, wire.Promise, wire.Cut, wire.Flushed, wire.Install),
-        Submitted,  # The application makes it, but it is quicker to decode if a layer lists it.
+        Submitted,  # `Replica` makes it, but it is quicker to decode if a layer lists it.
         *(AgreedView, Strangers, events.ViewChange, events.Joined, events.Blocked, events.Writable),
     )
     requires = (events.Join,)
@@ -75,6 +76,7 @@ class Group(Layer):
     needs = (UNICAST, RELIABLE, ORDERED, UNIQUE)
     spoils = (BROADCAST, PURGES, REPAIRED)
     hides = (Sendable, events.Join)
+    front = Replica
 
     timeout: Duration = param(
         3.0, "silence after which a member is missed; heartbeats go six times as often", least=0.06
@@ -141,7 +143,7 @@ class Group(Layer):
 
     @down(events.ContactsChanged)
     def replace_contacts(self, event: object, ctx: Context) -> Stop:
-        contacts = (each for other in ctx.session.contexts for each in other.bound.contacts)
+        contacts = (each for other in ctx.sharing for each in other.contacts)
         self._membership.contacts = tuple(dict.fromkeys(contacts))
         if self._is_active:
             self._membership.seek()
@@ -203,7 +205,7 @@ class Group(Layer):
         self._membership.connectivity.allegiances.pop(ctx.channel, None)
         self._excused.discard(ctx)
         self._pause(ctx, False)
-        if len(ctx.session.contexts) == 1:
+        if len(ctx.sharing) == 1:
             self._leave()
 
     @down(Quit)
@@ -215,7 +217,7 @@ class Group(Layer):
 
     @up(Sendable)
     def direct(self, event: Sendable, ctx: Context) -> None:
-        event.to = ctx.node.address
+        event.to = ctx.address
 
     @up(wire.Data)
     def data(self, event: wire.Data, ctx: Context) -> Stop:
@@ -264,7 +266,7 @@ class Group(Layer):
 
     @up(events.LinkDown)
     def link_down(self, event: events.LinkDown, ctx: Context) -> None:
-        if self._is_active and ctx.bound is self._ctx.bound and (event.failed or event.absent):
+        if self._is_active and ctx.channel == self._ctx.channel and (event.failed or event.absent):
             self._membership.link_failed(event.peer)
 
     @up(events.Suspect, events.Alive)

@@ -174,7 +174,7 @@ class Multicast:
         records, up, is_whole = batch.bodies, ctx.up, not batch.is_skimmed
         if len(records) > 1:
             with contextlib.suppress(Malformed):  # One by one, only the bad record is lost.
-                records, build = unpack_all(records), ctx.bound.codec.build
+                records, build = unpack_all(records), ctx.codec.build
         for record in records:
             try:
                 event = build(record)

@@ -21,9 +21,9 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.kernel.errors import PayloadError
+from layerkit.kernel.errors import NoHandler, PayloadError, describe_error
 from layerkit.layers.common.events import LinkDown
-from layerkit.layers.common.replication import Restore, TakeSnapshot
+from layerkit.layers.common.replication import Restore, TakeSnapshot, TransferFailed
 from layerkit.properties import PRIMARY, STATE_TRANSFER, TOTAL, UNIFORM, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm
 
@@ -97,17 +97,25 @@ class StateTransfer(Layer):
 
     @up(local.GiveState)
     def give(self, event: local.GiveState, ctx: Context) -> Stop:
-        def taken(snapshot: Any, error: BaseException | None) -> None:
+        def taken(call: TakeSnapshot) -> None:
             self._returned(ctx)
-            if self._sender is sender and (snapshot, error) != (None, None):
-                sender.start(chunks_of(snapshot) if error is None else _failing(error))
+            if self._sender is not sender or call.cancelled:  # The view is about to change.
+                return
+            # The snapshot travels in a list, which is empty from a member that has no state.
+            if call.error is None:
+                sender.start(chunks_of([call.result()]))
+            elif isinstance(call.error, NoHandler):
+                sender.start(chunks_of([]))
+            else:
+                sender.start(_failing(call.error))
 
         release = functools.partial(self._release, ctx)
         sender = self._sender = ChunkSender(ctx, event.epoch, event.receivers, self.buffer, release)
         self._held = deque()
         ctx.count("given")
         self._calling(ctx)
-        ctx.up(TakeSnapshot(functools.partial(ctx.soon, taken)))
+        (call := TakeSnapshot()).on_done(taken)
+        ctx.up(call)
         return STOP
 
     @up(Sendable)
@@ -164,9 +172,14 @@ class StateTransfer(Layer):
     def _finish(self, download: _Download, error: str | None, ctx: Context) -> None:
         self._download = None
         self._reminder.cancel()
-        self._calling(ctx)
-        trouble = error and f"{download.donor} could not give the state: {error}"
-        ctx.up(Restore(download.assembler.value, trouble, lambda: ctx.soon(self._returned, ctx)))
+        if error is not None:
+            ctx.up(TransferFailed(f"{download.donor} could not give the state: {error}"))
+        elif not (isinstance(given := download.assembler.value, list) and given):
+            ctx.up(TransferFailed("the member that gave the state was opened without `state=`"))
+        else:
+            self._calling(ctx)
+            (call := Restore(given[0])).on_done(lambda _: self._returned(ctx))
+            ctx.up(call)
         if error is None:
             ctx.count("received")
             ctx.down(local.StateReceived(download.epoch))
@@ -199,5 +212,5 @@ class StateTransfer(Layer):
 
 
 def _failing(error: BaseException) -> Iterator[bytes]:
-    raise PayloadError(f"its `snapshot` raised {type(error).__name__}: {error}")
+    raise PayloadError(f"its `snapshot` raised {describe_error(error)}")
     yield b""

@@ -198,7 +198,7 @@ class FifoLink:
         self.names.remove(name)
         del self._table.links[name]
         if self._mark.blocked:
-            for ctx in self._own.session.contexts:
+            for ctx in self._own.sharing:
                 ctx.up(Writable(name))
 
     # The streams
@@ -298,7 +298,7 @@ class FifoLink:
             self._announce_mark()
 
     def _announce_mark(self) -> None:
-        for ctx in self._own.session.contexts:
+        for ctx in self._own.sharing:
             for name in self.names:
                 ctx.up(self._mark.event(name))
 

@@ -431,7 +431,7 @@ class Peers:
 
 def _is_contact(name: str, ctx: Context) -> bool:
     """A contact may be a URL, and a peer's name may end in a channel's."""
-    places = (each.rpartition("://")[2].partition("/")[0] for each in ctx.bound.contacts)
+    places = (each.rpartition("://")[2].partition("/")[0] for each in ctx.contacts)
     return name.partition("/")[0] in places
 
 

@@ -384,7 +384,7 @@ class Dsr(BestEffortLayer):
     def stats(self) -> dict[str, Any]:
         if not self._started:
             return {}
-        router, now, counts = self._router, self._ctx.now, self._ctx.counters.counts
+        router, now, counts = self._router, self._ctx.now, self._ctx.counts
         kinds = ("requests", "replies", "errors", "greetings", "beacons")
         return {
             "control_sent": sum(counts.get(f"{kind}_sent", 0) for kind in kinds),

@@ -61,7 +61,7 @@ class Connection:
         if self.link is not None:
             self.link.silence = 0
         scope = self._services.scope
-        scope.scheduler.call(scope, self._read)
+        scope.soon(self._read)
 
     def stalled(self) -> None:
         if self.link is not None:

@@ -96,7 +96,7 @@ class Tcp(ReliableLink):
         if self.certificate:
             tls = Tls(str(self.certificate), str(self.key or self.certificate), str(self.authority))
         options = StreamOptions(MINIMAL_SOCKET_BUFFER if self.minimal_buffers else None, tls)
-        port = Port.of(ctx.node, options, self.timeout, self.max_links)
+        port = Port.of(ctx, options, self.timeout, self.max_links)
         self._endpoints[ctx] = ChannelEndpoint(
             ctx,
             next(port.shared.substream_numbers),
@@ -189,7 +189,7 @@ class Tcp(ReliableLink):
         endpoints = list(self._endpoints.values())
         if not endpoints:
             return {}
-        shared, own = endpoints[0].port.scope.counters, endpoints[0].ctx.counters
+        shared, own = endpoints[0].port.scope, endpoints[0].ctx
         substreams = {
             substream for endpoint in endpoints for substream in endpoint.substreams.values()
         }

@@ -7,8 +7,7 @@ import math
 
 import attrs
 
-from layerkit.kernel import ConfigError, Malformed, Sendable
-from layerkit.kernel.kernel import Kernel
+from layerkit.kernel import ConfigError, Context, Malformed, Sendable
 from layerkit.kernel.notices import LocalFault
 from layerkit.kernel.runtime import Listener, StreamOptions
 from layerkit.toolkit import BoundedMap
@@ -33,14 +32,18 @@ FAULT_PERIOD = 10.0
 class Port:
     """Serves every `tcp` session of a node. The first one's link settings apply."""
 
-    def __init__(self, node: Kernel, options: StreamOptions, timeout: float, max_links: int):
-        self.node, self.options = node, attrs.evolve(options, on_fault=self._local_fault)
+    def __init__(self, ctx: Context, options: StreamOptions, timeout: float, max_links: int):
+        self.scope = ctx.new_scope("tcp")
+        self.options = attrs.evolve(options, on_fault=self._local_fault)
         self._faults_told: dict[str, float] = {}
         self.timeout, self.max_links = timeout, max_links
-        self._listeners = [identity.bind(node, self._listen)]
-        identity.settle(node, self._listeners[0].address)
-        self.scope = node.scope("tcp")
-        self.incarnation = int.from_bytes(node.runtime.entropy(7))
+        try:
+            self._listeners = [identity.bind(ctx, self._listen)]
+        except BaseException:
+            self.scope.close()
+            raise
+        identity.settle(ctx, self._listeners[0].address)
+        self.incarnation = int.from_bytes(ctx.entropy(7))
         self.prober = StreamProber(self.scope, self.options, self.incarnation)
         self.links: dict[str, Link] = {}
         self.shared = LinkServices(
@@ -53,13 +56,13 @@ class Port:
         self._dials = 0
         self._unflushed: dict[Link, None] = {}
         self._unacknowledged: dict[Link, None] = {}
-        self._flush_call = functools.partial(node.scheduler.call, self.scope, self._flush)
+        self._flush_call = functools.partial(self.scope.soon, self._flush)
 
     @classmethod
-    def of(cls, node: Kernel, options: StreamOptions, timeout: float, max_links: int) -> Port:
-        if "tcp" not in node.services:
-            node.services["tcp"] = cls(node, options, timeout, max_links)
-        port: Port = node.services["tcp"]
+    def of(cls, ctx: Context, options: StreamOptions, timeout: float, max_links: int) -> Port:
+        if "tcp" not in ctx.services:
+            ctx.services["tcp"] = cls(ctx, options, timeout, max_links)
+        port: Port = ctx.services["tcp"]
         if port.options.tls != options.tls:
             raise ConfigError("a node's channels share one port, so their TLS settings must agree")
         return port
@@ -82,7 +85,7 @@ class Port:
                 listener.close()
             self.prober.close()
             self.scope.close()
-            del self.node.services["tcp"]
+            del self.scope.services["tcp"]
 
     def listen_also(self, host: str | None, number: int) -> None:
         own_host = address.split(self._listeners[0].address)[0]
@@ -92,9 +95,11 @@ class Port:
         if len(self._listeners) >= MAX_LISTENERS:
             raise ConfigError(f"a node may listen on {MAX_LISTENERS} ports at most")
         self._listeners.append(self._listen(wanted))
-        unnamed = self.node.listen is None or address.split(self.node.listen)[1] == 0
+        unnamed = (
+            self.scope.identity.listen is None or address.split(self.scope.identity.listen)[1] == 0
+        )
         if unnamed and len(self._listeners) == 2 and not self._dials:
-            identity.settle(self.node, self._listeners[1].address)
+            identity.settle(self.scope, self._listeners[1].address)
 
     def link(self, peer: str) -> Link | None:
         """The link to `peer`, made if need be, unless the table is full."""
@@ -139,7 +144,7 @@ class Port:
         self._dials += 1
         connection.wanted = wanted
         hello = records.Hello(
-            self.node.address, self.incarnation, wanted, self._dials, self.timeout
+            self.scope.address, self.incarnation, wanted, self._dials, self.timeout
         )
         return records.framed(hello)
 
@@ -160,7 +165,7 @@ class Port:
             raise Malformed("its handshake is out of order")
 
     def _greet(self, connection: Connection, hello: records.Hello) -> None:
-        own = self.node.address
+        own = self.scope.address
         if hello.wanted.startswith("/") and hello.wanted[1:] not in self.shared.channels:
             connection.close(gracefully=True)  # It is a probe.
             return
@@ -194,7 +199,7 @@ class Port:
             return
         if not address.is_address(answer.address) or answer.address == connection.wanted:
             raise Malformed("its identity names no other address")
-        if answer.address == self.node.address:
+        if answer.address == self.scope.address:
             connection.fail("it announces this node's address as its own")
             return
         other = self.links.pop(answer.address, None)
@@ -211,7 +216,7 @@ class Port:
         connection.write(self.hello(connection, link.peer))
 
     def _listen(self, place: str) -> Listener:
-        return self.node.runtime.listen(
+        return self.scope.runtime.listen(
             place, lambda: Connection(self._for_connections, None), self.options
         )
 

@@ -22,7 +22,7 @@ class FrameReceiver:
     def __init__(
         self, ctx: Context, max_orphaned: int, on_mismatch: Callable[[str, str], None]
     ) -> None:
-        self._ctx, self._codec = ctx, ctx.bound.codec
+        self._ctx, self._codec = ctx, ctx.codec
         self._max_orphaned, self._on_mismatch = max_orphaned, on_mismatch
         self._batches = BatchDelivery(ctx)
         self.paused = False

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import heapq
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from layerkit.toolkit.duplicates import Origin
-
 from .wire import Values
+
+#: One incarnation of one member: its address, and the number that it drew when it opened.
+Origin = tuple[str, int]
 
 #: What a value is taken to cost besides its key, topic and payload.
 OVERHEAD = 100
@@ -34,8 +36,11 @@ class MemberValues:
         self.size = 0
         #: Every change up to this number is reflected here. Some later ones may be.
         self.complete = self.last_retraction = 0
-        #: The keys whose values the application has yet to get.
-        self.undelivered: dict[str, None] = {}
+        #: The keys of the values on each topic, and the keys that the application has yet to get.
+        self.topics: dict[str | None, dict[str, None]] = {}
+        self.undelivered: set[str] = set()
+        #: A heap of the numbers and keys of values that came ahead of `complete`.
+        self._ahead: list[tuple[int, str]] = []
         #: When its owner was last in the view, or else when it was made.
         self.last_member = now
 
@@ -45,13 +50,28 @@ class MemberValues:
             return False
         self.remove(value.key, value.number)
         self.values[value.key] = value
+        self.topics.setdefault(value.topic, {})[value.key] = None
         self.size += value.size
+        if value.number > self.complete:
+            heapq.heappush(self._ahead, (value.number, value.key))
+            if len(self._ahead) > 2 * len(self.values):  # Most of them have been replaced.
+                self._ahead = sorted((each.number, each.key) for each in self.values.values())
         return True
+
+    def on_topics(self, topics: Collection[str | None]) -> list[Value]:
+        """The values on these topics, oldest first. None stands for any topic."""
+        keys = (key for topic in topics for key in self.topics.get(topic, ()))
+        found = self.values.values() if None in topics else map(self.values.__getitem__, keys)
+        return sorted(found, key=lambda value: value.number)
 
     def remove(self, key: str, before: int) -> None:
         if key in self.values and self.values[key].number < before:
-            self.size -= self.values.pop(key).size
-            self.undelivered.pop(key, None)
+            value = self.values.pop(key)
+            self.size -= value.size
+            self.undelivered.discard(key)
+            del self.topics[value.topic][key]
+            if not self.topics[value.topic]:
+                del self.topics[value.topic]
 
     def advance(self, previous: int, number: int, *, retraction: bool) -> None:
         """One change has been applied."""
@@ -80,7 +100,14 @@ class MemberValues:
     def prune(self, page: Values, values: list[Value], keys: list[str] | None) -> None:
         """Remove the values that a page shows to have been retracted or replaced."""
         listed, alive = {each.key for each in values}, None if keys is None else set(keys)
-        for key, value in list(self.values.items()):
+        ahead = []
+        while self._ahead and self._ahead[0][0] <= page.until:
+            ahead.append(heapq.heappop(self._ahead)[1])
+        # A page that just continues from `complete` says nothing about older values.
+        suspects = ahead if keys is None and page.since == self.complete else list(self.values)
+        for key in suspects:
+            if (value := self.values.get(key)) is None:
+                continue
             if value.number > page.since:
                 is_gone = key not in listed
             else:

@@ -9,7 +9,11 @@ from layerkit.kernel import ConfigError, Context
 from layerkit.layers.common.naming import NAME_TTL, NameWatch, is_own
 from layerkit.wire import address
 
-from .sources import PATIENCE, Contact, Source, describe, source_for
+from .entries import Contact, FolderName, describe
+from .folder import FolderSource
+from .function import FunctionSource
+from .ports import RangeSource
+from .sources import PATIENCE, Source
 
 
 class ContactList:
@@ -57,7 +61,7 @@ class ContactList:
                 f"join: {describe(self._sources[0])} finds nodes that are equals, but this stack "
                 "has one producer, which opens with no `join`: give the others its address"
             )
-        self._shown = {source_for(each, self.ctx.node): None for each in self._sources}
+        self._shown = {_source_for(each, self.ctx): None for each in self._sources}
         self._awaited = set(self._shown)
         self._watch_names()
         for source in list(self._shown):
@@ -163,6 +167,17 @@ class ContactList:
     def _is_self(self, place: str) -> bool:
         announced = self._watch.addresses.get(self.ctx.address, ())
         return place in self._led_here or place in announced or is_own(self.ctx, place)
+
+
+def _source_for(contact: Contact, ctx: Context) -> Source:
+    if isinstance(contact, address.PortRange):
+        return RangeSource(contact)
+    key = str(contact) if isinstance(contact, FolderName) else f"function {id(contact)}"
+    if key not in ctx.services:
+        kind = FolderSource if isinstance(contact, FolderName) else FunctionSource
+        ctx.services[key] = kind(ctx, key, contact)
+    source: Source = ctx.services[key]
+    return source
 
 
 def _is_ipv6(place: str) -> bool:

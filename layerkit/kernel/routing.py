@@ -1,0 +1,19 @@
+"""The two directions in which events travel, and the value by which a handler stops one."""
+
+from __future__ import annotations
+
+import enum
+from typing import Final
+
+DOWN: Final = 0
+UP: Final = 1
+
+
+class Stop(enum.Enum):
+    """The type of `STOP`."""
+
+    STOP = "STOP"
+
+
+#: Returned by a handler whose event goes no further.
+STOP: Final = Stop.STOP
