@@ -43,7 +43,7 @@ class ChannelCore:
         self.limit = self.promises.max_payload
         #: The address schemes that its transport owns.
         self.schemes = tuple(scheme for _, layer in stack for scheme in layer.schemes)
-        self.closing = False
+        self.closing = self._is_leaving = False
         #: Whether this process is a forked child of the one that opened it.
         self.inherited = False
         #: How many messages were left when it closed.
@@ -195,6 +195,10 @@ class ChannelCore:
         runtime, app = self.node.runtime, self.app
         unsent = app.accounts.unsent()
         is_unfinished = unsent or self.bound.holds.close or app.listeners.may_yet_answer
+        if not (is_unfinished or self._is_leaving) and runtime.now() < deadline:
+            self._is_leaving = True
+            app.ctx.down(events.Leaving(deadline - runtime.now()))
+            is_unfinished, pause = self.bound.holds.close, FIRST_LOOK
         if is_unfinished and runtime.now() < deadline and not isinstance(app.failure, StoreError):
             again = functools.partial(self._look, deadline, min(2 * pause, LATER_LOOKS))
             runtime.call_later(pause, again)

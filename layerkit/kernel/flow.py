@@ -43,6 +43,15 @@ class Closing(Event):
 
 
 @attrs.define
+class Leaving(Event):
+    """Down, once, when a closing channel has nothing left to send or to answer: the moment for a
+    layer's last word. To await the reply, take `ctx.hold_close()`, and release it within `seconds`.
+    It does not come if `close` has run out of time."""
+
+    seconds: float
+
+
+@attrs.define
 class Flush(Event):
     """Down, repeatedly, while a channel closes: send at once, and count what is not yet safe.
 

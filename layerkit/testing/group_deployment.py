@@ -24,7 +24,19 @@ AFTERMATH = 20.0
 #: Seconds for which newcomers stay, at least: enough for them to time out on a contact.
 STAY = 9.0
 #: The faults that can keep a newcomer from its contacts for longer than `group.timeout`.
-SEPARATING = ("partition", "scatter", "cut", "freeze", "loss", "rival", "firewall", "busy-join")
+SEPARATING = (
+    "partition",
+    "scatter",
+    "cut",
+    "freeze",
+    "loss",
+    "rival",
+    "firewall",
+    "busy-join",
+    "raise-apart",
+)
+#: Bytes that are added to a snapshot, so that it has a second chunk.
+PADDING = 17_000
 #: Buffers that a few messages fill, so that the trial's light load counts as a heavy one.
 SMALL_BUFFERS = {"uniform.capacity": 2000, "group.window": 4096}
 
@@ -43,6 +55,8 @@ class _Replica(Application):
     bad_snapshots: float = 0
     bad_restores: float = 0
     bad_decodes: int = 0
+    #: Whether one of those, or `on_message`, has raised since it last restored a state.
+    has_failed: bool = False
 
     @property
     def is_rival(self) -> bool:
@@ -56,6 +70,7 @@ class _Replica(Application):
 
     def on_message(self, message: Message) -> int:
         if not self.is_rival:
+            self.has_failed |= self.raises
             return super().on_message(message)
         self.applied_elsewhere += 1
         return self.applied_elsewhere
@@ -64,17 +79,17 @@ class _Replica(Application):
         if self.bad_snapshots:
             self.bad_snapshots -= 1
             raise OSError("the fault `bad-snapshot`")
-        return [*super().snapshot(), self.founder]
+        return [self.applied, bytes(PADDING), self.founder]
 
     def restore(self, snapshot: Any) -> None:
         if self.bad_restores:
-            self.bad_restores -= 1
+            self.bad_restores, self.has_failed = self.bad_restores - 1, True
             if self.channel.is_ready:
                 self.trial.violate("sound replicas", f"{self.name} was ready without the state")
             raise ValueError("the fault `bad-restore`")
         if snapshot[-1] != self.founder and (self.applied or self.applied_elsewhere):
             self.trial.violate("one history", f"another group overwrote the state of {self.name}")
-        self.founder = snapshot[-1]
+        self.founder, self.has_failed = snapshot[-1], False
         if not self.is_rival:
             super().restore(snapshot)
 
@@ -83,7 +98,7 @@ class _Replica(Application):
 
     def decode(self, value: Any) -> Any:
         if self.bad_decodes:
-            self.bad_decodes -= 1
+            self.bad_decodes, self.has_failed = self.bad_decodes - 1, True
             raise ValueError("the fault `bad-codec`")
         return value
 
@@ -123,13 +138,9 @@ class DeploymentTrial(GroupTrial):
     def check(self) -> None:
         """As in a `GroupTrial`. Also, no group is founded beside one that answers, no state is
         overwritten by another group's, no member ends needlessly, and the epoch never falls."""
-        hopeless = [each for each in self.ended if "no member has a state" in each]
-        if (
-            hopeless
-            and any(each.view.primary for each in self.running.values())
-            and not self.resets
-        ):
-            self.violate("sound replicas", f"the group went on, although {hopeless[0]}")
+        serving = (each for each in self.running.values() if each.view.primary)
+        if len(voters := {tuple(each.stats()["primary"]["voters"]) for each in serving}) > 1:
+            self.violate("same voters", f"the members of the primary count on {voters}")
         if self._broken:
             raise Violation(self._broken)
         super().check()
@@ -142,7 +153,8 @@ class DeploymentTrial(GroupTrial):
         survivor = self.sim.random.choice(list(self.running))
         lost = {n: len(self._replicas[n].steps) for n in self.running if n != survivor}
         self.sim.partition([self.running[survivor]])
-        self.sim.run(14)
+        while any(len(each.view.members) == len(self.running) for each in self.running.values()):
+            self.sim.run(1)
         (guest,) = self._start_newcomers(1)
         self.sim.run(1)
         fence = self._highest_epoch()
@@ -213,10 +225,15 @@ class DeploymentTrial(GroupTrial):
         return list(self.running) or [0]
 
     def _has_ended(self, number: int, why: str) -> None:
-        if not self._replicas[number].is_rival or "began apart" not in why:
+        ended = self._replicas[number]
+        if not ended.is_rival or "began apart" not in why:
             super()._has_ended(number, why)
-        if "began apart" in why and self._replicas[number].applied:
-            self.violate("one history", f"a younger group ended {self._replicas[number].name}")
+        if "began apart" in why and ended.applied:
+            self.violate("one history", f"a younger group ended {ended.name}")
+        best = max(self._replicas.values(), key=lambda e: (len(e.applied), not e.has_failed))
+        is_better = len(best.applied) > len(ended.applied) and not best.has_failed
+        if "no member has a state" in why and is_better and best.is_alive:
+            self.violate("sound replicas", f"{ended.name} ended, though {best.name} has the state")
 
     def _run_until_settled(self, seconds: float) -> None:
         """A rival outlasts an older group that has no primary, so its operator must stop it."""
@@ -252,7 +269,8 @@ class DeploymentTrial(GroupTrial):
     def _rival(self, fault: Fault) -> None:
         cohort = self._visit(fault, self._nodes, keeps_primary=False)
         self.sim.partition([self.running[each] for each in cohort])
-        self._later(5, functools.partial(self._send_one, cohort[0]) if fault.amount else bool)
+        for _ in range(int(fault.amount)):
+            self._later(5, functools.partial(self._send_one, cohort[0]))
         self._later(6, self.sim.heal)
 
     def _firewall(self, fault: Fault) -> None:
@@ -269,10 +287,11 @@ class DeploymentTrial(GroupTrial):
                 self.running[joiner].stats()["group"]["view"] if joiner in self.running else []
             )
             if len(members) > 1:
-                self.sim.cut(self.sim.random.choice(members), f"node{joiner}:1")
+                self.sim.cut(self.sim.random.choice(members[:-1]), f"node{joiner}:1")
                 self._later(1, self.sim.heal)
-                for _ in range(5):
-                    self._burst()
+                sender = self.sim.random.choice(self._senders())
+                for _ in range(20):
+                    self._send_one(sender)
             elif tries:
                 self._later(self._network.latency / 2, lambda: stall_a_link(tries - 1))
 
@@ -287,7 +306,7 @@ class DeploymentTrial(GroupTrial):
                 "group.timeout": draw([1.5, 3, 3, 6]),
                 "group.window": draw([1024, 2**20]),
             }
-        super()._strike(attrs.evolve(fault, kind="leave"), begins)
+        super()._strike(attrs.evolve(fault, kind="restart" if fault.lasts < 3 else "leave"), begins)
 
     def _bad_snapshot(self, fault: Fault) -> None:
         for replica in (self._replicas[each] for each in fault.nodes):
@@ -298,7 +317,25 @@ class DeploymentTrial(GroupTrial):
     def _bad_restore(self, fault: Fault) -> None:
         (joiner,) = self._visit(fault, 1)
         self._replicas[joiner].bad_restores = fault.amount
+        self.sim.slow(self.running[joiner], 0.1)
         self._failures += fault.amount > 1
+
+    def _raise_apart(self, fault: Fault) -> None:
+        def cut_off() -> None:
+            self.sim.partition([f"node{each}:1" for each in fault.nodes])
+
+        for number, channel in self.running.items():
+            if number not in fault.nodes:
+                self._replicas[number].raises = True
+                self._failures += 1
+                self.sim.slow(channel, 0.5)
+                self._later(1, functools.partial(self.sim.slow, channel, 0))
+                self._later(
+                    STAY, functools.partial(setattr, self._replicas[number], "raises", False)
+                )
+        self._burst()
+        self._later(0.2, cut_off)
+        self._later(fault.lasts + 0.2, self.sim.heal)
 
     def _bad_codec(self, fault: Fault) -> None:
         for number in fault.nodes:
@@ -312,13 +349,19 @@ class DeploymentTrial(GroupTrial):
         """Newcomers start, stay a while, and close together. Unless another fault interferes, a
         primary that they found must still be there before they close, and after."""
 
+        def is_undisturbed() -> bool:
+            return is_healthy and all(each is fault or over < began for each, over in self._struck)
+
         def check_primary() -> None:
-            is_alone = all(each is fault or over < began for each, over in self._struck)
-            if is_healthy and is_alone and not all(each.view.primary for each in members):
+            if is_undisturbed() and not all(each.view.primary for each in members):
                 self.violate("healthy primary", f"it was lost in {fault}")
 
         def close() -> None:
             check_primary()
+            must_join = fault.kind in ("surge", "busy-join") and is_undisturbed()
+            if must_join and not all(self.running[each].is_ready for each in cohort):
+                self.violate("joining", f"a newcomer did not get in, in {fault}")
+            self._remove_ended()
             for number in cohort:
                 if number in self.running:
                     self._replicas[number].is_alive = False

@@ -91,12 +91,18 @@ class GroupTrial(Trial):
         super().__init__(stack, nodes, seed=seed, network=network, settings=settings, trace=trace)
         self.sim.network.taps.append(self._watch)
 
-    def random_schedule(self, duration: float = 10.0, most: int = 6) -> list[Fault]:
-        """Faults that the trial's seed decides. Half of them wait for a step of the protocols."""
-        draw, schedule = self.sim.random, []
+    def random_schedule(
+        self, duration: float = 10.0, most: int = 6, *, including: str | None = None
+    ) -> list[Fault]:
+        """Faults that the trial's seed decides. Half of them wait for a step of the protocols. With
+        `including`, one of them is of that kind, and does not wait."""
+        draw = self.sim.random
+        schedule: list[Fault] = []
         weights = self._weights if "state-transfer" in self.layers else WEIGHTS | {"raise": 0}
         for kind in draw.choices(list(weights), list(weights.values()), k=draw.randint(1, most)):
             during = draw.choice(MOMENTS) if draw.random() < 0.5 else None
+            if including is not None and not schedule:
+                kind, during = including, None
             is_many = kind in ("partition", "scatter", "cut") and draw.random() < 0.6
             count = draw.randint(1, self._nodes - 1) if is_many else int(during is None)
             nodes = tuple(sorted(draw.sample(range(self._nodes), count)))
@@ -167,13 +173,16 @@ class GroupTrial(Trial):
         while calm < 2 and self.sim.now < deadline:
             before = sum(len(each.steps) for each in self.histories)
             self.sim.run(1)
-            for number, channel in list(self.running.items()):
-                if channel._core.ended:  # As one does whose callback has failed twice.
-                    self._applications[number].is_alive = False
-                    self._has_ended(number, str(self.running.pop(number)._app.failure))
+            self._remove_ended()
             is_still = before == sum(len(each.steps) for each in self.histories)
             is_done = is_still and not any(settling(self.histories)) and not self._is_busy()
             calm = calm + 1 if is_done else 0
+
+    def _remove_ended(self) -> None:
+        for number, channel in list(self.running.items()):
+            if channel._core.ended:  # As one does whose callback has failed twice.
+                self._applications[number].is_alive = False
+                self._has_ended(number, str(self.running.pop(number)._app.failure))
 
     def _has_ended(self, number: int, why: str) -> None:
         self.ended.append(why)

@@ -34,13 +34,14 @@ GROUP_KINDS = (
 #: Kinds that only a `DeploymentTrial` knows, with their amounts. Newcomers close again later.
 DEPLOYMENT_KINDS: dict[str, tuple[float, ...]] = {
     "surge": (0.02, 1.2),  # Enough newcomers to found a group. Seconds that members answer late.
-    "rival": (0, 1),  # The same, cut off for long enough to found one. Messages that they apply.
+    "rival": (0, 30),  # The same, cut off for long enough to found one. Messages that they apply.
     "firewall": (0,),  # The same, but they reach only these nodes.
     "busy-join": (0,),  # A link to a newcomer stalls while it joins and the members send.
     "reconfigure": (2, -2),  # The nodes restart with other settings. What is added to `expect`.
     "bad-snapshot": (1, math.inf),  # How often their `snapshot` raises, as a newcomer joins.
     "bad-restore": (1, math.inf),  # How often a newcomer's `restore` raises.
     "bad-codec": (0,),  # Their codec refuses one message.
+    "raise-apart": (0,),  # The others' `on_message` raises, just as these nodes are cut off.
 }
 
 

@@ -12,6 +12,7 @@ from layerkit.kernel.flow import (  # noqa: F401
     Blocked,
     Closing,
     Flush,
+    Leaving,
     PauseReading,
     ResumeReading,
     Writable,

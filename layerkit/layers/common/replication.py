@@ -53,13 +53,6 @@ class Restore(Call[Any]):
 
 
 @attrs.define
-class TransferFailed(Event):
-    """Up, in place of a `Restore`: no snapshot could be had."""
-
-    reason: str
-
-
-@attrs.define
 class StateLost(Event):
     """Down: the application's state can no longer be trusted. It needs another; or, for the reason
     given, it leaves `for_good`."""

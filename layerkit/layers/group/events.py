@@ -104,6 +104,9 @@ class Strangers(Event):
 class Quit(Event):
     """Down: leave the group for good, though the channel stays open."""
 
+    #: Whether the node stays in the group for the other channels that share the session.
+    only_this_channel: bool = False
+
 
 @attrs.define
 class HoldDelivery(Event):
@@ -151,7 +154,7 @@ class GiveState(Event):
 
 @attrs.define
 class AwaitState(Event):
-    """Up: fetch the state from `donor`, and answer with `StateReceived`."""
+    """Up: fetch the state from `donor`, and answer with `StateReceived` or `TransferFailed`."""
 
     epoch: int
     donor: str
@@ -159,9 +162,27 @@ class AwaitState(Event):
 
 @attrs.define
 class StateReceived(Event):
-    """Down: the application gets the state before anything that is delivered from now on."""
+    """Down: the application gets the state before anything that is delivered from now on.
+    `StateRestored` follows if it takes it, and `StateLost` if it fails."""
 
     epoch: int
+
+
+@attrs.define
+class StateRestored(Event):
+    """Down: the application has the state that was received in this epoch."""
+
+    epoch: int
+
+
+@attrs.define
+class TransferFailed(Event):
+    """Down: no state has come, and the application's own is untouched."""
+
+    epoch: int
+    reason: str
+    #: Whether the donor's `snapshot` failed, which may pass. Otherwise what came was of no use.
+    by_donor: bool
 
 
 @attrs.define

@@ -16,6 +16,7 @@ from layerkit import (
     Layer,
     LayerkitError,
     Message,
+    Rejected,
     Stop,
     down,
     events,
@@ -29,9 +30,8 @@ from layerkit.layers.common.replication import (
     StateLost,
     Submitted,
     Subsumed,
-    TransferFailed,
 )
-from layerkit.notices import Gap, HandlerFailed
+from layerkit.notices import Gap
 from layerkit.properties import LOOPBACK, PRIMARY
 from layerkit.toolkit import new_incarnation
 from layerkit.wire.payload import opaque
@@ -59,8 +59,9 @@ class Replica(Layer):
     """The `front` of `group`. It stamps each message with its view, answers `Submit`, and guards
     the application's state.
 
-    A callback that raises may have left the state half changed. So what is queued behind it is
-    recalled, and nothing more is applied until another member has given its state.
+    A callback that raises may have left the state half changed, and a message that the codec
+    refuses would be missing from it. So what is queued behind either is recalled, and nothing more
+    is applied until another member has given its state.
     """
 
     hides = ()
@@ -79,8 +80,10 @@ class Replica(Layer):
     _is_lost: bool = attrs.field(default=False, init=False)
     #: Whether the last view that the application got was made up here, of this node alone.
     _seems_alone: bool = attrs.field(default=False, init=False)
-    #: After a failure: the restore and the message that follows it, which must both succeed.
+    #: After a failure and a restore: a list that gets the next message, which must not fail too.
     _on_trial: list[Event] | None = attrs.field(default=None, init=False)
+    #: While a recall is under way: the views that came too late for it.
+    _withheld: list[NewView] | None = attrs.field(default=None, init=False)
 
     @up(ChannelInit)
     def open(self, event: ChannelInit, ctx: Context) -> None:
@@ -119,7 +122,7 @@ class Replica(Layer):
         message.message_envelope, message.obsolescence = event.message_envelope, None
         message.size_on_arrival = 0
         message.view = self._view if event.to is None else self._last_view
-        if self._on_trial is not None and len(self._on_trial) == 1:
+        if self._on_trial is not None and not self._on_trial and event.to is None:
             self._on_trial.append(message)
         if call is None:
             ctx.up(message)
@@ -150,7 +153,10 @@ class Replica(Layer):
         self._last_view = view
         if view.primary or PRIMARY not in ctx.below:
             self._view = view
-        ctx.up(NewView(view, event.incarnations))
+        if self._withheld is None:
+            ctx.up(NewView(view, event.incarnations))
+        else:
+            self._withheld.append(NewView(view, event.incarnations))
         return STOP
 
     @up(Belated)
@@ -177,18 +183,15 @@ class Replica(Layer):
 
     @up(Restore)
     def restore(self, call: Restore, ctx: Context) -> None:
-        self._missed_restore = not self._has_state
-        if self._is_lost:
-            self._is_lost, self._on_trial = False, [call]
+        def check(call: Restore) -> None:
+            """`Rejected` answers a call and is no failure, but it leaves no state either."""
+            if isinstance(call.error, Rejected):
+                self._lose_state(ctx)
 
-    @up(TransferFailed)
-    def transfer_failed(self, event: TransferFailed, ctx: Context) -> Stop:
         self._missed_restore = not self._has_state
-        if self._has_state:
-            ctx.count("errors")
-            ctx.notify(HandlerFailed(ctx.name, "Restore", LayerkitError(event.reason)))
-            ctx.soon(self._lose_state, ctx, self._is_lost)
-        return STOP
+        call.on_done(check)
+        if self._is_lost:
+            self._is_lost, self._on_trial = False, []
 
     @up(Reinstate)
     def reinstate(self, event: Reinstate, ctx: Context) -> Stop:
@@ -197,8 +200,10 @@ class Replica(Layer):
 
     @down(events.CallbackFailed)
     def callback_failed(self, event: events.CallbackFailed, ctx: Context) -> None:
-        if self._has_state and isinstance(event.event, Delivered | Restore):
+        if self._has_state and isinstance(failed := event.event, Delivered | Restore):
             event.mended = True
+            if isinstance(failed, Delivered) and failed.to is not None:
+                return  # A message to this member alone is no part of the state.
             self._lose_state(ctx, any(each is event.event for each in self._on_trial or ()))
 
     def _lose_state(self, ctx: Context, for_good: bool = False) -> None:
@@ -206,10 +211,17 @@ class Replica(Layer):
             return isinstance(event, Delivered | NewView | TakeSnapshot | Restore)
 
         def recalled(recall: events.Recall) -> None:
-            self._give_up(ctx, recall.result())
-            ctx.down(StateLost("its callback has failed twice at one place" if for_good else None))
+            withheld, self._withheld = self._withheld or [], None
+            self._give_up(ctx, [*recall.result(), *withheld])
+            ctx.down(
+                StateLost(
+                    "its callback or its codec has failed on two messages in a row"
+                    if for_good
+                    else None
+                )
+            )
 
-        self._is_lost, self._on_trial = True, None
+        self._is_lost, self._on_trial, self._withheld = True, None, self._withheld or []
         (recall := events.Recall(depends_on_state)).on_done(recalled)
         ctx.up(recall)
 

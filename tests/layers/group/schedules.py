@@ -1,6 +1,7 @@
 """One seed gives one stack, one size and one schedule of faults."""
 
 from layerkit.testing import DeploymentTrial, GroupTrial
+from layerkit.testing.schedule import DEPLOYMENT_KINDS
 from tests.support import layers_of
 
 UDP = ["frag", {"fifo": {"timeout": "8s", "patience": "4s"}}, "udp"]
@@ -24,14 +25,19 @@ def played(seed, stack=None):
     return trial
 
 
+def theme(seed):
+    """The kind of fault that a deployment is sure to have."""
+    return list(DEPLOYMENT_KINDS)[seed % len(DEPLOYMENT_KINDS)]
+
+
 def deployed(seed):
-    """Plays one schedule of a `DeploymentTrial`. Some are of a group that has been reset before,
-    and some end with the loss of a majority, or of all. Raises `Violation`."""
+    """Plays and checks one schedule of a `DeploymentTrial`. Some are of a group that has been reset
+    before, and some end with the loss of a majority, or of all. Raises `Violation`."""
     stack = [*REPLICATED, *(UDP if seed % 4 == 3 else [TCP])]
-    trial = DeploymentTrial(stack, [3, 3, 4, 5, 3][seed % 5], seed=seed)
+    trial = DeploymentTrial(stack, {0: 4, 1: 5}.get(seed % 11, 3), seed=seed)
     if seed % 7 < 2:
         trial.lose_majority()
-    trial.play(trial.random_schedule(most=4))
+    trial.play(trial.random_schedule(5, most=4, including=theme(seed)), duration=7)
     trial.check()
     if seed % 7 in (2, 3):
         trial.lose_majority() if seed % 7 == 2 else trial.restart_all()

@@ -5,12 +5,13 @@ import os
 import attrs
 import pytest
 
-from layerkit.layers.group import causal, total, uniform
+from layerkit.layers.group import causal, replica, total, uniform
+from layerkit.layers.group.primary import donors, log, resigning, voting
 from layerkit.layers.group.primary import layer as primary
-from layerkit.layers.group.primary import log, voting
-from layerkit.layers.group.synchrony import change, multicast
-from layerkit.testing import Violation
-from tests.layers.group.schedules import STACKS, played
+from layerkit.layers.group.synchrony import change, choice, founding, membership, multicast
+from layerkit.notices import Undecodable
+from layerkit.testing import Trial, Violation
+from tests.layers.group.schedules import STACKS, deployed, played, theme
 from tests.support import SOAK
 
 BATCH = 100 if SOAK else 10
@@ -25,6 +26,15 @@ def test_no_schedule_breaks_a_property(batch):
             trial.check()
         except Violation as violation:
             pytest.fail(f"{violation}\n{trial.report()}")
+
+
+@pytest.mark.parametrize("batch", range(50 if SOAK else 1))
+def test_no_deployment_breaks_a_property(batch):
+    for seed in range(FIRST_SEED + BATCH * batch, FIRST_SEED + BATCH * (batch + 1)):
+        try:
+            deployed(seed)
+        except Violation as violation:
+            pytest.fail(f"{violation}\n{Trial._latest.report()}")
 
 
 def delivers_before_a_majority_holds(patch):
@@ -135,6 +145,110 @@ def test_a_planted_bug_is_caught(bug, stack, shown_by, first, monkeypatch):
     for seed in range(first, first + 500):
         try:
             played(seed, stack).check()
+        except Violation as violation:
+            if shown_by in violation.broken:
+                return
+    pytest.fail("no schedule showed it")
+
+
+def founds_before_its_contacts_answer(patch):
+    patch(founding.ContactSurvey, "awaited", lambda self, *rest: [])
+
+
+def knows_no_group_from_another(patch):
+    original = voting._with_identity
+    patch(voting, "_with_identity", lambda *given: attrs.evolve(original(*given), origin=None))
+
+
+def holds_control_events(patch):
+    patch(multicast.Multicast, "review_holds", lambda self: None)
+
+
+def decides_by_its_own_expect(patch):
+    def decide(self, reports):
+        original(self, {e: attrs.evolve(reports[e], expect=self.expect) for e in reports})
+
+    original = primary.Primary._decide
+    patch(primary.Primary, "_decide", decide)
+
+
+def starts_its_epochs_from_zero(patch):
+    patch(voting, "_from_the_clock", lambda decision, reports: decision)
+
+
+def goes_on_from_its_own_epoch_after_a_reset(patch):
+    original = voting._from_the_clock
+    patch(voting, "_from_the_clock", lambda new, rest: new if new.offset else original(new, rest))
+    patch(membership, "LEAP", 0)
+
+
+def votes_before_its_restore_returns(patch):
+    def adopt(self):
+        original(self)
+        self._restored()
+        self._advance()
+
+    original = primary.Primary._adopt
+    patch(primary.Primary, "_adopt", adopt)
+
+
+def asks_one_donor_twice(patch):
+    patch(donors, "_candidates", lambda decision, reports: decision.current[-1:])
+    patch(donors, "PAUSES", (0,))
+
+
+def gives_up_while_others_have_the_state(patch):
+    def decide(self, reports):
+        original(self, reports)
+        if self._standing.failed and "latest state" in (self._vote.decision.obstacle or ""):
+            self._end("its callback failed, and no member has a state to give it")
+
+    original = primary.Primary._decide
+    patch(primary.Primary, "_decide", decide)
+
+
+def prefers_the_larger_view_to_the_primary(patch):
+    patch(choice, "VOTER_WEIGHT", 0)
+
+
+def closes_without_awaiting_an_answer(patch):
+    patch(resigning.Resigning, "hold_close", lambda self, seconds: None)
+
+
+def skips_what_its_codec_refuses(patch):
+    def lose_state(self, ctx, for_good=False):
+        if not any(isinstance(each, Undecodable) for each in ctx.bound.board.take()):
+            original(self, ctx, for_good)
+
+    original = replica.Replica._lose_state
+    patch(replica.Replica, "_lose_state", lose_state)
+
+
+#: Each bug, the property that shows it, and the theme of the schedules that are searched for it.
+DEPLOYMENT_BUGS = [
+    (founds_before_its_contacts_answer, "one history", "surge"),
+    (knows_no_group_from_another, "one history", "rival"),
+    (holds_control_events, "joining", "busy-join"),
+    (decides_by_its_own_expect, "same voters", "reconfigure"),
+    (starts_its_epochs_from_zero, "rising fence", "bad-codec"),
+    (goes_on_from_its_own_epoch_after_a_reset, "rising fence", "bad-codec"),
+    (votes_before_its_restore_returns, "sound replicas", "bad-restore"),
+    (asks_one_donor_twice, "settling", "bad-snapshot"),
+    (gives_up_while_others_have_the_state, "sound replicas", "raise-apart"),
+    (prefers_the_larger_view_to_the_primary, "healthy primary", "firewall"),
+    (closes_without_awaiting_an_answer, "healthy primary", "surge"),
+    (skips_what_its_codec_refuses, "equal replicas", "bad-codec"),
+]
+
+
+@pytest.mark.parametrize(
+    ("bug", "shown_by", "kind"), DEPLOYMENT_BUGS, ids=[b[0].__name__ for b in DEPLOYMENT_BUGS]
+)
+def test_a_planted_bug_is_caught_in_a_deployment(bug, shown_by, kind, monkeypatch):
+    bug(monkeypatch.setattr)
+    for seed in (each for each in range(2000) if theme(each) == kind):
+        try:
+            deployed(seed)
         except Violation as violation:
             if shown_by in violation.broken:
                 return

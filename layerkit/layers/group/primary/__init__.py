@@ -14,13 +14,22 @@ majority that votes have a member in common. The tail is delivered just before t
 then send again whatever is not in the log.
 
 **Members that lack the state** have no vote. If the others suffice, the primary forms without them,
-and a second round adds them once they have it. Otherwise they get the state first.
+and a second round adds them once they have restored it. Otherwise they get the state first. If a
+donor or a `restore` fails, the member asks for a new view, which names another donor (`donors`).
 
     view -> REPORTING -> OUTSIDE
-                |   `--> FETCHING ----.       it lacks the state
-                |   `--> SUPPLYING ---+       too few have it: wait for the others
-                v                     |
-            ATTEMPTING <--------------+
-                v                     |
-             SERVING <----------------'       the primary formed without it
+                |   `--> FETCHING ----+--> RETRYING    it lacks the state; the transfer failed
+                |           v         |
+                |        RESTORING ---'
+                |           |--------------.
+                |           v              |
+                |   `--> SUPPLYING         |           too few have it: wait for the others
+                v           |              |
+            ATTEMPTING <----'              |
+                v                          |
+             SERVING <---------------------'           the primary formed without it
+
+**A group's life.** Its first primary gives it an `Origin`, which survives every reset, and by which
+two groups that began apart are told from each other (`strangers`). It also fixes an offset, read
+from the clock, that is added to the epochs that the application sees.
 """

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import enum
 import zlib
 from typing import Any
 
@@ -37,8 +36,10 @@ from layerkit.toolkit import Alarm, Watermark
 
 from .. import events as local
 from ..events import AgreedView, Member
-from . import strangers, voting, wire
+from . import donors, strangers, voting, wire
 from .log import Log
+from .resigning import Resigning
+from .vote import Phase, Vote
 from .voting import Decision
 from .wire import Electorate, Standing
 
@@ -57,37 +58,8 @@ RIVAL = (
 )
 
 
-class Phase(enum.Enum):
-    """Where a member is within one view. The package's docstring has the transitions."""
-
-    REPORTING = enum.auto()
-    OUTSIDE = enum.auto()
-    FETCHING = enum.auto()
-    SUPPLYING = enum.auto()
-    ATTEMPTING = enum.auto()
-    SERVING = enum.auto()
-
-
-#: It is looked up for every message, which takes an enum several times as long.
+#: Compared for every message. Looking a member up on an enum takes several times as long.
 _SERVING = Phase.SERVING
-
-
-@attrs.define
-class _Vote:
-    """All that has been heard in one view. Members' events interleave in any order."""
-
-    view: AgreedView
-    reports: dict[str, Standing] = attrs.Factory(dict)
-    decision: Decision | None = None
-    donor: str = ""
-    #: The electorate of the round that is under way or was the last, and who has attempted each.
-    electorate: Electorate | None = None
-    attempted: dict[int, set[str]] = attrs.Factory(lambda: {1: set(), 2: set()})
-    have_state: set[str] = attrs.Factory(set)
-    tail: list[wire.TailEntry] = attrs.Factory(list)
-    baseline: wire.Baseline | None = None
-    has_asked_for_state: bool = False
-    in_doubt: bool = False
 
 
 @attrs.define
@@ -123,7 +95,7 @@ class Primary(Layer):
     _log: Log = attrs.field(init=False)
     _has_log: bool = attrs.field(default=False, init=False)
     _standing: Standing = attrs.field(factory=Standing, init=False)
-    _vote: _Vote = attrs.field(init=False)
+    _vote: Vote = attrs.field(init=False)
     _epoch: int = attrs.field(default=0, init=False)
     _phase: Phase = attrs.field(default=Phase.OUTSIDE, init=False)
     #: Whether the view before this one ended before it was shown; and the last that was.
@@ -132,21 +104,26 @@ class Primary(Layer):
     #: That view's epoch as the layers below count it, and what is added for the application.
     _shown_epoch: int = attrs.field(default=0, init=False)
     _offset: int = attrs.field(default=0, init=False)
+    #: The epoch in which the state was received that the application has yet to restore.
+    _restoring: int | None = attrs.field(default=None, init=False)
+    _failures: donors.Failures = attrs.field(factory=donors.Failures, init=False)
+    _resigning: Resigning = attrs.field(init=False)
+    _has_resigned: bool = attrs.field(default=False, init=False)
     _meeting: strangers.Meeting = attrs.field(init=False)
     _declared: local.Allegiance | None = attrs.field(default=None, init=False)
     #: The members whose `expect` is known to differ from this one's.
     _dissenters: set[Member] = attrs.field(factory=set, init=False)
     _blocked_below: bool = attrs.field(default=False, init=False)
     _blocked: Watermark = attrs.field(factory=Watermark, init=False)
-    _complaint: Alarm = attrs.field(init=False)
+    _reminder: Alarm = attrs.field(init=False)
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
         return below | {"primary", *(["one-history"] if below >= {"total", "uniform"} else [])}
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._complaint = ctx, Alarm(ctx)
+        self._ctx, self._reminder = ctx, Alarm(ctx)
         self._has_log = ctx.below >= {"total", "uniform"}
-        self._meeting = strangers.Meeting(ctx)
+        self._meeting, self._resigning = strangers.Meeting(ctx), Resigning(ctx)
         self._standing = Standing(expect=self.expect, uses_clock=self.clock)
 
     def stats(self) -> dict[str, Any]:
@@ -240,32 +217,64 @@ class Primary(Layer):
 
     @down(StateLost)
     def state_lost(self, event: StateLost, ctx: Context) -> Stop:
+        self._restoring = None
+        self._note(has_state=False, failed=True)
         if event.for_good is not None:
             self._end(event.for_good)
+        elif self._phase is Phase.RESTORING:
+            self._try_again("its `restore` has failed on every donor's state", in_restore=True)
         else:
-            self._note(has_state=False, failed=True)
             self._step_out()
             ctx.down(local.Renew())
         return STOP
 
-    @down(ChannelClose)
-    def resign(self, event: ChannelClose, ctx: Context) -> None:
-        def say_so(lineage: wire.Lineage, last: Electorate) -> None:
-            epoch, length = self._log.end if self._has_log else (0, 0)
-            word = wire.Resignation(self._own, (epoch, length + held.count), last, own.attempts)
-            for name in self._vote.view.view.members:
-                if name != self._own[0]:
-                    ctx.down(wire.Resign(lineage, word, to=name))
+    # Resigning
 
-        own, held = self._standing, local.CountHeld()
-        if own.lineage is not None and own.last is not None:
+    @down(events.Leaving)
+    def leave(self, event: events.Leaving, ctx: Context) -> None:
+        if self._standing.last is not None and not self._has_resigned:
+            self._resigning.hold_close(event.seconds)
+            self._resign(local.Quit(only_this_channel=True))
+
+    @down(ChannelClose)
+    def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._resign(None)
+
+    def _resign(self, then: local.Quit | None) -> None:
+        """The member takes no more part after this: its word says how much of the log it holds."""
+
+        def say_so() -> None:
+            own = self._standing
+            if own.lineage is not None and own.last is not None:
+                epoch, length = self._log.end if self._has_log else (0, 0)
+                end = epoch, length + held.count
+                word = wire.Resignation(self._own, end, own.last, own.attempts)
+                self._resigning.send(own.lineage, word, self._vote)
+            if then is not None:
+                self._ctx.down(then)
+
+        if not self._has_resigned:
+            self._has_resigned, held = True, local.CountHeld()
             if self._has_log:
-                ctx.down(held)
-            ctx.soon(say_so, own.lineage, own.last)
+                self._ctx.down(held)
+            self._ctx.soon(say_so)
+
+    @up(wire.ResignAck)
+    def resignation_taken(self, event: wire.ResignAck, ctx: Context) -> Stop:
+        self._resigning.settled(event.source or "")
+        return STOP
+
+    @up(events.LinkDown)
+    def link_down(self, event: events.LinkDown, ctx: Context) -> None:
+        if self._has_resigned:
+            self._resigning.settled(event.peer)
 
     @up(wire.Resign)
     def resigned(self, event: wire.Resign, ctx: Context) -> Stop:
         own, word = self._standing, event.resignation
+        self._resigning.settled(word.member[0])  # Members that close together need not wait.
+        if event.wants_ack:
+            ctx.down(wire.ResignAck(to=event.source))
         voters = [each for e in (word.last, *word.attempts) for each in e.voters]
         if event.lineage == own.lineage and word.member in voters and word not in own.resigned:
             self._note(resigned=(*own.resigned, word)[-MAX_RESIGNED:])
@@ -282,6 +291,7 @@ class Primary(Layer):
         if winner is not None and self._log.delivered:
             self._end(RIVAL)
         elif winner is not None:  # It has applied nothing, so it can join the other group.
+            self._restoring = None
             self._note(lineage=None, last=None, attempts=(), resigned=(), ancestors=())
             self._note(origin=winner.origin, end=(0, -1), has_state=False, resets=False)
             self._enter(Phase.OUTSIDE)
@@ -303,12 +313,14 @@ class Primary(Layer):
 
     @up(AgreedView)
     def view_changed(self, event: AgreedView, ctx: Context) -> Stop:
+        if self._has_resigned:
+            return STOP
         if not self._shown.incarnations:
             self._own = ctx.address, event.incarnations[ctx.address]
             self._log = Log(ctx, self._own)
         ctx.up(local.EndTransfer())
         self._has_skipped = self._shown_epoch < self._epoch
-        self._vote, self._epoch = _Vote(event), event.view.epoch
+        self._vote, self._epoch = Vote(event), event.view.epoch
         self._enter(Phase.OUTSIDE if event.is_passing else Phase.REPORTING)
         if event.is_passing:
             self._show_outside()
@@ -322,20 +334,9 @@ class Primary(Layer):
 
     @up(wire.PrimaryEvent)
     def heard(self, event: wire.PrimaryEvent, ctx: Context) -> Stop:
-        vote, name = self._vote, event.source or ""
-        if event.epoch != self._epoch:
+        if event.epoch != self._epoch or self._has_resigned:
             return ctx.drop(event, "other_view")
-        match event:
-            case wire.Report():
-                vote.reports[name] = event.standing
-            case wire.Attempt() if event.round in vote.attempted:
-                vote.attempted[event.round].add(name)
-            case wire.HasState():
-                vote.have_state.add(name)
-            case wire.TailEntry() if self._phase in (Phase.REPORTING, Phase.FETCHING):
-                vote.tail.append(event)
-            case wire.Baseline():
-                vote.baseline = event
+        self._vote.record(event, self._phase)
         self._advance()
         return STOP
 
@@ -343,31 +344,44 @@ class Primary(Layer):
     def state_received(self, event: local.StateReceived, ctx: Context) -> Stop:
         if event.epoch == self._epoch and self._phase is Phase.FETCHING:
             self._adopt()
+        return STOP
+
+    @down(local.StateRestored)
+    def state_restored(self, event: local.StateRestored, ctx: Context) -> Stop:
+        if event.epoch == self._restoring:
+            self._restored()
             self._advance()
+        return STOP
+
+    @down(local.TransferFailed)
+    def transfer_failed(self, event: local.TransferFailed, ctx: Context) -> Stop:
+        if event.epoch == self._epoch and self._phase is Phase.FETCHING:
+            self._try_again(event.reason, in_restore=not event.by_donor)
         return STOP
 
     def _advance(self) -> None:
         """Take every step that what has been heard allows."""
         vote, members = self._vote, self._vote.view.members
         if self._phase is Phase.REPORTING and len(vote.reports) == len(members):
-            self._decide({member: vote.reports[member[0]] for member in members})
+            self._decide(vote.standings)
         if vote.decision is None or self._phase is Phase.OUTSIDE:
             return
         if self._phase is Phase.FETCHING and vote.baseline and not vote.has_asked_for_state:
             vote.has_asked_for_state = True
             if "state-transfer" in self._ctx.on_top:
-                self._ctx.up(local.AwaitState(self._epoch, vote.donor))
+                self._ctx.up(local.AwaitState(self._epoch, vote.donor[0]))
             else:
                 self._adopt()
+                self._restored()
         all_have_state = len(vote.have_state) + len(vote.decision.current) >= len(members)
         if self._phase is Phase.SUPPLYING and all_have_state:
             self._attempt(Electorate(self._epoch, 1, tuple(members)))
-        if self._phase is Phase.ATTEMPTING and self._all_attempted():
+        if self._phase is Phase.ATTEMPTING and vote.all_attempted:
             self._form()
         if self._phase is Phase.SERVING and (electorate := vote.electorate) is not None:
             if len(electorate.voters) < len(members) and all_have_state:
                 self._attempt(Electorate(self._epoch, 2, tuple(members)))
-            elif electorate != self._standing.last and self._all_attempted():
+            elif electorate != self._standing.last and vote.all_attempted:
                 self._elected()
 
     def _decide(self, reports: voting.Reports) -> None:
@@ -375,14 +389,18 @@ class Primary(Layer):
         seed = zlib.crc32(repr((self._epoch, list(reports))).encode())
         decision = vote.decision = voting.decide(reports, seed, has_log=self._has_log)
         self._compare_settings(reports, decision)
-        if decision.is_hopeless and decision.obstacle and own.failed:
+        self._resigning.legacy = {name for (name, _), each in reports.items() if each.is_legacy}
+        # A member of the last primary may have got the state without getting its vote.
+        gone = {each.member[0] for standing in reports.values() for each in standing.resigned}
+        is_whole = log.view.members.keys() <= gone | vote.reports.keys()
+        if decision.is_hopeless and is_whole and decision.obstacle and own.failed:
             self._end("its callback failed, and no member has a state to give it")
         elif decision.obstacle is not None:
             self._stay_outside(decision)
         elif voting.is_rival(own, decision):
             self._end(RIVAL)
         elif self._own not in decision.current:
-            vote.donor = voting.donor(decision, reports)[0]
+            vote.donor = donors.choose(decision, reports)
             self._enter(Phase.FETCHING)
             self._step_out()
             if own.lineage in decision.ancestors and log.delivered:
@@ -392,7 +410,7 @@ class Primary(Layer):
             elif log.view.primary and not own.failed:
                 self._ctx.notify(Excluded("the group went on without it, so it is catching up"))
         else:
-            vote.donor = voting.donor(decision, reports)[0]
+            vote.donor = donors.choose(decision, reports)
             if not reports[self._own].has_state:  # A reset found no member with a sound state.
                 self._note(has_state=True, failed=False, end=log.end)
                 self._ctx.up(Reinstate())
@@ -423,20 +441,17 @@ class Primary(Layer):
     def _stay_outside(self, decision: Decision) -> None:
         def complain(pause: float = LATER_NOTICES) -> None:
             self._ctx.notify(NoPrimary(decision.obstacle or ""))
-            self._complaint.set(pause, complain)
+            self._reminder.set(pause, complain)
 
         own = self._standing
-        if (
-            own.lineage is None
-            and decision.last is not None
-            and own.origin in (None, decision.origin)
-        ):
+        is_free = own.lineage is None and own.origin in (None, decision.origin)
+        if is_free and decision.last is not None:
             # It knows now that there is a group, so it must never help to found another.
             self._note(lineage=decision.lineage, last=decision.last, end=(0, -1), has_state=False)
             self._note(origin=decision.origin, ancestors=decision.ancestors)
         self._enter(Phase.OUTSIDE)
         self._show_outside()
-        self._complaint.set(FIRST_NOTICE, complain)
+        self._reminder.set(FIRST_NOTICE, complain)
 
     def _take_up(self, decision: Decision) -> None:
         if decision.lineage != self._standing.lineage:
@@ -452,11 +467,6 @@ class Primary(Layer):
         if electorate.round == 1:
             self._enter(Phase.ATTEMPTING)
         self._ctx.down(wire.Attempt(self._epoch, electorate.round))
-
-    def _all_attempted(self) -> bool:
-        electorate = self._vote.electorate
-        assert electorate is not None
-        return len(self._vote.attempted[electorate.round]) >= len(electorate.voters)
 
     def _elected(self) -> None:
         electorate = self._vote.electorate
@@ -490,16 +500,29 @@ class Primary(Layer):
         vote = self._vote
         assert vote.decision is not None
         lacking = [each[0] for each in vote.view.members if each not in vote.decision.current]
-        if lacking and vote.donor == self._own[0]:
+        if lacking and vote.donor == self._own:
             self._log.share(self._epoch)
             self._ctx.up(local.GiveState(self._epoch, lacking))
 
     def _adopt(self) -> None:
+        """The log moves to the new state at once, since the application cannot be called back. But
+        the member has no state, and so no vote, until its `restore` has returned."""
         vote = self._vote
         assert vote.baseline is not None and vote.decision is not None
         self._log.adopt(vote.baseline, vote.tail)
         self._take_up(vote.decision)
-        self._note(has_state=True, failed=False, end=self._log.end)
+        self._note(has_state=False, end=self._log.end)
+        self._restoring = self._epoch
+        self._enter(Phase.RESTORING)
+
+    def _restored(self) -> None:
+        vote, self._restoring, self._failures = self._vote, None, donors.Failures()
+        self._note(has_state=True, failed=False, failed_donors=())
+        if self._phase is not Phase.RESTORING:  # This view's vote began without that news.
+            if self._phase is not Phase.FETCHING:
+                self._ctx.down(local.Renew())
+            return
+        assert vote.decision is not None
         self._ctx.down(wire.HasState(self._epoch))
         if vote.decision.serves_at_once:  # The donor has seen the primary form.
             vote.electorate = Electorate(self._epoch, 1, vote.decision.current)
@@ -507,34 +530,37 @@ class Primary(Layer):
         else:
             self._enter(Phase.SUPPLYING)
 
+    def _try_again(self, reason: str, *, in_restore: bool) -> None:
+        """Only a new view can name another donor."""
+        ctx, vote, decision = self._ctx, self._vote, self._vote.decision
+        assert decision is not None
+        pause = self._failures.add(vote.donor, decision, vote.standings, in_restore=in_restore)
+        if pause is None:
+            self._end(reason)
+            return
+        self._note(failed_donors=tuple(self._failures.by_donor.items()))
+        self._enter(Phase.RETRYING)
+        if decision.serves_at_once:
+            # Lets `uniform` pass the messages on, to be dropped here, or their senders would wait.
+            ctx.down(local.Voters(self._epoch, [name for name, _ in decision.current]))
+        self._reminder.set(pause, lambda: ctx.down(local.Renew()))
+
     # What the layers above are told
 
     def _note(self, **changes: Any) -> None:
         self._standing = attrs.evolve(self._standing, **changes)
-        self._declare_soon()
-
-    def _declare_soon(self) -> None:
         self._ctx.soon(self._declare)
 
     def _enter(self, phase: Phase) -> None:
         self._phase = phase
-        self._complaint.cancel()
+        self._reminder.cancel()
         if phase not in (Phase.OUTSIDE, Phase.SERVING):
-            self._complaint.set(STALL, lambda: self._report_stall(STALL))
+            self._reminder.set(STALL, lambda: self._report_stall(STALL))
         self._regulate()
 
     def _report_stall(self, seconds: float) -> None:
-        vote, names = self._vote, self._vote.view.view.members
-        if self._phase is Phase.FETCHING:
-            reason = f"this member waits for the state from {vote.donor}"
-        elif self._phase is Phase.SUPPLYING:
-            reason = f"too few members have the state, which {vote.donor} is giving to the others"
-        else:
-            voters = [name for name, _ in vote.electorate.voters] if vote.electorate else names
-            answered = vote.attempted[1] if vote.electorate else vote.reports
-            reason = f"the vote waits for {', '.join(e for e in voters if e not in answered)}"
-        self._ctx.notify(Stalled(seconds, reason))
-        self._complaint.set(LATER_NOTICES, lambda: self._report_stall(seconds + LATER_NOTICES))
+        self._ctx.notify(Stalled(seconds, self._vote.awaited(self._phase)))
+        self._reminder.set(LATER_NOTICES, lambda: self._report_stall(seconds + LATER_NOTICES))
 
     def _regulate(self) -> None:
         is_open = self._phase is Phase.SERVING and self._standing.has_state
@@ -547,7 +573,7 @@ class Primary(Layer):
         metas, fields = self._vote.view.view.members, {"primary": bool(leader), "leader": leader}
         self._shown = self._shown.followed_by(members, metas, epoch=self._offset + epoch, **fields)
         self._shown_epoch = epoch
-        self._declare_soon()
+        self._ctx.soon(self._declare)
         if leader is None:
             self._ctx.up(events.Joining(()))
         self._ctx.up(attrs.evolve(self._shown))
@@ -569,4 +595,4 @@ class Primary(Layer):
         self._enter(Phase.OUTSIDE)
         self._step_out()
         self._ctx.up(events.Ended(LayerkitError(f"this member has left the group: {reason}")))
-        self._ctx.down(local.Quit())
+        self._resign(local.Quit())

@@ -19,6 +19,9 @@ Reports = Mapping[Member, Standing]
 
 #: Resets that a group remembers; and the most that is added to an epoch, so that it fits the wire.
 MAX_ANCESTORS, MAX_OFFSET = 32, 2**62
+#: How often the oldest founder is asked for its state before another's is taken instead.
+FOUNDER_TRIES = 3
+HOW_TO_RESET = "run `layerkit reset`, or signal `events.Reset()` on one member"
 
 
 @attrs.frozen
@@ -36,8 +39,10 @@ class Decision:
     obstacle: str | None = None
     #: Whether the current members suffice, so that they need not wait for the others.
     serves_at_once: bool = False
-    #: Whether the view has its majority, and all who held the log have lost the state.
+    #: Whether every voter is here or has closed, and no member has any state or is restoring one.
     is_hopeless: bool = False
+    #: The voters that are not here, and have not closed.
+    absent: frozenset[Member] = frozenset()
     #: As in `Standing`, for the group that goes on.
     origin: Origin | None = None
     ancestors: tuple[Lineage, ...] = ()
@@ -49,7 +54,7 @@ def decide(reports: Reports, seed: int, *, has_log: bool) -> Decision:
     expect = max(each.expect for each in reports.values())
     lineages = sorted({each.lineage for each in reports.values() if each.lineage is not None})
     options = [_judge(each, reports, expect, has_log) for each in lineages]
-    if not options:
+    if not options or (_unable_founders(reports) and all(map(_is_unbegun, options))):
         options = [_first(reports, expect, seed, has_log)]
     # Groups that began apart cannot both go on. One with no messages never displaces one with some.
     best = max(options, key=lambda e: (e.lineage[0], e.end[1] > 0, not e.obstacle, e.end[1]))
@@ -77,12 +82,6 @@ def is_rival(own: Standing, decision: Decision) -> bool:
         each[0] == own.lineage[0] and each != own.lineage for each in decision.ancestors
     )
     return has_forked or own.lineage[0] >= decision.lineage[0]
-
-
-def donor(decision: Decision, reports: Reports) -> Member:
-    """The youngest, which spares the leader."""
-    keepers = [each for each in decision.current if reports[each].keeps_state]
-    return (keepers or decision.current)[-1]
 
 
 def _with_identity(decision: Decision, reports: Reports) -> Decision:
@@ -114,10 +113,25 @@ def _clock(reports: Reports) -> int:
 
 def _first(reports: Reports, expect: int, seed: int, has_log: bool) -> Decision:
     """The oldest member's state becomes everyone's, in case they did not all start alike."""
-    oldest = max(reports, key=lambda each: (reports[each].has_state, reports[each].keeps_state))
+    unable = _unable_founders(reports)
+    oldest = max(
+        reports, key=lambda e: (reports[e].has_state, reports[e].keeps_state, e not in unable)
+    )
     current = (oldest,) if has_log else tuple(reports)
     obstacle = _shortfall(reports, None, (), set(), expect) or _unanswered(reports)
     return Decision((0, seed), None, (), (0, 0), 0, current, obstacle, len(current) >= expect)
+
+
+def _unable_founders(reports: Reports) -> set[Member]:
+    """Those that keep failing to give their state, so that a group must begin from another's."""
+    if any(each.is_legacy for each in reports.values()):
+        return set()
+    failures = (pair for each in reports.values() for pair in each.failed_donors)
+    return {donor for donor, count in failures if count >= FOUNDER_TRIES}
+
+
+def _is_unbegun(decision: Decision) -> bool:
+    return _is_new(decision) and not decision.attempts
 
 
 def _unanswered(reports: Reports) -> str | None:
@@ -149,13 +163,27 @@ def _judge(lineage: Lineage, reports: Reports, expect: int, has_log: bool) -> De
         last is None and best.end[1] <= 0 and lineage[0] == 0
     ):  # An attempt to found a group was cut short.
         obstacle = obstacle or _unanswered(reports)
-    is_hopeless = obstacle is None and not current
-    if is_hopeless:
-        obstacle = "none of its members has the latest state"
+    voters = {voter for each in (last, *attempts) if each is not None for voter in each.voters}
+    absent = frozenset(voters - gone - reports.keys())
+    has_any = any(kin[e].has_state or (e in holders and not kin[e].failed) for e in kin)
+    is_hopeless = obstacle is None and not absent and not has_any
+    if obstacle is None and not current:
+        obstacle = (
+            f"none of its members has the latest state. If no other has either, {HOW_TO_RESET}"
+        )
     suffice = _shortfall(current, last, attempts, gone, expect) is None
     delivered = max(each.delivered for each in kin.values())
     return Decision(
-        lineage, last, attempts, best.end, delivered, current, obstacle, suffice, is_hopeless
+        lineage,
+        last,
+        attempts,
+        best.end,
+        delivered,
+        current,
+        obstacle,
+        suffice,
+        is_hopeless,
+        absent,
     )
 
 
@@ -180,7 +208,7 @@ def _shortfall(
             return (
                 f"it has {count} of the {len(voters)} voters of epoch {electorate.epoch}, and "
                 f"lacks {missing}. A node that restarts has lost its vote. If a majority is gone "
-                "for good, run `layerkit reset`, or signal `events.Reset()` on one member"
+                f"for good, {HOW_TO_RESET}"
             )
     if last is None and len(present) < expect:
         return f"it has {len(present)} of the {expect} members that the first primary needs"

@@ -65,8 +65,8 @@ class Standing:
     offset: int = 0
     #: The nodes that it must hear from before it helps to found a group.
     awaited: tuple[str, ...] = ()
-    #: The donors from which it has failed to get the state, once for each try.
-    failed_donors: tuple[Member, ...] = ()
+    #: How often it has failed to get the state from each donor.
+    failed_donors: tuple[tuple[Member, int], ...] = ()
 
     @property
     def is_legacy(self) -> bool:

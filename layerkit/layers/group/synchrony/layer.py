@@ -11,6 +11,7 @@ from layerkit.kernel import (
     ChannelClose,
     Context,
     Duration,
+    Event,
     Layer,
     Sendable,
     Size,
@@ -199,7 +200,7 @@ class Group(Layer):
             self._membership.greet([name for name in behind if behind[name]], asks_for_ack=True)
 
     @down(ChannelClose)
-    def close(self, event: ChannelClose, ctx: Context) -> None:
+    def close(self, event: Event, ctx: Context) -> None:
         self._multicast.flush()
         self._multicast.remove(ctx)
         self._membership.connectivity.allegiances.pop(ctx.channel, None)
@@ -210,7 +211,10 @@ class Group(Layer):
 
     @down(Quit)
     def quit(self, event: Quit, ctx: Context) -> Stop:
-        self._leave()
+        if event.only_this_channel:
+            self.close(event, ctx)
+        else:
+            self._leave()
         return STOP
 
     # From below

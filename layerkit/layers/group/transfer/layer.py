@@ -15,15 +15,18 @@ from layerkit.kernel import (
     Duration,
     Event,
     Layer,
+    LayerkitError,
     Sendable,
     Size,
     Stop,
+    down,
     param,
     up,
 )
 from layerkit.kernel.errors import NoHandler, PayloadError, describe_error
+from layerkit.kernel.notices import HandlerFailed
 from layerkit.layers.common.events import LinkDown
-from layerkit.layers.common.replication import Restore, TakeSnapshot, TransferFailed
+from layerkit.layers.common.replication import KeepsState, Restore, TakeSnapshot
 from layerkit.properties import PRIMARY, STATE_TRANSFER, TOTAL, UNIFORM, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm
 
@@ -48,7 +51,7 @@ class StateTransfer(Layer):
     """Gives the application's `state` to a member that lacks it, before any later message.
 
     The snapshot may be larger than the payload limit. It travels in chunks while the group goes on,
-    and nobody is excluded for the time that it takes. If the donor dies, another takes over.
+    and nobody is excluded for the time that it takes. If the donor dies or fails, another takes over.
     """
 
     provides = (Chunk, ChunkAck, TakeSnapshot, Restore)
@@ -74,6 +77,7 @@ class StateTransfer(Layer):
     _held_bytes: int = attrs.field(default=0, init=False)
     #: Calls of `snapshot` and `restore` that have yet to return.
     _calls: int = attrs.field(default=0, init=False)
+    _keeps_state: bool = attrs.field(default=False, init=False)
     _reminder: Alarm = attrs.field(init=False)
     _overdue: Alarm = attrs.field(init=False)
 
@@ -120,7 +124,7 @@ class StateTransfer(Layer):
 
     @up(Sendable)
     def hold(self, event: Sendable, ctx: Context) -> Stop | None:
-        if self._held is None:
+        if self._held is None or event.is_control or event.to is not None:
             return None
         self._held.append(event)
         was_full = self._held_bytes > self.buffer
@@ -142,6 +146,10 @@ class StateTransfer(Layer):
 
     # Receiving
 
+    @down(KeepsState)
+    def keeps_state(self, event: KeepsState, ctx: Context) -> None:
+        self._keeps_state = True
+
     @up(local.AwaitState)
     def fetch(self, event: local.AwaitState, ctx: Context) -> Stop:
         def ask() -> None:
@@ -162,27 +170,41 @@ class StateTransfer(Layer):
             try:
                 download.assembler.feed(event.data)
             except PayloadError as error:
-                self._finish(download, str(error), ctx)
+                self._fail(download, error, ctx, by_donor=False)
             else:
-                if not event.data:
-                    self._finish(download, event.error, ctx)
+                if event.error is not None:
+                    self._fail(download, LayerkitError(event.error), ctx, by_donor=True)
+                elif not event.data:
+                    self._finish(download, ctx)
         ctx.down(ChunkAck(download.epoch, download.wanted, to=download.donor))
         return STOP
 
-    def _finish(self, download: _Download, error: str | None, ctx: Context) -> None:
+    def _finish(self, download: _Download, ctx: Context) -> None:
+        def returned(call: Restore) -> None:
+            self._returned(ctx)
+            if call.error is None or isinstance(call.error, NoHandler):
+                ctx.down(local.StateRestored(download.epoch))
+
+        given = download.assembler.value
+        has_state = isinstance(given, list) and bool(given)
+        if self._keeps_state and not has_state:
+            error = LayerkitError("it was opened without `state=`")
+            self._fail(download, error, ctx, by_donor=False)
+            return
         self._download = None
         self._reminder.cancel()
-        if error is not None:
-            ctx.up(TransferFailed(f"{download.donor} could not give the state: {error}"))
-        elif not (isinstance(given := download.assembler.value, list) and given):
-            ctx.up(TransferFailed("the member that gave the state was opened without `state=`"))
-        else:
-            self._calling(ctx)
-            (call := Restore(given[0])).on_done(lambda _: self._returned(ctx))
-            ctx.up(call)
-        if error is None:
-            ctx.count("received")
-            ctx.down(local.StateReceived(download.epoch))
+        self._calling(ctx)
+        (call := Restore(given[0] if has_state else None)).on_done(returned)
+        ctx.up(call)
+        ctx.count("received")
+        ctx.down(local.StateReceived(download.epoch))
+
+    def _fail(self, download: _Download, error: Exception, ctx: Context, *, by_donor: bool) -> None:
+        self._download = None
+        self._reminder.cancel()
+        ctx.notify(HandlerFailed(ctx.name, f"the state of {download.donor}", error))
+        reason = f"no donor could give it the state; the last was {download.donor}: {error}"
+        ctx.down(local.TransferFailed(download.epoch, reason, by_donor))
 
     # Meanwhile
 
@@ -197,8 +219,8 @@ class StateTransfer(Layer):
     def _calling(self, ctx: Context) -> None:
         def give_up() -> None:
             ctx.down(local.Excuse(False))
-            if self._held is not None:
-                ctx.down(local.Renew())
+            if self._held is not None and self._sender is not None:
+                self._sender.start(_failing(TimeoutError(f"no answer in {self.patience:g} s")))
 
         self._calls += 1
         self._overdue.ensure(self.patience, give_up)

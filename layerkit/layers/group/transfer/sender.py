@@ -71,8 +71,10 @@ class ChunkSender:
         self._encoding, self._retry = Alarm(ctx), Alarm(ctx)
 
     def start(self, source: Iterator[bytes]) -> None:
-        self._source = source
-        self._encode()
+        """Only the first source counts: a snapshot may come after it has been given up on."""
+        if self._source is None and not self._base + len(self._chunks):
+            self._source = source
+            self._encode()
 
     def stop(self) -> None:
         self._encoding.cancel()
