@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak bench reference figures bytecode clean
+.PHONY: demo test lint soak soak-deployments bench reference figures bytecode clean
 
 demo: $(VENV)/.core
 	$(BIN)/layerkit demo
@@ -22,6 +22,10 @@ soak: bytecode
 		tests/faults tests/survival tests/composition tests/discovery tests/test_packaging.py \
 		tests/layers/cluster tests/layers/group tests/layers/order/test_sender_order.py \
 		tests/layers/dimi/test_nonsense.py tests/layers/dimi/test_stream.py
+
+soak-deployments: bytecode
+	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
+		tests/layers/group/test_schedules.py::test_no_deployment_breaks_a_property
 
 bench: bytecode
 	$(BIN)/pip install -q -e ".[bench]"

@@ -183,6 +183,7 @@ class GroupTrial(Trial):
             if channel._core.ended:  # As one does whose callback has failed twice.
                 self._applications[number].is_alive = False
                 self._has_ended(number, str(self.running.pop(number)._app.failure))
+                self.sim.crash(channel)  # Its process exits, which frees the address.
 
     def _has_ended(self, number: int, why: str) -> None:
         self.ended.append(why)

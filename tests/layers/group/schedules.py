@@ -1,5 +1,6 @@
 """One seed gives one stack, one size and one schedule of faults."""
 
+from layerkit.sim import Wired
 from layerkit.testing import DeploymentTrial, GroupTrial
 from layerkit.testing.schedule import DEPLOYMENT_KINDS
 from tests.support import layers_of
@@ -33,8 +34,10 @@ def theme(seed):
 def deployed(seed):
     """Plays and checks one schedule of a `DeploymentTrial`. Some are of a group that has been reset
     before, and some end with the loss of a majority, or of all. Raises `Violation`."""
-    stack = [*REPLICATED, *(UDP if seed % 4 == 3 else [TCP])]
-    trial = DeploymentTrial(stack, {0: 4, 1: 5}.get(seed % 11, 3), seed=seed)
+    stack, network = [*REPLICATED, TCP], None
+    if seed % 4 == 3:  # Datagrams, many of which overtake each other.
+        stack, network = [*REPLICATED, *UDP], Wired(latency=0.005, jitter=0.02, bandwidth=100e6)
+    trial = DeploymentTrial(stack, {0: 4, 1: 5}.get(seed % 11, 3), seed=seed, network=network)
     if seed % 7 < 2:
         trial.lose_majority()
     trial.play(trial.random_schedule(5, most=4, including=theme(seed)), duration=7)

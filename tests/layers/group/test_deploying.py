@@ -322,3 +322,41 @@ def test_a_suspect_stays_out_until_it_is_alive_or_restarts(transport):
                 node.signal(events.Alive(suspect.address))
         suspect.ready(5)
     group.check()
+
+
+# Closing
+
+
+@pytest.mark.parametrize("lost_for", [0, 0.5])
+def test_members_that_close_are_not_counted_though_their_first_words_are_lost(transport, lost_for):
+    group = Members(4, transport=transport, network=Wired(latency=0.005, jitter=0.02))
+    staying, closing = group.nodes[:2], group.nodes[2:]
+    group.sim.partition(closing)
+    group.sim.at(group.sim.now + lost_for, group.sim.heal)
+    for node in closing:
+        node.close()
+        group.history[node].is_alive = False
+    group.check(after=10)
+    assert ([each.left for each in closing], group.submit(staying[0])) == ([0, 0], 1)
+
+
+@pytest.mark.parametrize(("timeout", "takes"), [(5, 2), (0.2, 0.2)])
+def test_a_silent_member_delays_a_close_little_and_is_no_loss(transport, timeout, takes):
+    group = Members(3, transport=transport)
+    group.crash(group.nodes[0])
+    group.nodes[1].close(timeout)
+    group.sim.run(takes + 0.1)
+    assert group.nodes[1].left == 0
+
+
+def test_scaling_down_below_a_majority_of_expect_needs_a_lower_expect(transport):
+    for expect, goes_on in ((3, False), (1, True)):
+        group = Members(3, transport=transport)
+        for place, node in enumerate(group.nodes):
+            group.crash(node)
+            group.nodes[place] = group.open(node, settings={"primary.expect": expect})
+            group.nodes[place].ready()
+        for node in group.nodes[1:]:
+            node.close()
+            group.sim.run(1)
+        assert group.nodes[0].view.primary == goes_on

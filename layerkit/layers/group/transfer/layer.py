@@ -51,7 +51,7 @@ class StateTransfer(Layer):
     """Gives the application's `state` to a member that lacks it, before any later message.
 
     The snapshot may be larger than the payload limit. It travels in chunks while the group goes on,
-    and nobody is excluded for the time that it takes. If the donor dies or fails, another takes over.
+    and nobody is excluded for the time that it takes. Another donor replaces one that fails.
     """
 
     provides = (Chunk, ChunkAck, TakeSnapshot, Restore)
