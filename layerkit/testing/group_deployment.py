@@ -362,6 +362,9 @@ class DeploymentTrial(GroupTrial):
             if must_join and not all(self.running[each].is_ready for each in cohort):
                 self.violate("joining", f"a newcomer did not get in, in {fault}")
             self._remove_ended()
+            if must_join:  # What they say as they close is lost, unless they repeat it.
+                self.sim.partition([self.running[each] for each in cohort])
+                self._later(0.2, self.sim.heal)
             for number in cohort:
                 if number in self.running:
                     self._replicas[number].is_alive = False

@@ -42,6 +42,9 @@ def deployed(seed):
         trial.lose_majority()
     trial.play(trial.random_schedule(5, most=4, including=theme(seed)), duration=7)
     trial.check()
-    if seed % 7 in (2, 3):
-        trial.lose_majority() if seed % 7 == 2 else trial.restart_all()
+    if seed % 7 == 2 and not trial.resets:  # One that `check` had to reset may have lost messages.
+        trial.lose_majority()
+        trial.check()
+    elif seed % 7 == 3:
+        trial.restart_all()
         trial.check()
