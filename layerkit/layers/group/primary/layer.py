@@ -22,7 +22,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Excluded, Mismatch, NoPrimary, Stalled
 from layerkit.layers.common import events
-from layerkit.layers.common.members import View
 from layerkit.layers.common.replication import (
     Belated,
     KeepsState,
@@ -39,6 +38,7 @@ from ..events import AgreedView, Member
 from . import donors, strangers, voting, wire
 from .log import Log
 from .resigning import Resigning
+from .shown import ShownViews, read_clock
 from .vote import Phase, Vote
 from .voting import Decision
 from .wire import Electorate, Standing
@@ -49,8 +49,6 @@ FIRST_NOTICE, LATER_NOTICES = 2.0, 60.0
 MAX_RESIGNED = 255
 #: Seconds for which a vote or a transfer may keep `send` waiting before the application is told.
 STALL = 10.0
-#: The start of 2020, from which clocks are read. It keeps epochs short.
-CLOCK_ZERO = 1_577_836_800
 #: Why a member of the losing group ends.
 RIVAL = (
     "its state comes from another group, which began apart from the one that it has now met, and "
@@ -98,12 +96,9 @@ class Primary(Layer):
     _vote: Vote = attrs.field(init=False)
     _epoch: int = attrs.field(default=0, init=False)
     _phase: Phase = attrs.field(default=Phase.OUTSIDE, init=False)
-    #: Whether the view before this one ended before it was shown; and the last that was.
+    #: Whether the view before this one ended before it was shown.
     _has_skipped: bool = attrs.field(default=False, init=False)
-    _shown: AgreedView = attrs.field(factory=lambda: AgreedView(View()), init=False)
-    #: That view's epoch as the layers below count it, and what is added for the application.
-    _shown_epoch: int = attrs.field(default=0, init=False)
-    _offset: int = attrs.field(default=0, init=False)
+    _shown: ShownViews = attrs.field(init=False)
     #: The epoch in which the state was received that the application has yet to restore.
     _restoring: int | None = attrs.field(default=None, init=False)
     _failures: donors.Failures = attrs.field(factory=donors.Failures, init=False)
@@ -121,7 +116,7 @@ class Primary(Layer):
         return below | {"primary", *(["one-history"] if below >= {"total", "uniform"} else [])}
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._reminder = ctx, Alarm(ctx)
+        self._ctx, self._reminder, self._shown = ctx, Alarm(ctx), ShownViews(ctx)
         self._has_log = ctx.below >= {"total", "uniform"}
         self._meeting, self._resigning = strangers.Meeting(ctx), Resigning(ctx)
         self._standing = Standing(expect=self.expect, uses_clock=self.clock)
@@ -315,11 +310,11 @@ class Primary(Layer):
     def view_changed(self, event: AgreedView, ctx: Context) -> Stop:
         if self._has_resigned:
             return STOP
-        if not self._shown.incarnations:
+        if not self._shown.last.incarnations:
             self._own = ctx.address, event.incarnations[ctx.address]
             self._log = Log(ctx, self._own)
         ctx.up(local.EndTransfer())
-        self._has_skipped = self._shown_epoch < self._epoch
+        self._has_skipped = self._shown.epoch < self._epoch
         self._vote, self._epoch = Vote(event), event.view.epoch
         self._enter(Phase.OUTSIDE if event.is_passing else Phase.REPORTING)
         if event.is_passing:
@@ -328,7 +323,7 @@ class Primary(Layer):
             if self._has_log and self._standing.end[1] >= 0:
                 log = self._log
                 self._note(end=log.end, last_epoch=log.last_epoch, delivered=log.delivered)
-            self._note(awaited=event.awaited, clock=round((ctx.wall_time - CLOCK_ZERO) * 1e6))
+            self._note(awaited=event.awaited, clock=read_clock(ctx))
             ctx.down(wire.Report(self._epoch, self._standing))
         return STOP
 
@@ -431,11 +426,7 @@ class Primary(Layer):
                 detail = f"{theirs}, and this node's is {self.expect}; the view uses {largest}"
                 notify(Mismatch(member[0], detail))
         self._dissenters = set(differing)
-        # All must show the same epoch, since what they apply may depend on it.
-        clockless = [name for (name, _), each in reports.items() if not each.uses_clock]
-        if clockless and self._offset:
-            notify(Mismatch(clockless[0], "its epochs cannot start from the clock, so they fall"))
-        self._offset = 0 if clockless else decision.offset
+        self._shown.use_offset(decision.offset, reports)
         self._note(offset=decision.offset)
 
     def _stay_outside(self, decision: Decision) -> None:
@@ -568,15 +559,8 @@ class Primary(Layer):
             self._ctx.up(self._blocked.event(None))
 
     def _show(self, members: list[Member], epoch: int, leader: str | None) -> None:
-        if epoch <= self._shown_epoch and self._shown.incarnations:
-            return
-        metas, fields = self._vote.view.view.members, {"primary": bool(leader), "leader": leader}
-        self._shown = self._shown.followed_by(members, metas, epoch=self._offset + epoch, **fields)
-        self._shown_epoch = epoch
+        self._shown.show(members, self._vote.view.view.members, epoch, leader)
         self._ctx.soon(self._declare)
-        if leader is None:
-            self._ctx.up(events.Joining(()))
-        self._ctx.up(attrs.evolve(self._shown))
 
     def _show_outside(self) -> None:
         """Members that come here by different ways may have delivered different messages. If a view
@@ -588,7 +572,7 @@ class Primary(Layer):
     def _step_out(self) -> None:
         """Tell an application that believes itself in the primary that it is not."""
         if self._shown.view.primary:
-            self._show([self._own], self._shown_epoch + 1, None)
+            self._show([self._own], self._shown.epoch + 1, None)
         self._regulate()
 
     def _end(self, reason: str) -> None:
