@@ -31,11 +31,15 @@ def theme(seed):
     return list(DEPLOYMENT_KINDS)[seed % len(DEPLOYMENT_KINDS)]
 
 
+def is_over_udp(seed):
+    return seed % 4 == 3
+
+
 def deployed(seed):
     """Plays and checks one schedule of a `DeploymentTrial`. Some are of a group that has been reset
     before, and some end with the loss of a majority, or of all. Raises `Violation`."""
     stack, network = [*REPLICATED, TCP], None
-    if seed % 4 == 3:  # Datagrams, many of which overtake each other.
+    if is_over_udp(seed):  # Datagrams, many of which overtake each other.
         stack, network = [*REPLICATED, *UDP], Wired(latency=0.005, jitter=0.02, bandwidth=100e6)
     trial = DeploymentTrial(stack, {0: 4, 1: 5}.get(seed % 11, 3), seed=seed, network=network)
     if seed % 7 < 2:

@@ -11,7 +11,7 @@ from layerkit.layers.group.primary import layer as primary
 from layerkit.layers.group.synchrony import change, choice, founding, membership, multicast
 from layerkit.notices import Undecodable
 from layerkit.testing import Trial, Violation
-from tests.layers.group.schedules import STACKS, deployed, played, theme
+from tests.layers.group.schedules import STACKS, deployed, is_over_udp, played, theme
 from tests.support import SOAK
 
 BATCH = 100 if SOAK else 10
@@ -246,7 +246,9 @@ DEPLOYMENT_BUGS = [
 )
 def test_a_planted_bug_is_caught_in_a_deployment(bug, shown_by, kind, monkeypatch):
     bug(monkeypatch.setattr)
-    for seed in (each for each in range(2000) if theme(each) == kind):
+    needs_udp = bug is closes_without_awaiting_an_answer
+    seeds = (each for each in range(2000) if is_over_udp(each) or not needs_udp)
+    for seed in (each for each in seeds if theme(each) == kind):
         try:
             deployed(seed)
         except Violation as violation:
