@@ -21,7 +21,7 @@ soak: bytecode
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
 		tests/faults tests/survival tests/composition tests/discovery tests/test_packaging.py \
 		tests/layers/cluster tests/layers/group tests/layers/order/test_sender_order.py \
-		tests/layers/dimi/test_nonsense.py tests/layers/dimi/test_stream.py
+		tests/layers/dimi/test_nonsense.py tests/layers/dimi/test_stream.py tests/api/test_typed.py
 
 soak-deployments: bytecode
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
