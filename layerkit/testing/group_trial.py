@@ -41,7 +41,7 @@ class Application(History):
     raises: bool = False
 
     def on_message(self, message: Message) -> int:
-        if self.raises:
+        if self.raises and self.is_alive:  # Once its channel has closed, nothing would mend it.
             self.raises = False
             raise RuntimeError("the fault `raise`")
         return super().on_message(message)
