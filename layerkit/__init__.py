@@ -48,9 +48,10 @@ from .kernel.errors import (
 )
 
 if TYPE_CHECKING:
+    from layerkit.events import View
+
     from . import aio, codecs, dimi, events, notices, properties, runtime, sim, toolkit, tx
     from .frontends.blocking import Channel, Node, open
-    from .layers.common.members import View
 
 __version__ = "0.1.0"
 
@@ -114,7 +115,7 @@ def _load(name: str) -> Any:
     if name in ("Channel", "Node", "open"):
         return getattr(importlib.import_module(".frontends.blocking", __name__), name)
     if name == "View":
-        return importlib.import_module(".layers.common.members", __name__).View
+        return importlib.import_module(".events", __name__).View
     if name in __all__:
         return importlib.import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -18,9 +18,9 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sized
 
+from layerkit.events import Flush
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.notices import Undelivered, Unreachable
-from layerkit.layers.common.events import Flush
 from layerkit.toolkit import Alarm
 
 from .backlog import Backlog
@@ -65,7 +65,8 @@ class Accounts:
         """Hurry the stack, and count the messages that are not yet safe."""
         flush = Flush()
         self._ctx.down(flush)
-        return self._backlog.count + flush.held_above + flush.left
+        held = sum(each.custody.count for each in self._ctx.bound.contexts if each.custody)
+        return self._backlog.count + held + flush.held_above + flush.left
 
     def begin_closing(self) -> None:
         self._reported_at_close = self._ctx.bound.board.undelivered.copy()

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.discovery.entries import Contact
 from layerkit.kernel import (
     STOP,
@@ -28,7 +29,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.notices import Mismatch, Undelivered
-from layerkit.layers.common import events
 from layerkit.layers.common.batching import MessageBatch
 from layerkit.wire import payload
 

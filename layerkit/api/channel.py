@@ -7,15 +7,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from layerkit import events, filters
 from layerkit.compose.promises import Promises
+from layerkit.filters.summary import Interest
 from layerkit.kernel import Call, ChannelClosed, ConfigError, Event, Message, MessageCall, SendError
 from layerkit.kernel.bound_channel import BoundChannel, no_layer_takes
 from layerkit.kernel.errors import LayerkitError, PayloadError, StoreError
 from layerkit.kernel.events import new_message
 from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.routing import DOWN
-from layerkit.layers.common import events, filters
-from layerkit.layers.common.filters.summary import Interest
 from layerkit.wire import address, payload
 
 from .app import App
@@ -156,6 +156,8 @@ class ChannelCore:
         if len(self._when_closed) == 1:
             self.closing = True
             self.app.accounts.begin_closing()
+            if self.bound.storage is not None:
+                self.bound.storage.begin_closing()
             self.app.ctx.down(events.Closing())
             self._look(self.node.runtime.now() + timeout, FIRST_LOOK)
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from layerkit import events
 from layerkit.kernel import Call, Message
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.events import Envelope
 from layerkit.kernel.notices import Undecodable, Undelivered
-from layerkit.layers.common import events
 from layerkit.layers.common.batching import MessageBatch
 from layerkit.toolkit.duplicates import Versions
 

@@ -5,12 +5,12 @@ from __future__ import annotations
 import enum
 from collections.abc import Callable
 
+from layerkit import events
 from layerkit.discovery.contacts import ContactList
 from layerkit.discovery.entries import Contact
 from layerkit.kernel import Event, Layer
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.notices import NotJoined
-from layerkit.layers.common import events
 from layerkit.layers.common.groups import join_is_answered
 
 #: Seconds before the first `NotJoined`, and between later ones.

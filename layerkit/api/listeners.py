@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+from layerkit import events
 from layerkit.kernel import Call, ChannelClosed, Event, Indication, LayerkitError, MessageCall
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.errors import NoHandler, Rejected, describe_error
 from layerkit.kernel.notices import HandlerFailed, InboxFull, Undelivered
 from layerkit.kernel.schema import per_class
-from layerkit.layers.common import events
 from layerkit.toolkit import Alarm
 
 from .callbacks import Job

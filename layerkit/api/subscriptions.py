@@ -11,13 +11,13 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from layerkit import events, filters
 from layerkit.compose import declarations
+from layerkit.filters import EVERYTHING, Filter
+from layerkit.filters.index import FilterIndex
+from layerkit.filters.summary import Interest, Summary, summarise
 from layerkit.kernel import Scope
 from layerkit.kernel.bound_channel import Place
-from layerkit.layers.common import events, filters
-from layerkit.layers.common.filters import EVERYTHING, Filter
-from layerkit.layers.common.filters.index import FilterIndex
-from layerkit.layers.common.filters.summary import Interest, Summary, summarise
 
 #: Changes that are announced at once, and the seconds between announcements in a longer burst.
 BURST, PERIOD = 4, 0.05

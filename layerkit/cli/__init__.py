@@ -11,8 +11,8 @@ from typing import Any
 import click
 
 from layerkit import __version__
+from layerkit.filters import FilterError
 from layerkit.kernel import ConfigError, LayerkitError, SendError
-from layerkit.layers.common.filters import FilterError
 
 #: `--help` lists these without importing them.
 COMMANDS = {

@@ -7,8 +7,8 @@ import json
 import math
 from typing import Any
 
+from layerkit.events import View
 from layerkit.kernel import Message
-from layerkit.layers.common.members import View
 
 #: JSON has no bytes, so they are written `{"$base64": "..."}`.
 BYTES = "$base64"

@@ -10,8 +10,8 @@ from typing import Any
 import click
 
 import layerkit
+from layerkit.events import View
 from layerkit.kernel import ConfigError, LayerkitError
-from layerkit.layers.common.members import View
 
 from . import lines, options
 

@@ -13,10 +13,10 @@ from typing import Any
 import click
 
 import layerkit
+from layerkit import filters
 from layerkit.frontends.blocking import Channel
 from layerkit.kernel import ChannelClosed, LayerkitError
 from layerkit.kernel.events import new_message
-from layerkit.layers.common import filters
 
 from . import lines, options
 
@@ -47,6 +47,7 @@ def _meta(ctx: click.Context, option: click.Parameter, given: tuple[str, ...]) -
     multiple=True,
     help="One more name by which the monitor may be asked for.",
 )
+@click.option("--data", metavar="PATH", help="The directory in which the layers keep state.")
 @options.settings
 @options.layers
 @click.option(

@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 
+from layerkit.events import Probe
 from layerkit.kernel import ConfigError
 from layerkit.kernel.notices import Unreachable
-from layerkit.layers.common.events import Probe
 from layerkit.layers.common.groups import takers_below
 from layerkit.layers.common.naming import NameWatch, is_own
 from layerkit.toolkit import Alarm, Backoff, BoundedMap

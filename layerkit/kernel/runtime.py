@@ -247,7 +247,7 @@ class Runtime(Protocol):
         """Raises `OSError`, also for a file of more than `limit` bytes."""
 
     def append_file(self, path: str) -> Sink:
-        """Raises `OSError`. In the simulator, what is appended stays on the simulated machine."""
+        """Raises `OSError`. In the simulator, what is appended stays in that simulation."""
 
     def open_log(self, path: str) -> Sink:
         """A real file to append to, also in the simulator. The path `-` is standard error."""

@@ -166,6 +166,33 @@ class Slow(_Fault):
 
 
 @attrs.define
+class DiskFault(_Fault):
+    """Nodes' disks become slow, full or failing until `until`, or are corrupted or wiped.
+
+    A node whose disk gives an error stops. At `until` its disk is repaired, or replaced by an
+    empty one if it was corrupted, and the node starts again.
+    """
+
+    name = "disk fault"
+    kind: Literal["slow", "full", "failing", "corrupt", "wiped"] = param("slow", "what goes wrong")
+    latency: Duration = param(0.5, "the time that a sync of a slow disk takes", least=0)
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for disk in (run.sim.disk(victim.address) for victim in victims):
+            faults = {"full": disk.fill, "failing": disk.fail, "corrupt": disk.corrupt}
+            slow = functools.partial(disk.slow, self.latency)
+            (slow if self.kind == "slow" else faults.get(self.kind, disk.wipe))()
+
+    def undo(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            disk = run.sim.disk(victim.address)
+            disk.wipe() if self.kind == "corrupt" else disk.repair()
+            if victim.alive and (victim.channel.left is not None or self.kind == "corrupt"):
+                run.stop(victim)
+                run.start(victim.group, victim.number)
+
+
+@attrs.define
 class Churn(Workload):
     """New nodes of a group arrive at random, and each of its nodes stays for a random time.
     The gaps between arrivals are exponentially distributed."""

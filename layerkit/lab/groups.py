@@ -7,9 +7,9 @@ from typing import Any
 
 import attrs
 
+from layerkit import filters
 from layerkit.config.tree import Item
 from layerkit.kernel import Duration, param
-from layerkit.layers.common import filters
 
 MAX_NODES = 100_000
 

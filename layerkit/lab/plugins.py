@@ -33,6 +33,7 @@ FAULTS = {
     "freeze": "layerkit.lab.faults:Freeze",
     "throttle": "layerkit.lab.faults:Throttle",
     "slow": "layerkit.lab.faults:Slow",
+    "disk": "layerkit.lab.faults:DiskFault",
     "churn": "layerkit.lab.faults:Churn",
     "roam": "layerkit.lab.families.dimi:Roam",
 }

@@ -8,9 +8,9 @@ from typing import Any
 
 import attrs
 
+from layerkit import filters
 from layerkit.config.problems import Where
 from layerkit.kernel import ConfigError, Message
-from layerkit.layers.common import filters
 from layerkit.sim import SimChannel, Simulation
 from layerkit.sim.network import Network
 
@@ -144,6 +144,7 @@ class Run:
             listen=member.address,
             join=self._contacts(member, spec.join),
             settings={**spec.settings, **settings} if settings else spec.settings,
+            data=member.address,
             on_message=functools.partial(self._arrived, member),
         )
         if spec.receives:

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from layerkit.kernel.runtime import DatagramHandler, DatagramOptions
 
 from .network import MTU, Packet
-
-if TYPE_CHECKING:
-    from .host import Host
+from .world import Machine
 
 HEADER = 28
 #: Bytes that wait in the socket of a frozen process, as by Linux's default.
@@ -19,14 +15,18 @@ SOCKET_BUFFER = 212_992
 class Datagram(Packet):
     __slots__ = ("data", "socket", "to")
 
-    def __init__(self, socket: SimSocket, data: bytes, to: str | None, target: Host | None) -> None:
+    def __init__(
+        self, socket: SimSocket, data: bytes, to: str | None, target: Machine | None
+    ) -> None:
         self.socket, self.data, self.source, self.target = socket, data, socket.host, target
         #: The address that it was sent to; None for a broadcast.
         self.to = to
         self.count = -(-len(data) // (MTU - HEADER)) or 1
         self.size = len(data) + HEADER * self.count
 
-    def arrive(self, host: Host) -> None:
+    source: Machine
+
+    def arrive(self, host: Machine) -> None:
         if not host.alive or not host.sockets:
             if host is self.target:
                 host.network.drop(self, "node_down")
@@ -53,7 +53,7 @@ class SimSocket:
     waiting = 0
 
     def __init__(
-        self, host: Host, name: str, handler: DatagramHandler, options: DatagramOptions
+        self, host: Machine, name: str, handler: DatagramHandler, options: DatagramOptions
     ) -> None:
         self.host, self.handler, self.options = host, handler, options
         self.reports_failure = host.network.reports_failure

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from layerkit.kernel.runtime import LEASE, Lease, Listing
 
-if TYPE_CHECKING:
-    from .host import Host
+from .world import Machine
 
 
 class SimFolder:
     """One node's use of a folder. A `local:` one is as if all nodes were on one machine, where a
     death is known at once. In a `dir:` one, a crashed node's lease has to run out."""
 
-    def __init__(self, host: Host, place: str, *, private: bool) -> None:
+    def __init__(self, host: Machine, place: str, *, private: bool) -> None:
         self._host, self._private = host, private
         #: Each node's lease, and when it was renewed.
         self._files = host.world.folders.setdefault((place, private), {})

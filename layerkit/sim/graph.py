@@ -14,8 +14,7 @@ from layerkit.kernel import ConfigError, Duration, Rate, param
 from layerkit.kernel.errors import missing_extra
 
 from .clock import Clock
-from .host import Host
-from .network import Packet
+from .network import Packet, Terminal
 from .wired import Wired
 
 MAX_ROUTERS = 5000
@@ -81,13 +80,13 @@ class Graph(Wired):
             self._links[other, one] = _Link(delay, rate / 8)
         self._order = random.sample(sorted(graph), len(graph))
 
-    def delay(self, source: Host, target: Host) -> float:
+    def delay(self, source: Terminal, target: Terminal) -> float:
         return self.latency + sum(link.delay for link in self._path(source.index, target.index))
 
-    def hops(self, source: Host, target: Host) -> int:
+    def hops(self, source: Terminal, target: Terminal) -> int:
         return len(self._path(source.index, target.index))
 
-    def travel(self, packet: Packet, source: Host, target: Host, departure: float) -> float:
+    def travel(self, packet: Packet, source: Terminal, target: Terminal, departure: float) -> float:
         # Links are booked as a packet sets out, by how much they already have to carry.
         now, time = self.clock.now, departure
         for link in self._path(source.index, target.index):

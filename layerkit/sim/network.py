@@ -4,17 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from random import Random
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import attrs
 
 from .clock import Clock
 
-if TYPE_CHECKING:
-    from .host import Host
-
 #: Bytes in an IP packet, with its headers.
 MTU = 1500
+
+
+class Terminal:
+    """A machine, as a network sees it."""
+
+    #: It counts machines from zero. A restarted node keeps its index.
+    index: int
+    address: str
+    #: Its `divided` is true while there is a partition or a cut.
+    world: Any
+    alive: bool
+    #: Bit/s, in place of the network's own bandwidth.
+    throttle: float | None
+    #: The network's own bookkeeping: when each of the machine's parts is next free.
+    sending_until: float
+    receiving_until: float
+    busy_until: float
+
+    def count_sent(self, packet: Packet) -> None:
+        raise NotImplementedError
+
+    def reaches(self, other: Terminal) -> bool:
+        """Whether no partition or cut lies on the way from this machine to `other`."""
+        raise NotImplementedError
 
 
 class Packet:
@@ -25,14 +46,14 @@ class Packet:
     #: Whether its sender limits how much is under way, so that it never overflows a queue.
     windowed: ClassVar[bool] = False
 
-    source: Host
+    source: Terminal
     #: None for a broadcast, and for an address at which there has never been a node.
-    target: Host | None
+    target: Terminal | None
     #: Bytes on the wire, with IP and transport headers, and the number of IP packets.
     size: int
     count: int
 
-    def arrive(self, host: Host) -> None:
+    def arrive(self, host: Any) -> None:
         """It has reached `host`: its target, or on a shared medium anyone who hears it."""
         raise NotImplementedError
 
@@ -63,17 +84,17 @@ class Network:
     def start(self, clock: Clock, random: Random) -> None:
         self.clock, self.random = clock, random
 
-    def attach(self, host: Host) -> None:
+    def attach(self, host: Terminal) -> None:
         """A node starts. `host.index` counts nodes from zero; a restarted one keeps its index."""
 
     def send(self, packet: Packet) -> None:
         raise NotImplementedError
 
-    def delay(self, source: Host, target: Host) -> float:
+    def delay(self, source: Terminal, target: Terminal) -> float:
         """Seconds that an empty packet takes."""
         raise NotImplementedError
 
-    def hops(self, source: Host, target: Host) -> int:
+    def hops(self, source: Terminal, target: Terminal) -> int:
         """The links that a packet crosses."""
         return 1
 

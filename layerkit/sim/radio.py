@@ -14,10 +14,9 @@ from layerkit.config.values import parameters
 from layerkit.kernel import ConfigError, Duration, Rate, param
 
 from .clock import Clock
-from .host import Host
 from .movement import Leg, Terrain, Track, rest
 from .movement_file import read_movement
-from .network import Network, Packet
+from .network import Network, Packet, Terminal
 from .radio_medium import DIFS, PREAMBLE, SharedMedium
 
 MODELS = ("waypoint", "freeway", "manhattan")
@@ -92,7 +91,7 @@ class Radio(Network):
             drawing = Random(f"{self._seed}/places")
             self._starts = self._terrain().connected_places(self.connected, self.range, drawing)
 
-    def attach(self, host: Host) -> None:
+    def attach(self, host: Terminal) -> None:
         self._air.add(host, self._track(host.index))
 
     def send(self, packet: Packet) -> None:
@@ -100,7 +99,7 @@ class Radio(Network):
             self.attach(packet.source)
         self._air.send(packet)
 
-    def delay(self, source: Host, target: Host) -> float:
+    def delay(self, source: Terminal, target: Terminal) -> float:
         return DIFS + PREAMBLE
 
     def position(self, index: int, time: float | None = None) -> tuple[float, float]:

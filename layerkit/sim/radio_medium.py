@@ -9,9 +9,8 @@ from random import Random
 from typing import Protocol
 
 from .clock import Clock
-from .host import Host
 from .movement import Track
-from .network import Packet
+from .network import Packet, Terminal
 
 #: Seconds: a back-off slot, the gap before an acknowledgement, and the gap before a frame.
 SLOT, SIFS, DIFS = 20e-6, 10e-6, 50e-6
@@ -31,7 +30,7 @@ SURVEY = 1.0
 class Station:
     """One node's radio."""
 
-    def __init__(self, host: Host, track: Track) -> None:
+    def __init__(self, host: Terminal, track: Track) -> None:
         self.host, self.track = host, track
         self.origin = self.velocity = 0j
         self.nearby: list[Station] | None = None
@@ -91,7 +90,7 @@ class SharedMedium:
         self._contending: dict[Station, None] = {}
         self._surveyed_until = self._margin = 0.0
 
-    def add(self, host: Host, track: Track) -> None:
+    def add(self, host: Terminal, track: Track) -> None:
         self.stations.setdefault(host.index, Station(host, track)).host = host
         self._surveyed_until = 0.0
 

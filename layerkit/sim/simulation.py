@@ -24,7 +24,7 @@ from .network import Network
 from .streams import BARE_ACK
 from .trace import Step, Tracer
 from .wired import Wired
-from .world import World
+from .world import Machine, World
 
 #: A node, given as one of its channels, as itself, or by its address.
 Who = SimChannel | SimNode | str
@@ -205,9 +205,9 @@ class Simulation:
             core, SimDriver(host, core, self._advance), options.get("meta"), self._record
         )
 
-    def _host(self, who: Who) -> Host:
+    def _host(self, who: Who) -> Machine:
         if not isinstance(who, str):
-            return cast(Host, who._host)
+            return cast(Machine, who._host)
         if who not in self._world.hosts:
             raise ConfigError(f"there is no node at {who}")
         return self._world.hosts[who]

@@ -7,14 +7,11 @@ node's traffic, but take no bandwidth: no event is spent on them.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from layerkit.kernel.runtime import StreamHandler, StreamOptions
 
 from .network import MTU, Packet
-
-if TYPE_CHECKING:
-    from .host import Host
+from .world import Machine
 
 HEADER = 40
 SEGMENT = MTU - HEADER
@@ -32,14 +29,16 @@ FIRST_RETRY, LAST_RETRY, RETRIES = 0.2, 120.0, 15
 class _Segment(Packet):
     __slots__ = ("data", "number", "sender", "tries")
     windowed = True
+    source: Machine
+    target: Machine | None
 
-    def __init__(self, sender: SimStream, target: Host | None, number: int, data: bytes) -> None:
+    def __init__(self, sender: SimStream, target: Machine | None, number: int, data: bytes) -> None:
         self.source, self.target, self.sender = sender.host, target, sender
         self.number, self.data, self.tries = number, data, 0
         self.count = -(-len(data) // SEGMENT) or 1
         self.size = len(data) + HEADER * self.count
 
-    def arrive(self, host: Host) -> None:
+    def arrive(self, host: Machine) -> None:
         receiver = self.sender.other
         assert receiver is not None
         if receiver.host.frozen_until and _waits_for(receiver.host, self, host):
@@ -71,7 +70,7 @@ class _Segment(Packet):
 class _Request(_Segment):
     __slots__ = ()
 
-    def arrive(self, host: Host) -> None:
+    def arrive(self, host: Machine) -> None:
         if _waits_for(host, self, host):
             return
         dialler = self.sender
@@ -92,11 +91,11 @@ class _Request(_Segment):
 class _Reset(_Segment):
     __slots__ = ("reason",)
 
-    def __init__(self, host: Host, victim: SimStream, reason: str) -> None:
+    def __init__(self, host: Machine, victim: SimStream, reason: str) -> None:
         super().__init__(victim, victim.host, 0, b"")
         self.source, self.reason = host, reason
 
-    def arrive(self, host: Host) -> None:
+    def arrive(self, host: Machine) -> None:
         if host.alive:
             host.when_running(lambda: self.sender.end(self.reason))
 
@@ -106,7 +105,7 @@ class _Reset(_Segment):
             self.sender.host.call_later(FIRST_RETRY, self.sender.request)
 
 
-def _waits_for(reader: Host, segment: _Segment, host: Host) -> bool:
+def _waits_for(reader: Machine, segment: _Segment, host: Machine) -> bool:
     """A frozen process reads nothing. Its senders' windows bound what waits for it."""
     if waits := bool(reader.frozen_until and reader.alive):
         reader.clock.at(reader.frozen_until, segment.arrive, host)
@@ -115,7 +114,7 @@ def _waits_for(reader: Host, segment: _Segment, host: Host) -> bool:
 
 class SimListener:
     def __init__(
-        self, host: Host, name: str, accept: Callable[[], StreamHandler], options: StreamOptions
+        self, host: Machine, name: str, accept: Callable[[], StreamHandler], options: StreamOptions
     ) -> None:
         self.accept, self.options, self._host = accept, options, host
         self.address, self._names = host.claim(name, lambda each: each.listeners)
@@ -130,7 +129,7 @@ class SimStream:
     """One end of a simulated TCP connection. Writes are cut into segments, of which a window is
     under way. Lost segments are sent again, and the receiver puts them back in order."""
 
-    def __init__(self, host: Host, handler: StreamHandler, options: StreamOptions) -> None:
+    def __init__(self, host: Machine, handler: StreamHandler, options: StreamOptions) -> None:
         self.host = host
         self._handler: StreamHandler | None = handler
         self.other: SimStream | None = None
@@ -259,7 +258,7 @@ class SimStream:
                 return
             data = self._early.pop(self._expected)
 
-    def acknowledge(self, size: int, by: Host) -> None:
+    def acknowledge(self, size: int, by: Machine) -> None:
         if by.world.cuts and (by.index, self.host.index) in by.world.cuts:
             self._withheld += size
             if self._withheld == size:
@@ -276,7 +275,7 @@ class SimStream:
         if self._unsent:
             self._wake_at_ack()
 
-    def _acknowledge_later(self, by: Host) -> None:
+    def _acknowledge_later(self, by: Machine) -> None:
         def again() -> None:
             size, self._withheld = self._withheld, 0
             if not self.aborted:

@@ -6,8 +6,7 @@ import attrs
 
 from layerkit.kernel import ConfigError, Duration, Rate, Size, param
 
-from .host import Host
-from .network import Network, Packet
+from .network import Network, Packet, Terminal
 
 
 @attrs.define
@@ -34,7 +33,7 @@ class Wired(Network):
     def burst(self) -> int:
         return 1 if self.loss else 8
 
-    def delay(self, source: Host, target: Host) -> float:
+    def delay(self, source: Terminal, target: Terminal) -> float:
         return self.latency
 
     def send(self, packet: Packet) -> None:
@@ -61,11 +60,11 @@ class Wired(Network):
                 jitter = self.jitter and self.random.random() * self.jitter
                 self.clock.at(arrival + jitter, self._reach, packet, target, rate)
 
-    def travel(self, packet: Packet, source: Host, target: Host, departure: float) -> float:
+    def travel(self, packet: Packet, source: Terminal, target: Terminal, departure: float) -> float:
         """When a packet that has wholly left its sender reaches its receiver's link."""
         return departure + self.latency
 
-    def _reach(self, packet: Packet, target: Host, sent_at_rate: float) -> None:
+    def _reach(self, packet: Packet, target: Terminal, sent_at_rate: float) -> None:
         if target.world.divided and not packet.source.reaches(target):
             self.drop(packet, "partition")
             return
@@ -86,7 +85,7 @@ class Wired(Network):
         else:
             packet.arrive(target)
 
-    def _queued(self, packet: Packet, target: Host, at_link: float) -> float:
+    def _queued(self, packet: Packet, target: Terminal, at_link: float) -> float:
         """Bytes that wait ahead of a packet, at its receiver's link or processor."""
         if not self.processing:
             return at_link

@@ -30,6 +30,8 @@ class _Round:
         self.values: dict[str, dict[bytes, bytes | None]] = {}
         self.thens: list[tuple[Context, Callable[[], object]]] = []
         self.size = 0
+        #: Makes `close` wait for the sync, and so for the calls of `then`.
+        self.hold: Hold | None = None
 
 
 class DataDirectory:
@@ -47,7 +49,7 @@ class DataDirectory:
         #: The round that is being synced, if one is, and then the one that takes new writes.
         self.rounds: list[_Round] = []
         self._is_syncing = False
-        self._hold: Hold | None = None
+        self._is_closing = False
         self._failure: StoreError | None = None
 
     def table(self, owner: Context) -> Table:
@@ -62,6 +64,11 @@ class DataDirectory:
             except StoreError as error:
                 self._fail(error)
         return self._disk is not None
+
+    def begin_closing(self) -> None:
+        """Later writes are still synced, but `close` does not wait to confirm them: a layer that
+        never stops writing would keep the channel open."""
+        self._is_closing = True
 
     def close(self) -> None:
         disk, self._disk = self._disk, None
@@ -87,10 +94,11 @@ class DataDirectory:
                 "wait for `then` before you write more"
             )
         if not self.rounds:
-            self._hold = self._top.hold_close("a write to disk")
             self._top.after(0, self._sync)
         if len(self.rounds) == self._is_syncing:
             self.rounds.append(_Round())
+            if not self._is_closing:
+                self.rounds[-1].hold = self._top.hold_close("a write to disk")
         current = self.rounds[-1]
         values = current.values.setdefault(owner.name, {})
         current.size += OVERHEAD
@@ -120,12 +128,13 @@ class DataDirectory:
         if self._failure is not None:
             return
         self._is_syncing = False
-        for owner, then in self.rounds.pop(0).thens:
+        synced = self.rounds.pop(0)
+        for owner, then in synced.thens:
             owner.soon(then)
+        if synced.hold is not None:
+            synced.hold.release()
         if self.rounds:
             self._top.soon(self._sync)  # After the calls of `then`, whose writes can share it.
-        elif self._hold is not None:
-            self._hold.release()
 
     def _fail(self, error: StoreError) -> None:
         if self._failure is None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import filters
 from layerkit.api.node import choose_channel
 from layerkit.compose.promises import Promises
 from layerkit.config import loading
@@ -16,7 +17,6 @@ from layerkit.config.loading import StackSource
 from layerkit.config.problems import Problems
 from layerkit.kernel import ConfigError, LayerkitError, Message
 from layerkit.kernel.notices import Gap, HandlerFailed, Mismatch, Undelivered
-from layerkit.layers.common import filters
 from layerkit.sim import SimChannel, Simulation, Wired
 
 from .checks import first_before_its_cause
@@ -69,13 +69,13 @@ def try_stack(
     sim = Simulation(seed, Wired(latency=0.005, bandwidth=100e6), strict=False)
     start = functools.partial(sim.open, stack, name=name, settings=settings, layers=layers)
     try:
-        first = start(listen="n0:1")
+        first = start(listen="n0:1", data="n0")
     except ConfigError as error:
         return Verdict(stack, refused=str(error))
     nodes = [first]
     for number in range(1, len(SUBSCRIPTIONS)):
         sim.run(0.2)
-        nodes.append(start(listen=f"n{number}:1", join="n0:1"))
+        nodes.append(start(listen=f"n{number}:1", join="n0:1", data=f"n{number}"))
     promises = first._core.promises
     exercise = _Exercise(sim, nodes, promises)
     said = {"running": "every node gets ready, and no handler fails"}

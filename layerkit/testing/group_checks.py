@@ -9,7 +9,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 
-from layerkit.layers.common.members import View
+from layerkit.events import View
 
 from .history import Delivered, History, Restored, Sent
 

@@ -10,9 +10,8 @@ from typing import Any
 import attrs
 
 from layerkit.config.loading import StackSource
+from layerkit.events import Reset, View
 from layerkit.kernel import Message
-from layerkit.layers.common.members import View
-from layerkit.layers.common.replication import Reset
 from layerkit.sim import SimChannel, Wired
 
 from .group_checks import Violation

@@ -10,8 +10,8 @@ import attrs
 
 from layerkit.config import catalogue
 from layerkit.config.loading import StackSource
+from layerkit.events import Reset
 from layerkit.kernel import Message
-from layerkit.layers.common.replication import Reset
 from layerkit.sim import SimChannel, Simulation, Wired
 from layerkit.sim.network import Packet
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import View
 from layerkit.kernel import Message
-from layerkit.layers.common.members import View
 
 
 @attrs.frozen

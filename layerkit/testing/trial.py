@@ -188,7 +188,9 @@ class Trial:
     def _start(self, number: int) -> None:
         contacts = [f"node{each}:1" for each in dict.fromkeys((0, *self.running)) if each != number]
         listen, join = f"node{number}:1", contacts[:2] if self.sim.now else contacts[:1]
-        channel = self.sim.open(self._stack, listen=listen, join=join, settings=self._settings)
+        channel = self.sim.open(
+            self._stack, listen=listen, join=join, settings=self._settings, data=listen
+        )
         channel.subscribe()
         self.running[number], self._contacts[channel] = channel, join
         self.lives.append(channel)

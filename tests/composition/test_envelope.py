@@ -179,7 +179,7 @@ class ForgetsTheEnvelope(WrapsCarelessly):
         (faulty(loses_large), "tcp", "payload"),
         (faulty(repeats), "gossip", "duplicates"),
         (faulty(delays_some), "dimi", "order"),
-        (faulty(delays_keyed), "gossip", "keys"),
+        (faulty(delays_keyed), "tcp", "keys"),
         (faulty(forgets_source), "udp", "loss"),
         (faulty(forgets_to, down), "gossip", "unicast"),
         (faulty(fails), "tcp", "running"),

@@ -1,4 +1,4 @@
-"""The three APIs in one form, so that a test is written once, as a coroutine.
+"""The four APIs in one form, so that a test is written once, as a coroutine.
 
 `api.wait(channel.send(...))` awaits what needs awaiting. On the blocking API nothing suspends.
 """
@@ -49,6 +49,14 @@ class Api:
     async def wait(self, result):
         return await result if inspect.isawaitable(result) else result
 
+    async def result(self, future):
+        """What came of `start`."""
+        return await future if inspect.isawaitable(future) else future.result(30)
+
+    async def close(self, channel, *timeout):
+        """How many messages were left, once it has closed."""
+        return await self.wait(channel.close(*timeout))
+
     async def until(self, condition, timeout=30):
         deadline = time.monotonic() + timeout
         while not (result := condition()):
@@ -81,6 +89,29 @@ class Blocking(Api):
 
     def callback(self, function):
         return lambda argument: self.run_bare(functools.partial(function, argument))
+
+
+class Sim(Blocking):
+    name = "sim"
+
+    def __init__(self):
+        self.sim = layerkit.sim.Simulation(strict=False)
+        self._open, self._node = self.sim.open, self.sim.node
+
+    async def sleep(self, seconds):
+        self.sim._advance(seconds)
+
+    async def until(self, condition, timeout=30):
+        deadline = self.sim.now + timeout
+        while not (result := condition()):
+            assert self.sim.now < deadline, "the condition never held"
+            await self.sleep(0.005)
+        return result
+
+    async def close(self, channel, *timeout):
+        channel.close(*timeout)
+        await self.until(lambda: channel.left is not None)
+        return channel.left
 
 
 class Aio(Api):
@@ -128,18 +159,19 @@ class Tx(Api):
 
 
 APIS = {kind.name: kind for kind in (Blocking, Aio, Tx)}
+EVERY_API = [*APIS, "sim"]
 #: Those whose nodes run on the application's loop.
 ON_A_LOOP = ["aio", "tx"]
 
 
 def on(*names):
-    """Make a test of a coroutine function, on these APIs or on all three."""
+    """Make a test of a coroutine function, on these APIs or on the three with sockets."""
     import pytest
 
     def decorate(story):
         @functools.wraps(story)
         def test(api, **arguments):
-            APIS[api]().run(functools.partial(story, **arguments))
+            APIS.get(api, Sim)().run(functools.partial(story, **arguments))
 
         return pytest.mark.parametrize("api", names or list(APIS))(test)
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import layerkit
 from layerkit import events
 from layerkit.api.subscriptions import Subscriptions
-from layerkit.layers.common.filters import EVERYTHING, parse, summary
-from layerkit.layers.common.filters.summary import Interest
+from layerkit.filters import EVERYTHING, parse, summary
+from layerkit.filters.summary import Interest
 from layerkit.sim import Simulation
 from tests.faults.apis import on
 from tests.support import SOAK, layers_of, payloads

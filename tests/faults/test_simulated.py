@@ -9,9 +9,9 @@ import pytest
 
 import layerkit
 from layerkit import Layer, Sendable, down, notices
+from layerkit.frontends.simulated import SimDriver
 from layerkit.sim import SimChannel
 from layerkit.sim.datagrams import SimSocket
-from layerkit.frontends.simulated import SimDriver
 from layerkit.sim.host import Host
 from layerkit.sim.streams import SimListener, SimStream
 from tests.support import SOAK, drops, layers_of, payloads

@@ -6,7 +6,7 @@ import attrs
 import pytest
 
 from layerkit import ConfigError, Layer, up
-from layerkit.layers.common.events import Overheard, SendFailed
+from layerkit.events import Overheard, SendFailed
 from layerkit.sim import Radio, Simulation
 from tests.support import payloads
 

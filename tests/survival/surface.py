@@ -14,12 +14,17 @@ from layerkit.lab import plugins, scenario
 from tests.survival.renamed import RENAMED
 
 MODULES = ["", ".aio", ".dimi", ".events", ".lab", ".notices", ".sim", ".testing", ".tx"]
-MODULES += [".codecs", ".properties", ".toolkit"]
+MODULES += [".runtime", ".codecs", ".properties", ".toolkit"]
 LOCAL = {field.name for field in attrs.fields(Sendable)}
 #: These also have members for layerkit's own use. The manual describes the ones listed here.
 PARTLY_PUBLIC = {
     "Context": "address after below channel count decode down drop encode entropy every notify now "
-    "random runtime soon up wall_time",
+    "random runtime soon up wall_time announce arrive claim_store contacts failed hold_close "
+    "hold_ready identity layers_above layers_below new_scope on_top open_companion services "
+    "sharing store threadsafe work closed counts dropped",
+    "SimDisk": "corrupt fail fill repair slow wipe",
+    "Call": "cancel cancelled done end_like error fail if_abandoned needs_callbacks on_cancel "
+    "on_done result succeed",
     "Run": "alive duration in_window mark members on_arrival on_start owed random send sent sim "
     "start stop subscribe",
     "BoundedMap": "copy limit refresh retain",
@@ -54,7 +59,7 @@ def python():
             thing, place = getattr(module, name), f"{module.__name__}.{name}"
             callables = {place: thing} if inspect.isfunction(thing) else {}
             if inspect.isclass(thing) and not issubclass(thing, Exception):
-                members = [each for each in dir(thing) if not each.startswith("_")]
+                members = [each for each in dir(thing) if not each.startswith(("_", "call_state"))]
                 members = PARTLY_PUBLIC[name].split() if name in PARTLY_PUBLIC else members
                 yield "names", place, members
                 callables = {f"{place}.{each}": getattr(thing, each, None) for each in members}

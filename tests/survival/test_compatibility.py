@@ -69,6 +69,7 @@ def test_names_arguments_flags_and_wire_fields_are_still_there():
     recorded, now = json.loads((FIXTURES / "names.json").read_text()), offered()
     for place, names in recorded["names"].items():
         assert set(names.split()) <= set(now["names"][place]), place
+    del recorded["ordered"]["wire retain.keep"]  # It had a wire name, but never left its node.
     for place, names in recorded["ordered"].items():
         assert now["ordered"][place][: len(names.split())] == names.split(), place
 

@@ -16,9 +16,9 @@ from layerkit.api import node
 from layerkit.config import loading
 from layerkit.config.formats import xml, yaml
 from layerkit.config.problems import Problems
+from layerkit.filters import FilterError, parse
 from layerkit.kernel.runtime import StreamOptions
 from layerkit.lab.scenario import ScenarioFile
-from layerkit.layers.common.filters import FilterError, parse
 from layerkit.layers.group.synchrony.wire import Heartbeat
 from layerkit.sim import Radio, Simulation
 from layerkit.testing import Fault, Trial

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from layerkit.config import catalogue, values
-from layerkit.layers.common.members import NewView, View
+from layerkit.events import NewView, View
 from layerkit.sim import Radio
 
 from ..run import Member, Run

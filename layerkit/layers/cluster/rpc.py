@@ -94,8 +94,8 @@ class Rpc(Layer):
         self._pending_bytes += size
         call.on_cancel(functools.partial(self._abandoned, ctx, number))
         ctx.count("sent")
-        request = Request(message.payload, message.topic, None, number, call.nested)
-        request.to, request.source = message.to, ctx.address
+        fields = message.payload, message.topic, None, number, call.nested
+        request = Request(*fields, to=message.to, source=ctx.address)
         if message.to == ctx.address:
             return self.asked(request, ctx)
         ctx.down(request)
@@ -160,13 +160,13 @@ class Rpc(Layer):
         if call.cancelled:
             return
         if (error := call.error) is None:
-            reply = Reply(call.result(), None, None, number)
+            reply = Reply(call.result(), None, None, number, to=peer)
         else:
             why = (
                 "it has no `on_request`" if isinstance(error, NoHandler) else describe_error(error)
             )
-            reply = Reply(why[:MAX_REASON], None, None, number, refused=True)
-        reply.to, reply.source = peer, ctx.address
+            reply = Reply(why[:MAX_REASON], None, None, number, refused=True, to=peer)
+        reply.source = ctx.address
         if peer == ctx.address:
             self.replied(reply, ctx)
         else:

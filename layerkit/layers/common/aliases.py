@@ -12,11 +12,11 @@ import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from layerkit.events import AddressQuery
 from layerkit.kernel import Context
 from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.wire import address
 
-from .events import AddressQuery
 from .naming import NAME_TTL, look_up
 
 #: With no other evidence: the greetings that one node must answer in a row, and over how many

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
+from layerkit.events import Blocked, Writable
 from layerkit.kernel import Context
 from layerkit.toolkit import Alarm
-
-from .events import Blocked, Writable
 
 #: Seconds after which a peer that is still blocked is taken to have stopped.
 STALL = 1.0

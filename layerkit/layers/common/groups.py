@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
+from layerkit.events import Join, Joined
 from layerkit.kernel import STOP, Context, Event, Layer, Message, Sendable, Stop
 from layerkit.kernel.events import Envelope, topic_of
 from layerkit.kernel.layer import handler_name
 from layerkit.kernel.routing import DOWN
-
-from .events import Join, Joined
 
 
 def group_properties(layer: Layer, below: frozenset[str]) -> frozenset[str]:

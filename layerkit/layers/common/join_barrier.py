@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Sized
 
+from layerkit.events import Blocked, Flush, Joined, Writable
 from layerkit.kernel import Context, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.toolkit import Alarm, Backoff, Watermark
 
-from .events import Blocked, Flush, Joined, Writable
 from .prejoin import PreJoinQueue
 
 #: Seconds for which a contact that neither answers nor refuses holds up the others.

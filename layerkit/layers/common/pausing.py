@@ -2,9 +2,8 @@
 
 import attrs
 
+from layerkit.events import PauseReading, ResumeReading
 from layerkit.kernel import ChannelClose, Context, Event, Layer, down
-
-from .events import PauseReading, ResumeReading
 
 
 @attrs.define

@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 
+from layerkit.events import Flush
 from layerkit.kernel import Context, Sendable
 from layerkit.kernel.notices import Undelivered
-
-from .events import Flush
 
 #: Bytes that are held before the sender is told to wait. And those that are held at most, which
 #: leaves room for the pieces of a large message.

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
+from layerkit.events import Blocked, Writable
 from layerkit.kernel import Context, Sendable
 
 from .backpressure import BackPressure
-from .events import Blocked, Writable
 from .prejoin import PreJoinQueue
 
 

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import attrs
 
+from layerkit.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -26,7 +27,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, Gatherer, appends, limit_below
-from layerkit.layers.common.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.layers.common.groups import group_properties
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.properties import BROADCAST, GROUP, LATEST, ORDERED, PURGES, RELIABLE, UNICAST, UNIQUE

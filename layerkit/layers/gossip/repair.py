@@ -7,6 +7,15 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import (
+    Blocked,
+    Flush,
+    PauseReading,
+    Receiving,
+    ResumeReading,
+    ViewChange,
+    Writable,
+)
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -18,15 +27,6 @@ from layerkit.kernel import (
     down,
     param,
     up,
-)
-from layerkit.layers.common.events import (
-    Blocked,
-    Flush,
-    PauseReading,
-    Receiving,
-    ResumeReading,
-    ViewChange,
-    Writable,
 )
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, from_listing, to_listing
 from layerkit.properties import REPAIRED, UNICAST

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -22,7 +23,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
 from layerkit.properties import PURGES, RELIABLE
 from layerkit.toolkit import Watermark
 from layerkit.wire.payload import opaque

@@ -7,8 +7,8 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import NewView, View
 from layerkit.kernel import Context, Event
-from layerkit.layers.common.members import NewView, View
 
 #: An address and an incarnation.
 Member = tuple[str, int]

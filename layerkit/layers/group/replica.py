@@ -23,7 +23,7 @@ from layerkit import (
     up,
 )
 from layerkit.events import Deliver, NewView, Restore, TakeSnapshot, View
-from layerkit.layers.common.replication import (
+from layerkit.layers.group.replication import (
     Belated,
     KeepsState,
     Reinstate,

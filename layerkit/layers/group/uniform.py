@@ -7,9 +7,9 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Flush
 from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.notices import Gap
-from layerkit.layers.common.events import Flush
 from layerkit.properties import UNIFORM, VIEW_SYNCHRONY
 
 from .events import AgreedView, CountHeld, HoldDelivery, InDoubt, Voters, keeps_one_history

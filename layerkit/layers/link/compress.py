@@ -6,10 +6,10 @@ from typing import Literal
 
 import attrs
 
+from layerkit.events import SendFailed
 from layerkit.kernel import STOP, Context, Layer, Sendable, Size, Stop, down, param, up
 from layerkit.kernel.notices import Refused
 from layerkit.layers.common import compression
-from layerkit.layers.common.events import SendFailed
 from layerkit.wire.payload import HEADROOM
 
 

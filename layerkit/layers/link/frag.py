@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import LinkDown, Receiving
 from layerkit.kernel import (
     STOP,
     Context,
@@ -22,7 +23,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
-from layerkit.layers.common.events import LinkDown, Receiving
 from layerkit.layers.common.fragment import Fragment
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.layers.common.progress import ProgressPace

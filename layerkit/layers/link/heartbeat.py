@@ -6,10 +6,10 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, param, up
 from layerkit.kernel.events import ChannelClose, ChannelInit
 from layerkit.kernel.notices import Unreachable
-from layerkit.layers.common import events
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.properties import UNICAST
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Blocked, Flush, Writable
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -22,7 +23,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Blocked, Flush, Writable
 from layerkit.toolkit import Watermark
 
 #: Seconds of traffic that may be queued before the sender is told to wait.

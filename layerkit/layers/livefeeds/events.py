@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import attrs
 
+from layerkit.filters import Filter
 from layerkit.kernel import Event, Sendable
-from layerkit.layers.common.filters import Filter
 
 from .publication import Publication
 from .view import EntryKind, MemberEntry, MemberView

@@ -20,9 +20,9 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Blocked, LinkDown, Subscribe, Subscribed, Writable
+from layerkit.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.kernel import STOP, Context, Duration, Layer, Sendable, Size, Stop, down, param, up
-from layerkit.layers.common.events import Blocked, LinkDown, Subscribe, Subscribed, Writable
-from layerkit.layers.common.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.layers.common.groups import routing_view
 from layerkit.layers.common.listing import MAX_LISTED, MAX_RANGES, Listing, from_listing, to_listing
 from layerkit.properties import UNICAST

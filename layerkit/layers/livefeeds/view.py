@@ -12,10 +12,10 @@ from typing import Any
 
 import attrs
 
+from layerkit.filters import Filter, read_filter
+from layerkit.filters.caching import cached
+from layerkit.filters.index import FilterIndex
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.filters import Filter, read_filter
-from layerkit.layers.common.filters.caching import cached
-from layerkit.layers.common.filters.index import FilterIndex
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.wire import address

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import attrs
 
+from layerkit.events import PauseReading, ResumeReading
 from layerkit.kernel import Context, Event, Layer, Message, Sendable, Stop, down
 from layerkit.layers.common.delivery import DeliveryQueue
-from layerkit.layers.common.events import PauseReading, ResumeReading
 from layerkit.properties import ORDERED, RELIABLE
 from layerkit.toolkit import DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, new_incarnation

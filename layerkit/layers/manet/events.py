@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 
 import attrs
 
+from layerkit.events import Hurried as Hurried
+from layerkit.events import PassiveView as PassiveView
+from layerkit.events import RouteQuery as RouteQuery
+from layerkit.events import Sighted as Sighted
 from layerkit.kernel import Context, Event, Sendable
-from layerkit.layers.common.routes import Hurried as Hurried
-from layerkit.layers.common.routes import PassiveView as PassiveView
-from layerkit.layers.common.routes import RouteQuery as RouteQuery
-from layerkit.layers.common.routes import Sighted as Sighted
 
 #: The reasons in `dsr`'s `SendFailed` that blame this node's own queues, and not the destination.
 CONGESTED = ROUTE_BACKLOG, LINK_BACKLOG = (

@@ -6,6 +6,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import ContactsChanged, Join, Medium, SendFailed
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -19,7 +20,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import ContactsChanged, Join, Medium, SendFailed
 from layerkit.properties import BROADCAST, GROUP, LATEST, TRANSPORT
 from layerkit.toolkit.duplicates import Origin
 

@@ -20,6 +20,8 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
+from layerkit.filters import EVERYTHING, NOTHING
 from layerkit.kernel import (
     STOP,
     Context,
@@ -35,8 +37,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import ChannelClose, key_of
 from layerkit.kernel.notices import Gap
-from layerkit.layers.common import events
-from layerkit.layers.common.filters import EVERYTHING, NOTHING
 from layerkit.properties import ORDERED, PUBSUB, UNIQUE
 from layerkit.toolkit import BoundedMap, Ranges
 from layerkit.toolkit.duplicates import MAX_ORIGINS, Origin, new_incarnation

@@ -9,6 +9,7 @@ from typing import Literal
 
 import attrs
 
+from layerkit.events import Flush
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -22,7 +23,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Flush
 from layerkit.layers.common.fragment import Fragment
 from layerkit.properties import LOSSY, ORDERED, RELIABLE, REPAIRED, UNIQUE
 

@@ -11,6 +11,18 @@ from typing import Any
 import attrs
 
 from layerkit.compose.headers import header_layers
+from layerkit.events import (
+    AddressQuery,
+    ContactsChanged,
+    Flush,
+    Join,
+    Joined,
+    Medium,
+    Overheard,
+    Probe,
+    SendFailed,
+    ViewChange,
+)
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -28,18 +40,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import LocalFault, Undelivered, Unreachable
 from layerkit.kernel.runtime import DatagramOptions
-from layerkit.layers.common.events import (
-    AddressQuery,
-    ContactsChanged,
-    Flush,
-    Join,
-    Joined,
-    Medium,
-    Overheard,
-    Probe,
-    SendFailed,
-    ViewChange,
-)
 from layerkit.layers.common.naming import NAME_TTL, NameWatch, look_up
 from layerkit.properties import BROADCAST, TRANSPORT, UNICAST
 from layerkit.toolkit import BoundedMap

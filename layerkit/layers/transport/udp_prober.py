@@ -10,8 +10,8 @@ from __future__ import annotations
 from collections.abc import Callable, Container
 from typing import Any
 
+from layerkit.events import Probe
 from layerkit.kernel import Scope
-from layerkit.layers.common.events import Probe
 from layerkit.toolkit import Alarm
 from layerkit.wire import address
 

@@ -1,8 +1,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from layerkit.layers.common.filters import parse
-from layerkit.layers.common.filters.index import FilterIndex
+from layerkit.filters import parse
+from layerkit.filters.index import FilterIndex
 
 FIELDS = st.sampled_from(["a", "b", "c.d", "$topic"])
 CONSTANTS = st.sampled_from(["0", "1", "1.5", "true", "null", "'x'", "'xy'"])

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from layerkit.layers.common.filters import FilterError, parse, subscription
+from layerkit.filters import FilterError, parse, subscription
 
 PAYLOAD = {"n": 5, "s": "abc", "yes": True, "nil": None, "tags": ["x", 1], "in": {"deep": 1.5}}
 

@@ -82,9 +82,7 @@ def test_a_layer_opens_a_channel_like_its_own():
     sim = Simulation()
     node = sim.node(listen="a:1")
     first = node.open([{Tool: {"kind": "builtins:KeyError"}}, "tcp"])
-    first.signal(
-        Run(lambda ctx: ctx.runtime.call_later(0, lambda: ctx.node.open_like(ctx.bound, "twin")))
-    )
+    first.signal(Run(lambda ctx: ctx.runtime.call_later(0, lambda: ctx.open_companion("twin"))))
     sim.run(0)
     assert node.channel("twin").stats()["Tool"]["kind"] is KeyError
 

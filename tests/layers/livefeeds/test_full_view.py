@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from layerkit.layers.common.filters import parse, read_filter
+from layerkit.filters import parse, read_filter
 from layerkit.layers.livefeeds.view import EntryKind, MemberView, make_entry, split
 from tests.layers.livefeeds.feeds import BARE, Feed, state, total
 from tests.support import payloads

@@ -7,6 +7,9 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
+from layerkit.events import Introduce, NewView
+from layerkit.events.views import MAX_META
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -19,9 +22,8 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common import events
 from layerkit.layers.common.groups import join_is_answered
-from layerkit.layers.common.members import MAX_META, Introduce, NewView, ViewSeries
+from layerkit.layers.common.members import ViewSeries
 from layerkit.properties import UNICAST, VIEWS
 from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.toolkit.duplicates import new_incarnation

@@ -286,8 +286,7 @@ class Retain(Layer):
         for owner, incarnation, since in event.positions[:MAX_WANTED]:
             if room > 0 and (replica := self._replicas.get((owner, incarnation))) is not None:
                 for page, size in replica.pages(since):
-                    page.to, page.source = event.source, ctx.address
-                    ctx.down(page)
+                    ctx.down(attrs.evolve(page, to=event.source, source=ctx.address))
                     if (room := room - size - OVERHEAD) <= 0:
                         break
         ctx.down(wire.Fetched(to=event.source, source=ctx.address))

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Join, Joined, LinkDown, LinkUp
 from layerkit.kernel import (
     STOP,
     ChannelInit,
@@ -21,7 +22,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.errors import nearest
 from layerkit.kernel.notices import Gap, Mismatch
-from layerkit.layers.common.events import Join, Joined, LinkDown, LinkUp
 from layerkit.properties import Property
 from layerkit.toolkit import BoundedMap
 from layerkit.wire.payload import HEADROOM, opaque

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Ended
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -23,7 +24,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Ended
 from layerkit.layers.common.naming import NameWatch, is_own
 
 from .. import events, names

@@ -6,8 +6,8 @@ import itertools
 
 import attrs
 
+from layerkit.events import Join
 from layerkit.kernel import Context, Event, LayerkitError
-from layerkit.layers.common.events import Join
 from layerkit.toolkit import BoundedMap
 
 from .. import events, names

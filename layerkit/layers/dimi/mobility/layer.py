@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import attrs
 
+from layerkit import events as common
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -22,7 +23,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common import events as common
 from layerkit.layers.common.batching import appends
 from layerkit.wire.payload import opaque
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import deque
 
+from layerkit.events import Joined, RefuseSends
 from layerkit.kernel import Context, Sendable
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Joined, RefuseSends
 from layerkit.toolkit import Watermark
 
 from .. import names

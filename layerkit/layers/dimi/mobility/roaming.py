@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import enum
 
+from layerkit.events import Ended, RefuseSends
 from layerkit.kernel import Context, LayerkitError
-from layerkit.layers.common.events import Ended, RefuseSends
 
 from .. import errors, events, names
 from ..events import CaughtUp, ParentAdded, ParentLost

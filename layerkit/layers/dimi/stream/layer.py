@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import attrs
 
+from layerkit import events as common
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -23,7 +24,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common import events as common
 from layerkit.layers.common.batching import appends
 from layerkit.properties import (
     BROADCAST,

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from layerkit.events import Connect, Disconnect, Joined, LinkDown, LinkUp, RefuseSends
 from layerkit.kernel import Context, Event
-from layerkit.layers.common.events import Connect, Disconnect, Joined, LinkDown, LinkUp, RefuseSends
 from layerkit.toolkit.duplicates import new_incarnation
 
 from .. import names

@@ -10,10 +10,10 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Ended, Joined
 from layerkit.kernel import Context, Event, Malformed, Message
 from layerkit.kernel.notices import Gap, Undelivered
 from layerkit.layers.common.batching import BatchDelivery, MessageBatch
-from layerkit.layers.common.events import Ended, Joined
 from layerkit.toolkit import Ranges, Watermark
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.wire.codec import pack, unpack_all

@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import events as common
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -20,7 +21,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Mismatch
-from layerkit.layers.common import events as common
 from layerkit.properties import (
     BROADCAST,
     GROUP,

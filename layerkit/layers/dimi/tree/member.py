@@ -9,8 +9,8 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Ended, Joined, RefuseSends
 from layerkit.kernel import Context, LayerkitError
-from layerkit.layers.common.events import Ended, Joined, RefuseSends
 from layerkit.toolkit import Alarm
 
 from .. import names

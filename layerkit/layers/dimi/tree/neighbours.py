@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import attrs
 
+from layerkit.events import ViewChange
 from layerkit.kernel import Context, Sendable
-from layerkit.layers.common.events import ViewChange
 from layerkit.toolkit import Alarm
 
 from .. import names, wire

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from layerkit.events import Disconnect, LinkDown
 from layerkit.kernel import Context, Message, Sendable
-from layerkit.layers.common.events import Disconnect, LinkDown
 from layerkit.wire.payload import Packed
 
 from .. import names

@@ -7,10 +7,10 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, header_on, param, up
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
-from layerkit.layers.common import events
 from layerkit.layers.common.groups import fan_out
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.properties import MEMBERSHIP, PUBSUB, UNICAST

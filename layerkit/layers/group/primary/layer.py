@@ -7,6 +7,8 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
+from layerkit.events import Reset
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,15 +23,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Excluded, Mismatch, NoPrimary, Stalled
-from layerkit.layers.common import events
-from layerkit.layers.common.replication import (
-    Belated,
-    KeepsState,
-    Reinstate,
-    Reset,
-    StateLost,
-    Subsumed,
-)
+from layerkit.layers.group.replication import Belated, KeepsState, Reinstate, StateLost, Subsumed
 from layerkit.properties import PRIMARY, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm, Watermark
 

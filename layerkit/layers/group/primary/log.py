@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections import deque
 
+from layerkit.events import Skipped, View
 from layerkit.kernel import Context, Sendable
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import Skipped
-from layerkit.layers.common.members import View
-from layerkit.layers.common.replication import Belated, Subsumed
+from layerkit.layers.group.replication import Belated, Subsumed
 
 from ..events import Member
 from .wire import Baseline, TailEntry

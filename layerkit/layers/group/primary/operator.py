@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import STOP, Context, Event, Stop, down, up
-from layerkit.layers.common import events
 
 from .layer import Primary
 from .wire import Inquiry, Status

@@ -7,10 +7,9 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Joining, View
 from layerkit.kernel import Context
 from layerkit.kernel.notices import Mismatch
-from layerkit.layers.common.events import Joining
-from layerkit.layers.common.members import View
 
 from ..events import AgreedView, Member
 from .voting import Reports

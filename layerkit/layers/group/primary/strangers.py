@@ -10,9 +10,9 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 
+from layerkit.events import View
 from layerkit.kernel import Context
 from layerkit.kernel.notices import Refused
-from layerkit.layers.common.members import View
 
 from ..events import Allegiance, Member
 from .wire import Standing

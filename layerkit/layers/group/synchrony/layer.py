@@ -6,6 +6,8 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
+from layerkit.events import Introduce, View
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,9 +23,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Excluded
-from layerkit.layers.common import events
-from layerkit.layers.common.members import Introduce, View
-from layerkit.layers.common.replication import Submitted
+from layerkit.layers.group.replication import Submitted
 from layerkit.properties import (
     BROADCAST,
     GROUP,

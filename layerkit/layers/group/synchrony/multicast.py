@@ -9,10 +9,9 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Joined, View, ViewChange
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Gap, Undelivered
-from layerkit.layers.common.events import Joined, ViewChange
-from layerkit.layers.common.members import View
 from layerkit.toolkit import Alarm, Watermark
 from layerkit.wire.codec import unpack, unpack_all
 

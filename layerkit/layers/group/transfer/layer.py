@@ -9,6 +9,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import LinkDown, Restore, TakeSnapshot
 from layerkit.kernel import (
     STOP,
     Context,
@@ -25,8 +26,7 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.errors import NoHandler, PayloadError, describe_error
 from layerkit.kernel.notices import HandlerFailed
-from layerkit.layers.common.events import LinkDown
-from layerkit.layers.common.replication import KeepsState, Restore, TakeSnapshot
+from layerkit.layers.group.replication import KeepsState
 from layerkit.properties import PRIMARY, STATE_TRANSFER, TOTAL, UNIFORM, VIEW_SYNCHRONY
 from layerkit.toolkit import Alarm
 

@@ -6,6 +6,16 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import (
+    Blocked,
+    Flush,
+    LinkDown,
+    LinkUp,
+    MessagesFor,
+    SendFailed,
+    ViewChange,
+    Writable,
+)
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,16 +31,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.events import (
-    Blocked,
-    Flush,
-    LinkDown,
-    LinkUp,
-    MessagesFor,
-    SendFailed,
-    ViewChange,
-    Writable,
-)
 from layerkit.properties import (
     BROADCAST,
     FLOW_CONTROL,

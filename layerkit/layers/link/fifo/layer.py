@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -18,7 +19,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Mismatch, Undelivered
-from layerkit.layers.common import events
 from layerkit.layers.common.aliases import Aliases, Verdict
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import attrs
 
+from layerkit.events import Disconnect, LinkDown, LinkUp, Writable
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
-from layerkit.layers.common.events import Disconnect, LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.toolkit import Alarm, Backoff, Ranges, Watermark

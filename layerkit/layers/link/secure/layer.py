@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,7 +22,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Refused, Unreachable
-from layerkit.layers.common import events
 from layerkit.properties import GROUP, SECURE, UNICAST, UNIQUE
 
 from . import ciphers

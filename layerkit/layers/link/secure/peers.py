@@ -17,10 +17,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from layerkit.events import LinkDown, LinkUp, Writable
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.kernel.notices import Refused, Undelivered, Unreachable
 from layerkit.layers.common.aliases import Aliases, Verdict
-from layerkit.layers.common.events import LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.naming import own_addresses
 from layerkit.layers.common.prejoin import PreJoinQueue

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections import deque
 
+from layerkit.filters import NOTHING, Filter
 from layerkit.kernel import Sendable
-from layerkit.layers.common.filters import NOTHING, Filter
 from layerkit.layers.common.groups import routing_view
 
 #: Earlier filters that are remembered.

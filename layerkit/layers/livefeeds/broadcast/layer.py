@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,7 +22,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common import events
 from layerkit.layers.common.delivery import DeliveryQueue
 from layerkit.layers.common.groups import encode_routed, group_properties, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate

@@ -7,6 +7,8 @@ from typing import Any
 
 import attrs
 
+from layerkit import events
+from layerkit.filters import NOTHING
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -21,8 +23,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common import events
-from layerkit.layers.common.filters import NOTHING
 from layerkit.layers.common.groups import fan_out
 from layerkit.properties import FLOW_CONTROL, MEMBERSHIP, PUBSUB, UNICAST
 from layerkit.toolkit import Alarm

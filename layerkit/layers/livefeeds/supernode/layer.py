@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -19,7 +20,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common import events
 from layerkit.properties import UNICAST
 from layerkit.toolkit import DuplicateFilter
 

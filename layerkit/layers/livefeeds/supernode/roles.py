@@ -25,9 +25,9 @@ import enum
 from collections import deque
 from typing import NamedTuple
 
+from layerkit.events import Joined, Subscribed, ViewChange
+from layerkit.filters import NOTHING, Filter
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.events import Joined, Subscribed, ViewChange
-from layerkit.layers.common.filters import NOTHING, Filter
 from layerkit.toolkit import Alarm
 
 from ..events import EnterView, FeedControl, LeaveView, Placement

@@ -8,7 +8,7 @@ from typing import Any
 
 import attrs
 
-from layerkit import properties
+from layerkit import events, properties
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -23,7 +23,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered, Unreachable
-from layerkit.layers.common import events
 from layerkit.layers.common.prejoin import PreJoinQueue
 from layerkit.toolkit import Alarm, DuplicateFilter, Watermark
 

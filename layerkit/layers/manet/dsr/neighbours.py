@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections import deque
 
+from layerkit.events import Medium
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.events import Medium
 from layerkit.toolkit.timers import every_staggered
 
 from .cache import RouteCache

@@ -7,8 +7,8 @@ import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from layerkit.events import Medium
 from layerkit.kernel import Context, Sendable
-from layerkit.layers.common.events import Medium
 
 from . import packets
 from .cache import RouteCache

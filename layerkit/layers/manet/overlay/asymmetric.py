@@ -7,6 +7,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Joined, Medium, SendFailed, ViewChange
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -19,7 +20,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Joined, Medium, SendFailed, ViewChange
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.timers import every_staggered
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import attrs
 
+from layerkit.events import ContactsChanged, Join, Joined, ViewChange
 from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down, up
-from layerkit.layers.common.events import ContactsChanged, Join, Joined, ViewChange
 from layerkit.layers.common.groups import fan_out
 from layerkit.properties import MEMBERSHIP, PUBSUB, UNICAST
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import attrs
 
+from layerkit.events import Joined, SendFailed, ViewChange
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -20,7 +21,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.events import Joined, SendFailed, ViewChange
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.timers import every_staggered
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from layerkit.events import ViewChange
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.events import ViewChange
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 

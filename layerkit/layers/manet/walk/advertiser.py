@@ -7,9 +7,9 @@ import heapq
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from layerkit.events import Subscribed
+from layerkit.filters import NOTHING, Filter
 from layerkit.kernel import Context
-from layerkit.layers.common.events import Subscribed
-from layerkit.layers.common.filters import NOTHING, Filter
 from layerkit.toolkit import Alarm, BoundedMap
 from layerkit.toolkit.timers import every_staggered
 

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import attrs
 
+from layerkit import events
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -20,7 +21,6 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common import events
 from layerkit.layers.common.groups import encode_routed, routing_view, strip_route
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.properties import GROUP, LATEST, PUBSUB, UNICAST

@@ -6,8 +6,8 @@ from typing import Any
 
 import attrs
 
+from layerkit import filters
 from layerkit.kernel import Context
-from layerkit.layers.common import filters
 from layerkit.toolkit import BoundedMap
 
 from ..overlay.views import check_address

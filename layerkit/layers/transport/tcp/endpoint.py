@@ -7,10 +7,10 @@ from collections.abc import Sequence
 import attrs
 
 from layerkit.compose.headers import header_layers
+from layerkit.events import LinkDown
 from layerkit.kernel import Message, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.aliases import Aliases
-from layerkit.layers.common.events import LinkDown
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.wire import address
 from layerkit.wire.codec import encoder

@@ -8,21 +8,7 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import (
-    STOP,
-    ChannelClose,
-    ChannelInit,
-    Context,
-    Sendable,
-    Size,
-    Stop,
-    down,
-    param,
-    up,
-)
-from layerkit.kernel.runtime import StreamOptions, Tls
-from layerkit.layers.common.batching import appends
-from layerkit.layers.common.events import (
+from layerkit.events import (
     AddressQuery,
     Blocked,
     Connect,
@@ -40,6 +26,20 @@ from layerkit.layers.common.events import (
     StackMismatch,
     Writable,
 )
+from layerkit.kernel import (
+    STOP,
+    ChannelClose,
+    ChannelInit,
+    Context,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
+from layerkit.kernel.runtime import StreamOptions, Tls
+from layerkit.layers.common.batching import appends
 from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.properties import FLOW_CONTROL, ORDERED, RELIABLE, TRANSPORT, UNICAST, UNIQUE
 from layerkit.wire.payload import opaque

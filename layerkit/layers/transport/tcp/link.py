@@ -9,9 +9,9 @@ from typing import Protocol
 
 import attrs
 
+from layerkit.events import ReachedSelf, Receiving
 from layerkit.kernel import Malformed, Scope, Sendable
 from layerkit.kernel.notices import Mismatch
-from layerkit.layers.common.events import ReachedSelf, Receiving
 from layerkit.layers.common.progress import ProgressPace
 from layerkit.toolkit import Alarm, Backoff
 from layerkit.wire.frames import FrameReader, frame

@@ -9,9 +9,9 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 
+from layerkit.events import Probe
 from layerkit.kernel import Context, Malformed, Scope
 from layerkit.kernel.runtime import Stream, StreamOptions
-from layerkit.layers.common.events import Probe
 from layerkit.wire import address
 from layerkit.wire.frames import PREAMBLE, FrameReader
 

@@ -7,9 +7,9 @@ from typing import Protocol
 import attrs
 
 from layerkit.compose.headers import HeaderLayer, conflict
+from layerkit.events import Blocked, LinkDown, LinkUp, Writable
 from layerkit.kernel import Context, Malformed
 from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
-from layerkit.layers.common.events import Blocked, LinkDown, LinkUp, Writable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.toolkit import Alarm, Watermark
 from layerkit.wire.frames import HEADER_SIZE, data_frame, frame

@@ -1,49 +1,55 @@
-"""The local events by which your layers work with the shipped ones."""
+"""The local events by which your layers work with the shipped ones and with the application."""
 
-from .layers.common.events import (
-    Alive,
+from layerkit.kernel.flow import (
     Blocked,
+    Closing,
+    Flush,
+    Leaving,
+    PauseReading,
+    ResumeReading,
+    Writable,
+)
+
+from .application import (
     CallbackAdded,
     CallbackFailed,
-    Closing,
-    Connect,
-    ContactsChanged,
     Deliver,
-    Disconnect,
     Ended,
-    Flush,
     InterestChanged,
-    Join,
-    Joined,
     KeepAll,
     LayerMessage,
-    Leaving,
+    Recall,
+    RefuseSends,
+    Skipped,
+    SkipReason,
+    Subscribe,
+    Subscribed,
+)
+from .links import (
+    AddressQuery,
+    Alive,
+    Connect,
+    Disconnect,
     LinkDown,
     LinkUp,
     Listen,
     Medium,
+    MessagesFor,
     Overheard,
-    PauseReading,
-    Probe,
-    Recall,
     Receiving,
-    RefuseSends,
-    ResumeReading,
     SendFailed,
-    Skipped,
-    Subscribe,
-    Subscribed,
+    StackMismatch,
     Suspect,
-    ViewChange,
-    Writable,
 )
-from .layers.common.members import Introduce, NewView, View
-from .layers.common.replication import Reset, Restore, Submit, TakeSnapshot
-from .layers.common.requests import IncomingRequest, Request
-from .layers.common.retention import Reserve, Retain, Retract
-from .layers.common.routes import Hurried, PassiveView, RouteQuery, Sighted
+from .membership import ContactsChanged, Join, Joined, Joining, Probe, ReachedSelf, ViewChange
+from .replication import Reset, Restore, Submit, TakeSnapshot
+from .requests import IncomingRequest, Request
+from .retention import Reserve, Retain, Retract
+from .routes import Hurried, PassiveView, RouteQuery, Sighted
+from .views import Introduce, NewView, View
 
 __all__ = [
+    "AddressQuery",
     "Alive",
     "Blocked",
     "CallbackAdded",
@@ -61,6 +67,7 @@ __all__ = [
     "Introduce",
     "Join",
     "Joined",
+    "Joining",
     "KeepAll",
     "LayerMessage",
     "Leaving",
@@ -68,11 +75,13 @@ __all__ = [
     "LinkUp",
     "Listen",
     "Medium",
+    "MessagesFor",
     "NewView",
     "Overheard",
     "PassiveView",
     "PauseReading",
     "Probe",
+    "ReachedSelf",
     "Recall",
     "Receiving",
     "RefuseSends",
@@ -86,7 +95,9 @@ __all__ = [
     "RouteQuery",
     "SendFailed",
     "Sighted",
+    "SkipReason",
     "Skipped",
+    "StackMismatch",
     "Submit",
     "Subscribe",
     "Subscribed",

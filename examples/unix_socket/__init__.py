@@ -1,0 +1,1 @@
+"""A transport over Unix sockets, written with layerkit's public names alone."""
