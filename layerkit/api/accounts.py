@@ -77,7 +77,8 @@ class Accounts:
         Where the group repairs, what one link loses is not lost."""
         given_up = self._ctx.bound.board.undelivered - (self._reported_at_close or Counter())
         for_all = given_up.pop(None, 0)
-        return unsent if self._repairs else max(unsent, for_all + max(given_up.values(), default=0))
+        for_one = 0 if self._repairs else max(given_up.values(), default=0)
+        return max(unsent, for_all + for_one)
 
     def _report_unaddressed(self, gone: list[str]) -> None:
         """Their fate is unknown: a peer that comes back in time still gets them."""

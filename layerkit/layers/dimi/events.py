@@ -46,6 +46,8 @@ class ChildLost(Event):
 
     member: str
     orphans: int = 0
+    #: Whether it went without saying so.
+    failed: bool = False
 
 
 @attrs.define

@@ -303,6 +303,8 @@ class Progress(Control):
     consumers: int
     behind: int
     stalled: int
+    #: The edges of the latest ranges of messages that a failed unit of the subtree never confirmed.
+    abandoned: list[int] | None = None
 
 
 # Filters

@@ -33,6 +33,8 @@ ORPHAN_TIME = 2.0
 MAX_GUESTS, GUEST_TIME = 64, 30.0
 #: The most ranges that may await retransmission to one reader.
 MAX_RESEND = 4096
+#: The most ranges of abandoned messages that are remembered and reported.
+MAX_ABANDONED = 8
 
 
 @attrs.define(eq=False)
@@ -92,15 +94,28 @@ class ChildSenders:
         self.readers: dict[str, BufferReader] = {}
         self._guests: BoundedMap[str, BufferReader] = BoundedMap(MAX_GUESTS)
         self._lost: list[BufferReader] = []
+        #: For each failed child that may yet return: until when, and what it had not confirmed.
+        self._failed: dict[str, tuple[float, Ranges]] = {}
+        #: The messages that a unit of this subtree had not confirmed when it failed.
+        self.abandoned = Ranges()
+        #: How many messages have been added to those since the root last told its application.
+        self.newly_abandoned = 0
         #: True once the buffer's head is the end of the stream.
         self.final = False
         #: The last message's path as it came and as it goes on, so that messages share one tuple.
         self._path_in: tuple[str, ...] = ()
         self._path_out: tuple[str, ...] = (self._me,)
 
-    def remove(self, member: str, orphans: int) -> None:
+    def add(self, member: str, cursor: int | None) -> None:
+        self._failed.pop(member, None)
+        self.readers[member] = BufferReader(cursor, self._ctx.now)
+
+    def remove(self, member: str, orphans: int, *, failed: bool) -> None:
         if (reader := self.readers.pop(member, None)) is None:
             return
+        if failed and self._buffer.begun and reader.safe < self._buffer.head:
+            unconfirmed = Ranges([reader.safe, self._buffer.head])
+            self._failed[member] = self._ctx.now + ORPHAN_TIME, unconfirmed
         self._wait_for_link(member, waiting=False)
         if orphans and self._buffer.begun and reader.cursor is not None:
             self._drop("child_lost", self._buffer.head - reader.cursor)
@@ -157,6 +172,8 @@ class ChildSenders:
             if reader.report is None or report.head > reader.report.head:
                 reader.advanced_at = self._ctx.now
             reader.report = report
+            if report.abandoned:
+                self._abandon(Ranges.from_wire(report.abandoned, MAX_ABANDONED))
 
     def pump_all(self) -> None:
         for member in self.readers:
@@ -208,6 +225,8 @@ class ChildSenders:
     def tick(self) -> None:
         now = self._ctx.now
         self._lost = [each for each in self._lost if now < (each.expires or 0)]
+        for member in [member for member, (until, _) in self._failed.items() if now >= until]:
+            self._abandon(self._failed.pop(member)[1])
         self._guests.retain(lambda guest: now < (guest.expires or 0))
         self.announce_all()
 
@@ -215,7 +234,12 @@ class ChildSenders:
     def safe(self) -> int:
         """The number before which this unit, and every unit below it, has every message."""
         readers = (*self.readers.values(), *self._lost)
-        return min([self._buffer.head, *(reader.safe for reader in readers)])
+        safe = min([self._buffer.head, *(reader.safe for reader in readers)])
+        return (
+            min([safe, *(each.edges[0] for _, each in self._failed.values())])
+            if self._failed
+            else safe
+        )
 
     @property
     def read(self) -> int:
@@ -250,6 +274,13 @@ class ChildSenders:
                 behind += report.behind
                 stalled += report.stalled
         return consumers, behind, stalled
+
+    def _abandon(self, numbers: Ranges) -> None:
+        if len(edges := self.abandoned.edges) >= 2 * MAX_ABANDONED:
+            numbers = numbers - Ranges([0, edges[1]])  # It may have been counted and forgotten.
+        self.newly_abandoned += (numbers - self.abandoned).count
+        self.abandoned.update(numbers)
+        del self.abandoned.edges[: -2 * MAX_ABANDONED]
 
     def _allowance(self, reader: BufferReader) -> float:
         """Seconds that the next message of a child may take to arrive, if it is a large one."""

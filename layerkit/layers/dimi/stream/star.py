@@ -48,7 +48,9 @@ class StarTopology:
     def link_changed(self, event: LinkUp | LinkDown) -> None:
         peer = event.peer
         if isinstance(event, LinkDown):
-            lost = ChildLost(peer, int(event.failed)) if self._root else ParentLost(peer)
+            lost = (
+                ChildLost(peer, int(event.failed), event.failed) if self._root else ParentLost(peer)
+            )
             self._emit(lost, self._ctx)
         elif self._root and self._descriptor is not None:
             self._ctx.down(Accept(self._descriptor, RootPath(), to=peer))

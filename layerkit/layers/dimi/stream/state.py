@@ -96,9 +96,12 @@ class StreamState:
             case events.ChildAdded():
                 self._add_child(event.member)
             case events.ChildLost():
-                if self.root and event.orphans and list(self.senders.readers) == [event.member]:
+                was_last = self.root and list(self.senders.readers) == [event.member]
+                if was_last and event.orphans:  # `close` counts these until a consumer comes.
                     self._first_unsent = self.senders.safe
-                self.senders.remove(event.member, event.orphans)
+                self.senders.remove(
+                    event.member, event.orphans, failed=event.failed and not was_last
+                )
                 self._review()
 
     def end(self, ended: Ended) -> None:
@@ -225,7 +228,7 @@ class StreamState:
             self._replay_until = now + REPLAY_TIME
         start = buffer.next_held(buffer.start) if now < self._replay_until else buffer.head
         self._first_unsent = None
-        self.senders.readers[member] = BufferReader(start if buffer.begun else None, now)
+        self.senders.add(member, start if buffer.begun else None)
 
     def _span(self, member: str, span: wire.Span) -> None:
         if not 0 <= span.start < MAX_NUMBER or not 0 <= span.sent <= span.head < MAX_NUMBER:
@@ -374,6 +377,10 @@ class StreamState:
             return
         consumers, behind, stalled = counts = self._count_consumers()
         if self.root:
+            if count := self.senders.newly_abandoned:
+                self.senders.newly_abandoned = 0
+                reason = "a consumer failed or was cut off before it confirmed them"
+                self._ctx.notify(Undelivered(None, 0, count, reason))
             if self._control.wait_for_all:
                 wait = 2 * buffer.lag(self._read) > buffer.limit
             else:
@@ -399,6 +406,7 @@ class StreamState:
         if self.buffer.begun and not self._closed:
             numbers = self.buffer.head, self.senders.safe, self._read
             report = wire.Progress(self.descriptor.incarnation, *numbers, *self._count_consumers())
+            report.abandoned = self.senders.abandoned.edges[:] or None
             if report != self._reported:
                 self._reported = report
                 for member in self.reorder.parents:

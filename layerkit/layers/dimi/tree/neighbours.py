@@ -142,7 +142,7 @@ class TreeNeighbours:
         if away and self.absence and not self._router.is_local(member):
             self.away[member] = self._ctx.now + self.absence
         orphans = 0 if leave and leave.moved else len(child.descendants) + (leave is None)
-        self._ctx.up(ChildLost(member, orphans))
+        self._ctx.up(ChildLost(member, orphans, failed=leave is None))
         self._report.ensure(BATCH_DELAY, self._report_descendants)
         self._changed()
 
