@@ -15,7 +15,7 @@ from layerkit import events, filters
 from layerkit.compose import declarations
 from layerkit.filters import EVERYTHING, Filter
 from layerkit.filters.index import FilterIndex
-from layerkit.filters.summary import Interest, Summary, summarise
+from layerkit.filters.summary import Interest, Summary, revise, summarise
 from layerkit.kernel import Scope
 from layerkit.kernel.bound_channel import Place
 
@@ -83,8 +83,10 @@ class Announcer:
         self.serial = 0
         self._announced = 0
         self._summary = Summary(filters.NOTHING)
-        #: How many subscriptions that summary was made from.
-        self._summarised = 0
+        #: The subscriptions that a wide summary has yet to be stretched over.
+        self._uncovered: dict[Interest, None] = {}
+        #: Cancellations since the summary was last made from all subscriptions.
+        self._removals = 0
         #: Announcements in the present burst.
         self._recent = 0
         self._is_held = False
@@ -100,14 +102,21 @@ class Announcer:
 
     def added(self, interest: Interest) -> None:
         if not self._summary.has_room_for(interest):
+            self._uncovered[interest] = None
             self._changed()
-        else:
-            self._summarised = max(self._summarised, len(self._interests))
 
-    def removed(self) -> None:
-        # A wide filter is narrowed only once half have gone, which spreads the cost among them.
-        if self._summary.open_to is None or 2 * len(self._interests) <= self._summarised:
+    def removed(self, interest: Interest) -> None:
+        self._uncovered.pop(interest, None)
+        self._removals += 1
+        is_spelt_out = interest.topic is None and interest.where in self._summary.on_any_topic
+        if self._is_outdated or is_spelt_out:
             self._changed()
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether to summarise all subscriptions again. A wide filter is narrowed only after as
+        many cancellations as there are subscriptions left, which spreads the cost among them."""
+        return self._summary.open_to is None or self._removals >= len(self._interests)
 
     def _changed(self) -> None:
         self.serial = self._announced + 1
@@ -127,8 +136,11 @@ class Announcer:
             self._tell()
 
     def _tell(self) -> None:
-        self._summary = summarise(self._interests.keys(), self._routable)
-        self._summarised, self._announced = len(self._interests), self.serial
+        if self._is_outdated:
+            self._summary, self._removals = summarise(self._interests.keys(), self._routable), 0
+        elif self._summary.open_to != EVERYTHING:
+            self._summary = revise(self._summary, self._uncovered, self._interests, self._routable)
+        self._uncovered, self._announced = {}, self.serial
         self._announce(self._summary.filter, self.serial)
 
 
@@ -162,7 +174,7 @@ class Interests:
 
     def remove(self, interest: Interest) -> None:
         if self._subscriptions.remove(interest):
-            self.announcer.removed()
+            self.announcer.removed(interest)
             self._ctx.down(events.InterestChanged(interest.topic, False, self.matches))
 
     def matches(self, topic: str | None, payload: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Container, Iterable
 from typing import NamedTuple
 
 from .parser import MAX_DEPTH, MAX_LENGTH
@@ -37,6 +37,10 @@ class Summary(NamedTuple):
     filter: Filter
     #: If it is wider than the subscriptions: the topics of which it passes every message.
     open_to: Filter | None = None
+    #: What a wide filter was made of: topics, prefixes of topics, and conditions on any topic.
+    topics: Collection[str] = ()
+    prefixes: Collection[str] = ()
+    on_any_topic: Collection[Filter] = ()
 
     def has_room_for(self, interest: Interest) -> bool:
         """Whether it is a wide filter that already passes all that `interest` wants."""
@@ -45,17 +49,42 @@ class Summary(NamedTuple):
 
 def summarise(interests: Collection[Interest], routable: Callable[[Filter], Filter]) -> Summary:
     """The first of these that fits: the exact filter; its topics, without their conditions; ranges
-    around those topics; everything. `routable` has the last word on each."""
+    around those topics; everything. Each is passed through `routable` before it is measured."""
     if Interest(None, EVERYTHING) in interests:
         return Summary(EVERYTHING)
     if _fits(exact := routable(_exact(interests))):
         return Summary(exact)
+    return _wide(interests, (), routable)
+
+
+def revise(
+    wide: Summary,
+    added: Iterable[Interest],
+    interests: Container[Interest],
+    routable: Callable[[Filter], Filter],
+) -> Summary:
+    """Stretches a wide filter over `added`, at a cost that is independent of the other `interests`.
+    It drops conditions on any topic that have been cancelled, but keeps every topic."""
+    conditions = (Interest(None, where) for where in wide.on_any_topic)
+    standing = [each for each in (*conditions, *added) if each in interests]
+    topics = [Interest(topic, EVERYTHING) for topic in wide.topics]
+    return _wide(dict.fromkeys(standing + topics), wide.prefixes, routable)
+
+
+def _wide(
+    interests: Collection[Interest], prefixes: Collection[str], routable: Callable[[Filter], Filter]
+) -> Summary:
     topics = {topic for topic, _ in interests if topic is not None}
     on_any_topic = [where for topic, where in interests if topic is None]
-    for widen in (_listed, _ranges) if topics else ():
-        open_to = widen(topics)
+    if topics and not prefixes:
+        open_to = _listed(topics)
         if _fits(wide := routable(any_of([open_to, *on_any_topic]))):
-            return Summary(wide, open_to)
+            return Summary(wide, open_to, topics, (), on_any_topic)
+    if topics or prefixes:
+        prefixes = _longest_prefixes({*topics, *prefixes})
+        open_to = any_of(map(_starts_with, prefixes))
+        if _fits(wide := routable(any_of([open_to, *on_any_topic]))):
+            return Summary(wide, open_to, (), prefixes, on_any_topic)
     return Summary(EVERYTHING, EVERYTHING)
 
 
@@ -75,7 +104,7 @@ def _listed(topics: Iterable[str]) -> Filter:
     return among(TOPIC, topics, wanted=True)
 
 
-def _ranges(topics: Collection[str]) -> Filter:
+def _longest_prefixes(topics: Collection[str]) -> set[str]:
     """The topics' longest prefixes of which there are few enough. New topics mostly share them."""
     prefixes = {""}
     for length in range(1, MAX_PREFIX + 1):
@@ -83,7 +112,7 @@ def _ranges(topics: Collection[str]) -> Filter:
         if len(longer) > MAX_RANGES:
             break
         prefixes = longer
-    return any_of(map(_starts_with, prefixes))
+    return prefixes
 
 
 def _starts_with(prefix: str) -> Filter:

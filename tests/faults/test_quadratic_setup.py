@@ -1,6 +1,7 @@
 """The row "quadratic set-up". Cost is counted in calls, which no machine's speed changes."""
 
 import contextlib
+import cProfile
 import itertools
 import sys
 
@@ -198,3 +199,28 @@ async def test_quadratic_setup_channels_on_a_loop(api):
     early = cost(lambda: open_more(5))
     open_more(985)
     assert cost(lambda: open_more(5)) < 1.2 * early
+
+
+@pytest.mark.parametrize("where", [None, "price > {}"])
+def test_a_subscription_unlike_the_others_costs_the_same_among_many(where):
+    def calls(rooms):
+        sim = Simulation(seed=1)
+        sender = sim.open("livefeeds", listen="a:1")
+        channel = sim.open("livefeeds", listen="b:1", join="a:1")
+        for number in range(rooms):
+            channel.subscribe(topic=f"room-{number}")
+        sim.run(5)
+        with cProfile.Profile() as profile:
+            for number in range(10):
+                topic = f"{number}-own"
+                own = channel.subscribe(*((None, where.format(number)) if where else (topic,)))
+                sim.run(0.5)
+                sender.send({"price": 100}, topic=topic)
+                sim.run(0.5)
+                own.cancel()
+        sender.send({"price": 0}, topic="room-7")
+        sim.run(1)
+        assert len(channel.received) == 11
+        return sum(each.callcount for each in profile.getstats())
+
+    assert calls(5000) < 1.2 * calls(1000)
