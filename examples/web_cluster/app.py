@@ -38,12 +38,21 @@ class Worker:
         self.elsewhere: dict[str, list[str]] = {}
         self.channel: layerkit.aio.Channel
 
+    def workers(self) -> dict[str, int]:
+        """Each worker's process id. Other programs may join too, such as `layerkit run`."""
+        members = self.channel.view.members.items()
+        return {
+            address: meta["pid"]
+            for address, meta in members
+            if isinstance(meta, dict) and isinstance(meta.get("pid"), int)
+        }
+
     # What the other workers do
 
     def on_message(self, message: layerkit.Message) -> None:
-        if message.topic == "chat":
-            self.tell_browsers(message.payload)
-        elif message.topic == "visitors":
+        if message.topic == "chat" and isinstance(message.payload, dict):
+            self.tell_browsers(message.payload | {"kind": "chat"})
+        elif message.topic == "visitors" and isinstance(message.payload, list):
             self.elsewhere[message.source] = message.payload
             self.show_who_is_online()
 
@@ -73,8 +82,8 @@ class Worker:
     def show_who_is_online(self) -> None:
         names = {**self.elsewhere, self.channel.address: list(self.visitors.values())}
         workers = [
-            {"pid": meta["pid"], "visitors": names.get(address, [])}
-            for address, meta in self.channel.view.members.items()
+            {"pid": pid, "visitors": names.get(address, [])}
+            for address, pid in self.workers().items()
         ]
         self.tell_browsers({"kind": "online", "worker": os.getpid(), "workers": workers})
 
@@ -103,6 +112,7 @@ class Worker:
             raise HTTPException(404, "the shop has no such item")
         self.forget(item)
         answers = await self.channel.gather(item, timeout=2)
+        answers = {address: answers[address] for address in answers.keys() & self.workers().keys()}
         silent = [address for address, answer in answers.items() if isinstance(answer, Exception)]
         return {"invalidated": 1 + len(answers) - len(silent), "unconfirmed": silent}
 

@@ -30,6 +30,9 @@ class Joining:
     def __init__(self, ctx: Place) -> None:
         self._ctx = ctx
         self.phase = Phase.SEARCHING
+        #: The wall time at which it last had to join again, as it does outside a primary view.
+        self.stopped_at: float | None = None
+        self._was_admitted = False
         self.peers: dict[str, None] = {}
         #: The peers are those of the highest layer that names any, by a view or by its links.
         naming = (e for e in ctx.layers_below if {events.ViewChange, events.LinkUp} & {*e.provides})
@@ -69,6 +72,7 @@ class Joining:
                 self._trying = event.contacts
                 self._enter(Phase.JOINING)
             case events.Joined():
+                self._was_admitted = True
                 self._enter(Phase.JOINED)
             case events.ReachedSelf() if self._contacts is not None:
                 self._contacts.reached_self(event.name)
@@ -87,6 +91,8 @@ class Joining:
             self.phase = Phase.ENDED
 
     def _enter(self, phase: Phase) -> None:
+        if self.phase is Phase.JOINED and phase is Phase.JOINING and self._was_admitted:
+            self.stopped_at = self._ctx.wall_time
         if self.phase is not Phase.ENDED:
             self.phase = phase
 

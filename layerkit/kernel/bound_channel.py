@@ -255,6 +255,8 @@ class BoundChannel:
         if self.board.post(notice):
             self.contexts[0].drop(None, "notice_overflow")
         self.noticed[type(notice).__name__] += 1
+        if self.node.observer is not None:
+            self.board.history.append((self.node.runtime.wall_time(), notice))
         now = self.node.runtime.now()
         since, count = self._logged.get(type(notice), (now, 0))
         if now - since > LOG_PERIOD:

@@ -21,6 +21,8 @@ class NoticeBoard:
 
     def __init__(self) -> None:
         self.recent: deque[object] = deque()
+        #: For the monitor: the last notices and their wall times, whether they were taken or not.
+        self.history: deque[tuple[float, object]] = deque(maxlen=20)
         self._summed: dict[tuple[type, str | None], Gap | Undelivered] = {}
         #: Every message that was ever reported: as not delivered to a peer, and as missed from
         #: a sender. None stands for the whole group, and for peers beyond `MAX_PEERS`.

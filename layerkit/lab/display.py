@@ -26,12 +26,14 @@ def names(summaries: Sequence[Summary]) -> list[str]:
 
 
 def chosen(summaries: Sequence[Summary], show: Sequence[str]) -> list[str]:
-    """`show`, or else the headline figures and those that the scenario adds."""
+    """`show`, or else the headline figures, those that the scenario adds, and `reached_nobody`
+    unless it is zero."""
     if not (every := names(summaries)):
         return []
     for name in set(show) - set(every):
         raise ConfigError(f"show: there is no figure `{name}`{nearest(name, every)}")
-    return list(show) or [*HEADLINE, *every[every.index("bytes_per_payload_byte") + 1 :]]
+    lost = ["reached_nobody"] if any(e.metrics.get("reached_nobody") for e in summaries) else []
+    return list(show) or [*HEADLINE, *lost, *every[every.index("bytes_per_payload_byte") + 1 :]]
 
 
 def unit(name: str) -> tuple[float, str]:

@@ -10,7 +10,7 @@ import attrs
 
 from layerkit.kernel import Duration, Rate, param
 
-from .run import Member, Run, Workload
+from .run import Member, Run, Workload, named
 
 
 @attrs.define
@@ -46,7 +46,7 @@ class _Fault(Workload):
         candidates = running[self.spare :]
         count = round(self.share * len(running)) if self.count is None else self.count
         victims = run.random.sample(candidates, min(count, len(candidates)))
-        run.mark(f"{self.name} of {len(victims)}")
+        run.mark(f"{self.name} of {named(victims)}")
         self.strike(run, victims)
         if self.until is not None:
             run.sim.at(self.until, functools.partial(self._end, run, victims))

@@ -13,7 +13,7 @@ import attrs
 from layerkit.kernel import ConfigError, param
 from layerkit.sim import Graph
 
-from .run import Metric, Run
+from .run import Metric, Run, Sent
 
 Figures = Mapping[str, float | None]
 
@@ -25,6 +25,12 @@ def ratio(part: float, whole: float) -> float | None:
 def percentile(ordered: Sequence[float], share: float) -> float | None:
     """By nearest rank."""
     return ordered[max(math.ceil(share * len(ordered)) - 1, 0)] if ordered else None
+
+
+def reached_nobody(run: Run) -> list[Sent]:
+    """The messages that no application got, whether or not any was owed them. An obsolete message
+    is allowed to go missing, so it does not count."""
+    return [sent for sent in run.sent if not sent.arrivals and not sent.obsolete]
 
 
 class DeliveryFigures(Metric):
@@ -48,6 +54,7 @@ class DeliveryFigures(Metric):
         return {
             "messages": len(run.sent),
             "deliveries": sum(len(sent.arrivals) for sent in run.sent),
+            "reached_nobody": len(reached_nobody(run)),
             "delivery_ratio": ratio(arrived[0], owed[0]),
             "delivery_ratio_all": ratio(arrived[1], owed[1]),
             "atomicity": ratio(complete, unkeyed),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -43,6 +43,13 @@ class Member:
     @property
     def alive(self) -> bool:
         return self.ended is None
+
+
+def named(members: Sequence[Member]) -> str:
+    """Their addresses, or their number if there are many."""
+    return (
+        ", ".join(e.address for e in members) if 0 < len(members) <= 3 else f"{len(members)} nodes"
+    )
 
 
 @attrs.define(eq=False)

@@ -226,10 +226,11 @@ def test_the_page(node, browser):
     eventually(lambda: "topic: news" in browser.texts("#messages td"))
     browser.find(".channel:last-child .leave").click()
     browser.driver.switch_to.alert.accept()
-    eventually(lambda: browser.texts(".channel .name") == ["bids"])
+    eventually(lambda: browser.texts(".channel .state") == ["ready", "left"])
     assert (browser.run("return window.ran"), browser.errors()) == (None, [])
     node.close()
     eventually(lambda: "not answering" in browser.find("#status").text)
+    assert browser.texts(".channel .state") == ["unknown", "left"]
 
 
 def test_the_page_shows_the_view(browser):
@@ -239,6 +240,55 @@ def test_the_page_shows_the_view(browser):
         with layerkit.open("cluster", join=first.address) as second:
             eventually(lambda: second.address in browser.texts(".members td"))
         assert (browser.run("return window.ran"), browser.errors()) == (None, [])
+
+
+def test_the_page_keeps_numbers_selections_and_its_width(browser, tmp_path):
+    meta = {"id": 1234567890123456789, "tiny": 1e-9, "long": "x" * 200}
+    with (
+        layerkit.open("cluster", monitor="127.0.0.1:0", meta=meta) as first,
+        layerkit.open("cluster", join=first.address) as second,
+    ):
+        browser.open(first.monitor_url)
+        shown = f"id: 1234567890123456789, tiny: 1e-9, long: {meta['long']}"
+        eventually(lambda: {shown, second.address} <= set(browser.texts(".members td")))
+        browser.run("getSelection().selectAllChildren(document.querySelector('.members td'))")
+        selected = browser.run("return String(getSelection())")
+        first.send("news", topic="t" * 200)
+        eventually(lambda: browser.texts("#messages tr"))
+        assert browser.run("return String(getSelection())") == selected != ""
+        overflow = "const e = document.documentElement; return e.scrollWidth - e.clientWidth"
+        for width in (500, 920, 1280):
+            browser.driver.set_window_size(width, 900)
+            browser.driver.save_screenshot(tmp_path / f"{width}.png")
+            assert browser.run(overflow) == 0
+
+
+def test_the_status_line_follows_a_replicated_group(browser, tmp_path):
+    def status():
+        return " ".join(browser.texts(".state, .summary"))
+
+    with layerkit.open("replicated", monitor="127.0.0.1:0") as first:
+        browser.open(first.monitor_url)
+        eventually(lambda: "not the primary" in " ".join(browser.texts(".notices li")))
+        assert status().startswith("joining There is no leader.")
+        assert first.notices()  # Taking them does not empty the page's history.
+        join = "replicated", "--join", first.address
+        with Process(*join), Process(*join):
+            eventually(lambda: "3 of 3, a majority" in status() and "ready" in status(), 60)
+            assert status().startswith(f"ready The leader is {first.address} (this node), in")
+            assert browser.texts("td:has(.leader)") == [f"{first.address}leader"]
+            assert browser.texts(".notices time")
+            browser.driver.save_screenshot(tmp_path / "ready.png")
+        eventually(lambda: status().startswith("stopped") and "Missing" in status(), 60)
+        obstacle = eventually(lambda: first.stats()["primary"]["obstacle"])
+        eventually(lambda: obstacle[1:] in status())
+        browser.driver.save_screenshot(tmp_path / "stopped.png")
+        browser.find(".leave").click()
+        browser.driver.switch_to.alert.accept()
+        eventually(lambda: status().startswith("left"))
+    eventually(lambda: "not answering" in browser.find("#status").text)
+    browser.driver.save_screenshot(tmp_path / "left.png")
+    assert status().startswith("left")
 
 
 class Blank(http.server.BaseHTTPRequestHandler):

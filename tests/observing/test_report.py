@@ -123,12 +123,30 @@ def test_the_page_shows_views_over_time(tmp_path, browser):
     browser.open((tmp_path / "r.html").as_uri())
     labels = [each.partition(": ")[2] for each in browser.texts("#views text") if ": " in each]
     assert sorted(labels) == ["1", "2", "2 ★", "3", "3", "3 ★"]
+    ticks = """return [...document.querySelectorAll(`${arguments[0]} [id^=xtick] text`)].map(
+        (each) => Math.round(each.getBoundingClientRect().x))"""
+    assert browser.run(ticks, "#views") == browser.run(ticks, "#charts") != []
+
+
+def test_the_page_counts_messages_that_a_stopped_group_never_delivered(tmp_path, browser):
+    (tmp_path / "s.yaml").write_text(
+        "duration: 8s\ngroups: {a: {count: 3, stack: replicated}}\n"
+        "workload: [publish: {senders: 3, rate: 1, begin: 2s, end: 6s}]\n"
+        "faults: [crash: {at: 4s, count: 2}]"
+    )
+    assert cli("sim", "s.yaml", "--report", "r.html", cwd=tmp_path).returncode == 0
+    browser.open((tmp_path / "r.html").as_uri())
+    tiles = dict(zip(browser.texts(".tiles dt"), browser.texts(".tiles dd"), strict=True))
+    assert (tiles["delivery_ratio"], tiles["reached_nobody"]) == ("100.0 %", "2")
+    assert "No node was owed 2 of them" in browser.find("#unheard").text
+    assert "at the end of the run" in browser.find("#owed").text
 
 
 def test_the_page(chain, browser):
     browser.open((chain / "r.html").as_uri())
     assert browser.texts(".stack b") == ["app", "Picky", "stream", "tree", "tcp"]
-    assert {ODD, "crash of 1", "latency, ms"} <= set(browser.texts("#charts text"))
+    assert {ODD, "latency, ms"} <= set(browser.texts("#charts text"))
+    assert any(re.fullmatch(r"crash of \S+-\d:1", each) for each in browser.texts("#charts text"))
     assert len(browser.texts("#topology circle.down")) == 1
     browser.set("#time", 4)
     assert (browser.find("#clock").text, len(browser.texts("#topology circle"))) == ("0.50 s", 2)

@@ -12,7 +12,7 @@ import pytest
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from tests.support import ROOT, eventually, free_address
+from tests.support import ROOT, Process, eventually, free_address
 
 
 @pytest.fixture
@@ -94,6 +94,12 @@ def test_three_workers_act_as_one_and_outlive_a_kill(shop, browser, tmp_path):
     eventually(lambda: len(online()) == 3 and everyone() == ["ana"])
     workers = sorted(online(), key=lambda pid: not online()[pid])  # The browser's is first.
     with contextlib.ExitStack() as open_sockets:
+        (folder,) = tmp_path.glob("layerkit-*/web-cluster")
+        stranger = open_sockets.enter_context(Process("cluster", "--join", f"dir:{folder}"))
+        open_sockets.callback(stranger.wait)
+        open_sockets.callback(stranger.popen.terminate)
+        stranger.write("not a worker")
+        eventually(lambda: len(os.listdir(folder)) == 4, 60)
         names = ["bo", "cy", "di"]
         visitors = [visit(name, pid, workers) for name, pid in zip(names, workers, strict=True)]
         expected = dict(zip(workers, [["ana", "bo"], ["cy"], ["di"]], strict=True))
@@ -116,6 +122,9 @@ def test_three_workers_act_as_one_and_outlive_a_kill(shop, browser, tmp_path):
         assert browser.errors() == []
 
         # The browser moves to another worker, and uvicorn starts a new one.
+        browser.find("#coffee input").send_keys("9")
+        os.kill(workers[0], signal.SIGSTOP)
+        browser.find("#say input").send_keys("anyone?\n")
         os.kill(workers[0], signal.SIGKILL)
         eventually(lambda: workers[0] not in online() and everyone() == ["ana", "cy", "di"])
         eventually(lambda: (tmp_path / "log").read_text().count("startup complete") == 4, 90)
@@ -125,6 +134,9 @@ def test_three_workers_act_as_one_and_outlive_a_kill(shop, browser, tmp_path):
         seen = [name for each in hear(late, "online")["workers"] for name in each["visitors"]]
         assert sorted(seen) == ["ana", "cy", "di", "ed"]
         late.send("sorry I am late")
-        eventually(lambda: browser.texts("#chat li")[2:] == [f"ed sorry I am late via {heir}"])
+        eventually(lambda: browser.texts("#chat li")[4:] == [f"ed sorry I am late via {heir}"])
+        lost, unsent = browser.texts("#chat .gap")
+        assert "missing here" in lost and unsent == "This line may not have been sent: anyone?"
+        assert browser.find("#coffee input").get_property("value") == "2509"
         browser.driver.save_screenshot(tmp_path / "page.png")
     eventually(lambda: everyone() == ["ana"])

@@ -4,7 +4,10 @@
 const PERIOD = 1000;
 const ROWS = 50;
 const byId = (id) => document.getElementById(id);
+const MAX_LEFT = 10;
 const cards = new Map();
+// The channels that are known to be leaving, since the node may end before it can say that they left.
+const leaving = new Set();
 
 // The token moves out of the address bar, where others could read it.
 function takeToken() {
@@ -20,11 +23,47 @@ function element(tag, className, ...children) {
   return made;
 }
 
+// Changes only what differs, so that selected text stays selected and lists keep their scrolling.
+function patch(parent, ...children) {
+  const wanted = [...element("div", "", ...children).childNodes];
+  wanted.forEach((fresh, index) => {
+    const old = parent.childNodes[index];
+    if (!old) parent.append(fresh);
+    else if (old.nodeName !== fresh.nodeName) old.replaceWith(fresh);
+    else if (fresh instanceof Text) {
+      if (old.data !== fresh.data) old.data = fresh.data;
+    } else {
+      if (old.className !== fresh.className) old.className = fresh.className;
+      patch(old, ...fresh.childNodes);
+    }
+  });
+  while (parent.childNodes.length > wanted.length) parent.lastChild.remove();
+}
+
+// New rows would move the others, so a list stands still while text in it is selected.
+function patchList(list, rows) {
+  const selection = getSelection();
+  if (selection.isCollapsed || !list.contains(selection.anchorNode)) patch(list, ...rows);
+}
+
+// JavaScript's numbers have only 53 bits, so longer integers are read as text.
+function parse(json) {
+  const token = /"(?:[^"\\]|\\.)*"|[-+.\deE]+/g;
+  return JSON.parse(json.replace(token, (each) => (/^-?\d{16,}$/.test(each) ? `"${each}"` : each)));
+}
+
+// A layer's measurements are rounded for reading. The application's values are shown exactly.
+function rounded(value) {
+  if (typeof value === "number" && !Number.isInteger(value)) {
+    return Math.abs(value) < 1 ? +value.toPrecision(4) : +value.toFixed(3);
+  }
+  if (!value || typeof value !== "object") return value;
+  if (Array.isArray(value)) return value.map(rounded);
+  return Object.fromEntries(Object.entries(value).map(([key, part]) => [key, rounded(part)]));
+}
+
 function text(value, between = ", ") {
   if (value === null || value === "") return "–";
-  if (typeof value === "number") {
-    return Number.isInteger(value) ? String(value) : String(+value.toFixed(value < 1 ? 6 : 3));
-  }
   if (typeof value !== "object") return String(value);
   const inner = (part) => (part && typeof part === "object" ? `[${text(part)}]` : text(part));
   const parts = Array.isArray(value)
@@ -40,7 +79,7 @@ function sessionRow(session) {
   const facts = Object.entries(session.stats)
     .filter(([name, value]) => name !== "dropped" || text(value) !== "none")
     .map(([name, value]) => {
-      const shown = text(value, "\n");
+      const shown = text(rounded(value), "\n");
       const kind = `${name === "dropped" ? "dropped" : ""} ${shown.length > 70 ? "wide" : ""}`;
       return element("div", kind, element("dt", "", name), element("dd", "", shown));
     });
@@ -64,6 +103,7 @@ async function leave(name) {
       headers: { Authorization: `Bearer ${token.trim()}` },
     });
     if (answer.status === 403) sessionStorage.removeItem("token");
+    if (answer.ok) leaving.add(name);
     complain(answer.ok ? "" : await answer.text());
   } catch {
     complain("The node did not answer. It may have ended as it left.");
@@ -79,16 +119,37 @@ function showChannel(channel) {
     cards.set(channel.name, card);
     byId("channels").append(card);
   }
-  const part = (name) => cards.get(channel.name).querySelector(`.${name}`);
-  Object.assign(part("state"), { textContent: channel.state, className: `state badge ${channel.state}` });
-  part("peers").replaceChildren(element("span", "quiet", "Peers: "), text(channel.peers));
+  const card = cards.get(channel.name);
+  const part = (name) => card.querySelector(`.${name}`);
+  if (card.classList.contains("left")) leaving.delete(channel.name); // It has been opened again.
+  if (channel.status === "leaving") leaving.add(channel.name);
+  showStatus(card, channel.status, channel.summary);
+  patch(part("peers"), element("span", "quiet", "Peers: "), text(channel.peers));
   part("view").hidden = !channel.members;
-  part("members").replaceChildren(...Object.entries(channel.members ?? {}).map(
-    ([address, meta]) => element("tr", "", element("td", "", address), element("td", "", text(meta))),
-  ));
-  part("notices").replaceChildren(...channel.notices.map((notice) => element("li", "", notice)));
-  part("sessions").replaceChildren(...channel.sessions.map(sessionRow));
+  patch(part("members"), ...Object.entries(channel.members ?? {}).map(([address, meta]) => {
+    const mark = address === channel.view.leader ? [element("span", "badge leader", "leader")] : [];
+    return element("tr", "", element("td", "", address, ...mark), element("td", "", text(meta)));
+  }));
+  part("history").hidden = !channel.history.length;
+  patchList(part("notices"), channel.history.reverse().map((notice) => {
+    const time = new Date(notice.time * 1000).toLocaleString("sv"); // As in 2030-12-31 23:59:00.
+    return element("li", "", element("time", "", time), " ", notice.text);
+  }));
+  patch(part("sessions"), ...channel.sessions.map(sessionRow));
 }
+
+function showStatus(card, status, summary) {
+  card.classList.toggle("left", status === "left");
+  card.querySelector(".leave").disabled = ["unknown", "leaving"].includes(status);
+  for (const [name, kind, words] of [["state", "state badge", status], ["summary", "summary", summary]]) {
+    const part = card.querySelector(`.${name}`);
+    part.className = `${kind} ${status}`;
+    patch(part, words);
+  }
+}
+
+const showLeft = (card) => showStatus(card, "left", "This node has left the channel.");
+const leftCards = () => [...cards].filter(([, card]) => card.classList.contains("left"));
 
 function messageRow(message) {
   const time = new Date(message.time * 1000).toLocaleTimeString("en-GB", {
@@ -98,34 +159,48 @@ function messageRow(message) {
   const { channel, action, event, source, to, headers } = message;
   const cells = [time, channel, action, event, source, to, fields, headers];
   const kind = action.startsWith("dropped") ? "dropped" : "";
-  return element("tr", kind, ...cells.map((cell) => element("td", "", text(cell))));
+  return element("tr", kind, ...cells.map((cell) => element("td", ["–", "none"].includes(text(cell)) ? "empty" : "", text(cell))));
 }
 
 function show(node) {
   document.title = `${node.address} · layerkit`;
-  byId("address").textContent = node.address;
+  patch(byId("address"), node.address);
   for (const [name, card] of cards) {
-    if (!node.channels.some((channel) => channel.name === name)) {
-      card.remove();
-      cards.delete(name);
-    }
+    if (!node.channels.some((channel) => channel.name === name)) showLeft(card);
   }
   node.channels.forEach(showChannel);
+  for (const [name, card] of leftCards().slice(0, -MAX_LEFT)) {
+    card.remove();
+    cards.delete(name);
+    leaving.delete(name);
+  }
   byId("none").hidden = node.channels.length > 0;
-  byId("messages").replaceChildren(...node.messages.slice(-ROWS).reverse().map(messageRow));
+  patchList(byId("messages"), node.messages.slice(-ROWS).reverse().map(messageRow));
+}
+
+// Returns the node's own status, as its text and its class.
+function showSilence() {
+  for (const [name, card] of cards) {
+    if (leaving.has(name) || card.classList.contains("left")) showLeft(card);
+    else showStatus(card, "unknown", "The node is not answering. Below is its last known state.");
+  }
+  const hasLeft = cards.size > 0 && leftCards().length === cards.size;
+  return hasLeft ? ["left, and not answering any more", ""] : ["not answering", "lost"];
 }
 
 async function update() {
   let status = ["paused", ""];
   if (!byId("pause").checked) {
     try {
-      show(await (await fetch("stats.json", { signal: AbortSignal.timeout(5000) })).json());
+      const answer = await fetch("stats.json", { signal: AbortSignal.timeout(5000) });
+      show(parse(await answer.text()));
       status = ["live", "live"];
     } catch {
-      status = ["not answering: this is its last state", "lost"];
+      status = showSilence();
     }
   }
-  Object.assign(byId("status"), { textContent: status[0], className: `badge ${status[1]}` });
+  byId("status").className = `badge ${status[1]}`;
+  patch(byId("status"), status[0]);
   setTimeout(update, PERIOD);
 }
 

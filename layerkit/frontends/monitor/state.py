@@ -14,6 +14,7 @@ from layerkit.events import NewView
 from layerkit.kernel.bound_channel import Session
 
 from .recent import Recent
+from .status import status_of
 
 #: The version of the form of `/stats.json`.
 FORMAT = 1
@@ -40,7 +41,7 @@ def stats_of(session: Session) -> dict[str, Any]:
 
 
 class Censor:
-    """Makes values fit for JSON, and hides any secret parameter that a layer lets slip."""
+    """Makes values fit for JSON, and hides any secret parameter that a layer includes in them."""
 
     def __init__(self, node: NodeCore) -> None:
         sessions = {ctx.session for each in node.kernel.channels.values() for ctx in each.contexts}
@@ -84,12 +85,23 @@ def describe(node: NodeCore, recent: Recent) -> dict[str, Any]:
 
 
 def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
-    bound, view = channel.bound, channel.app.listeners.latest(NewView)
+    bound, latest = channel.bound, channel.app.listeners.latest(NewView)
+    view = None if latest is None else latest.view
+    stats = {ctx.session: stats_of(ctx.session) for ctx in bound.listed}
+    status, sentences = status_of(channel, view, list(stats.values()))
+    about_view = {name: getattr(view, name, None) for name in ("epoch", "primary", "leader")}
     return {
         "name": channel.name,
         "state": "leaving" if channel.closing else "ready" if channel.app.ready else "joining",
         "peers": censor.plain(list(channel.app.joining.peers)),
-        "members": None if view is None else censor.plain(view.view.members),
+        "members": None if view is None else censor.plain(view.members),
+        "view": None if view is None else censor.plain(about_view),
+        "status": status,
+        "summary": censor.text(" ".join(sentences)),
+        "history": [
+            {"time": time, "kind": type(notice).__name__, "text": censor.text(notice)}
+            for time, notice in bound.board.history
+        ],
         "notices": censor.plain(list(bound.board.recent)[-MAX_NOTICES:]),
         "sessions": [
             {
@@ -98,7 +110,7 @@ def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
                 "sharing": sharing(session),
                 "channels": [each.channel for each in session.contexts],
                 "settings": censor.plain(values.shown(type(session.layer), session.arguments)),
-                "stats": censor.plain(stats_of(session)),
+                "stats": censor.plain(stats[session]),
             }
             for session in (ctx.session for ctx in bound.listed)
         ],

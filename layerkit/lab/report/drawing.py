@@ -39,11 +39,19 @@ _STYLE: Any = {
 
 
 @contextlib.contextmanager
-def canvas(width: float, height: float) -> Iterator[Figure]:
+def canvas(width: float, height: float, *, is_timeline: bool = False) -> Iterator[Figure]:
+    """The margins of a timeline are left to `align_time`."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         # The browser draws the text, with fonts of its own.
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield Figure((width, height), layout="constrained")
+        yield Figure((width, height), layout=None if is_timeline else "constrained")
+
+
+def align_time(figure: Figure, headroom: float) -> None:
+    """Gives a chart over time fixed side margins, so that all such charts line up on the page.
+    `headroom` is in inches."""
+    height = figure.get_figheight()
+    figure.subplots_adjust(0.1, 0.45 / height, 0.985, 1 - headroom / height, hspace=0.15)
 
 
 def svg(figure: Figure) -> Markup:

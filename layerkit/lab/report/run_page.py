@@ -9,9 +9,9 @@ from typing import Any
 from layerkit.sim import Radio
 
 from .. import display
-from ..metrics import percentile, ratio
+from ..metrics import percentile, ratio, reached_nobody
 from ..results import Result
-from ..run import Run, Sent
+from ..run import JOIN_GRACE, Run, Sent
 from ..scenario import ScenarioFile
 from . import drawing, views
 from .recording import MAX_DRAWN, MAX_VIEWS, Recording
@@ -28,16 +28,22 @@ def write(
 ) -> None:
     run = recording.run
     missed = [each.number for each in run.sent if _missing(run, each)]
-    # An obsolete message is allowed to go missing, so it is the less telling.
+    # An obsolete message is allowed to go missing, so show those only if there are no others.
     missed = [each for each in missed if not run.sent[each].obsolete] or missed
-    network = run.sim.network
+    unheard, network = [each.number for each in reached_nobody(run)], run.sim.network
     drawing.write_page(
         path,
         "run.html",
         title=file.path.name,
         description=file.description,
         result=result,
-        headline=display.HEADLINE,
+        headline=[*display.HEADLINE, "messages", "reached_nobody"],
+        stay=run.scenario.timing.stay,
+        grace=JOIN_GRACE,
+        unheard=unheard[:MAX_MISSED],
+        unheard_count=len(unheard),
+        unowed_count=sum(not run.owed(run.sent[each]) for each in unheard),
+        leaders=views.leaders(recording),
         command=command,
         stacks=_stacks(recording),
         charts=_charts(recording),
@@ -60,7 +66,7 @@ def write(
             "faults": run.marks[:MAX_FAULTS],
             "messages": [
                 _message(recording, run.sent[each])
-                for each in recording.follower.choose(set(missed))
+                for each in recording.follower.choose(set(missed or unheard))
             ],
         },
     )
@@ -113,7 +119,7 @@ def _charts(recording: Recording) -> str:
             arrived[span] += len(times)
     samples = [(0.0, 0), *zip(recording.times, recording.bytes_sent, strict=True)]
     rates = [(b[1] - a[1]) / (b[0] - a[0] or 1) / 1000 for a, b in itertools.pairwise(samples)]
-    with drawing.canvas(11, 5.4) as figure:
+    with drawing.canvas(11, 5.4, is_timeline=True) as figure:
         delivery, latency, traffic = figure.subplots(3, sharex=True)
 
         def plot(axes: Any, values: list[float | None], scale: float, label: str) -> None:
@@ -121,7 +127,11 @@ def _charts(recording: Recording) -> str:
             axes.plot([x for x, _ in points], [y for _, y in points], ".-", label=label)
 
         plot(delivery, list(map(ratio, arrived, owed)), 100, "delivered")
-        delivery.set(ylabel="delivered, %", ylim=(0, 108))
+        delivery.set(ylabel="delivered, %", ylim=(-8, 108))
+        if unheard := {min(int(e.time / width), SPANS - 1) for e in reached_nobody(run)}:
+            places = [(span + 0.5) * width for span in sorted(unheard)]
+            style = {"color": "#c93c20", "label": "messages that reached nobody"}
+            delivery.legend(handles=delivery.plot(places, [0] * len(places), "x", **style))
         for share, label in ((0.5, "median"), (0.99, "99th percentile")):
             plot(latency, [percentile(sorted(each), share) for each in latencies], 1000, label)
         latency.set(ylabel="latency, ms", ylim=(0, 1.1 * max(latency.get_ylim()[1], 1)))
@@ -134,9 +144,12 @@ def _charts(recording: Recording) -> str:
             for axes in (delivery, latency, traffic):
                 axes.axvline(time, color="#c93c20", linewidth=0.8, linestyle="--")
             if len(run.marks) <= NAMED_FAULTS:
-                line = next(n for n in itertools.count() if free_from.get(n, 0) <= time)
-                free_from[line] = time + (len(fault) + 1) * SPANS * width / 140
+                length = (len(fault) + 1) * SPANS * width / 140
+                start = max(min(time, SPANS * width - length), 0)
+                line = next(n for n in itertools.count() if free_from.get(n, 0) <= start)
+                free_from[line] = start + length
                 up, place = (0, 3 + 11 * line), delivery.get_xaxis_transform()
-                delivery.annotate(fault, (time, 1), up, place, "offset points", color="#c93c20")
+                delivery.annotate(fault, (start, 1), up, place, "offset points", color="#c93c20")
         figure.align_ylabels()
+        drawing.align_time(figure, 0.1 + 0.16 * len(free_from))
         return drawing.svg(figure)

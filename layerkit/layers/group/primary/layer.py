@@ -116,8 +116,10 @@ class Primary(Layer):
         self._standing = Standing(expect=self.expect, uses_clock=self.clock)
 
     def stats(self) -> dict[str, Any]:
-        last = self._standing.last
+        last, is_outside = self._standing.last, self._epoch and self._phase is Phase.OUTSIDE
+        decision = self._vote.decision if is_outside else None
         return {
+            "obstacle": decision and decision.obstacle,
             "primary": self._shown.view.primary,
             "leader": self._shown.view.leader,
             "phase": self._phase.name.lower(),
