@@ -3,13 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint soak soak-deployments bench reference figures bytecode clean
+.PHONY: demo test test-windows lint soak soak-deployments bench reference figures bytecode clean
 
 demo: $(VENV)/.core
 	$(BIN)/layerkit demo
 
 test: bytecode
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# On Windows' own Python, under Wine. The first run installs both.
+WINDOWS_TESTS ?= tests/api tests/net tests/hosts/test_loops.py tests/layers/cluster tests/discovery \
+	tests/storage
+test-windows: | $(BIN)/python
+	$(BIN)/python tests/hosts/windows.py $(VENV)/windows -q $(WINDOWS_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -21,6 +21,9 @@ SHARED = ROOT.parent / "shared"
 SOAK = bool(os.environ.get("LAYERKIT_SOAK"))
 LAYERKIT = [sys.executable, "-m", "layerkit"]
 
+WINDOWS = sys.platform == "win32"
+
+posix_only = pytest.mark.skipif(WINDOWS, reason="it needs fork, signals, locks or modes of POSIX")
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="there is no ../shared")
 
 

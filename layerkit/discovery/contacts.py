@@ -148,7 +148,8 @@ class ContactList:
         """The other nodes that a contact stands for.
 
         A name may have an address of each family for the same node, as `localhost` has, and the
-        node may listen on only one. So only addresses of one family show that there are several.
+        node may listen on only one. So only addresses of one family count as different nodes. That
+        is the family in which the name leads to this node, or else the family of its address.
         """
         if "://" in contact:
             return [contact]
@@ -159,10 +160,12 @@ class ContactList:
         others = [each for each in found if each not in own]
         if any(map(address.is_loopback, own)):
             return [each for each in others if _is_ipv6(each) in map(_is_ipv6, own)]
-        alike = [each for each in found if _is_ipv6(each) == _is_ipv6(self.ctx.address)] or found
-        if self._among_equals and len(alike) > 1:
+        families = {*map(_is_ipv6, own)}
+        is_ipv6 = families.pop() if len(families) == 1 else _is_ipv6(self.ctx.address)
+        alike = [each for each in found if _is_ipv6(each) == is_ipv6] or found
+        if own or (self._among_equals and len(alike) > 1):
             return [each for each in alike if each not in own]
-        return others if own else [contact]
+        return [contact]
 
     def _is_self(self, place: str) -> bool:
         announced = self._watch.addresses.get(self.ctx.address, ())

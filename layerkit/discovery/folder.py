@@ -25,43 +25,50 @@ class FolderSource(SharedSource):
     def __init__(self, ctx: Context, key: str, name: Any) -> None:
         super().__init__(ctx, key, name, FOLDER_PAUSE)
         self._folder: Folder = ctx.runtime.folder(name.place, private=name.private)
-        self._published: Lease | None = None
+        self._has_published = False
         self._leases: list[Lease] = []
-        #: Counts the readings made on the loop, each of which outdates one that is under way.
-        self._readings = 0
+        #: Readings are numbered, because one that was waited for can overtake an earlier one.
+        self._started = self._newest = 0
+        #: The channels that await their first listing, each with the first reading that may serve.
+        self._newcomers: dict[Seeker, int] = {}
 
     def add(self, seeker: Seeker) -> None:
+        """Waits a moment for the disk, so that `open` can raise if the folder is unusable. If the
+        disk is slower than that, its error becomes a notice."""
         self._seekers[seeker] = None
-        self._readings += 1
+        self._started += 1
+        self._newcomers[seeker] = self._started
+        take = functools.partial(self._take, self._started)
         try:
-            self._publish()
-            listing = self._folder.read()
+            listing = self._folder.exchange(
+                self._lease(), lambda *outcome: late(*outcome), wait=True
+            )
         except OSError as error:
             raise ConfigError(self._explain(error)) from None
-        self._take(self._readings, listing)
-        self._show(seeker)
+        if listing is None:
+            late = self._expect(take)
+            return
+        take(listing)
         if len(self._seekers) == 1:
             self._ask_later()
 
     def remove(self, seeker: Seeker) -> None:
         super().remove(seeker)
+        self._newcomers.pop(seeker, None)
         if not self._seekers:
             self._folder.close()
 
-    def _publish(self) -> None:
+    def _lease(self) -> Lease | None:
         """An observer is nobody's contact, so a node with no other channel writes nothing."""
         members = (each.ctx for each in self._seekers if "observer" not in each.ctx.below)
-        lease = Lease(self._scope.address, frozenset(ctx.channel for ctx in members))
-        if lease != self._published and (lease.channels or self._published):
-            self._folder.publish(lease)
-            self._published = lease
+        channels = frozenset(ctx.channel for ctx in members)
+        self._has_published |= bool(channels)
+        return Lease(self._scope.address, channels) if self._has_published else None
 
     def _ask(self) -> None:
-        try:
-            self._publish()  # A channel may have closed, or the node have moved.
-        except OSError as error:
-            self._failed(error)
-        self._call(self._folder.read, functools.partial(self._take, self._readings))
+        self._started += 1
+        take = functools.partial(self._take, self._started)
+        self._folder.exchange(self._lease(), self._expect(take))
 
     def _take(self, reading: int, listing: Listing) -> None:
         for reason, count in listing.ignored.items():
@@ -74,11 +81,15 @@ class FolderSource(SharedSource):
             )
             for seeker in self._seekers:
                 seeker.ctx.notify(Unreachable(self._name, reason))
+        if reading < self._newest:
+            return
         leases = sorted(listing.leases, key=lambda lease: lease.address)
-        if reading == self._readings and leases != self._leases:
-            self._leases = leases
-            self._pause.longest = min(max(FOLDER_PAUSE, len(leases) / PACE), LEASE / 4)
-            for seeker in list(self._seekers):
+        has_changed, self._leases, self._newest = leases != self._leases, leases, reading
+        self._pause.longest = min(max(FOLDER_PAUSE, len(leases) / PACE), LEASE / 4)
+        for seeker in list(self._seekers):
+            if self._newcomers.get(seeker, 0) > reading:
+                continue
+            if self._newcomers.pop(seeker, None) or has_changed:
                 self._show(seeker)
 
     def _show(self, seeker: Seeker) -> None:

@@ -38,7 +38,7 @@ class FunctionSource(SharedSource):
             seeker.show(self, self._found)
 
     def _ask(self) -> None:
-        self._call(self._collect, self._take)
+        self._scope.runtime.off_loop(self._collect, self._expect(self._take))
 
     def _collect(self) -> list[Any]:
         """Off the loop, since the function may be a generator."""

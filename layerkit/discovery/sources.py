@@ -55,7 +55,7 @@ class SharedSource:
         self._pause = Backoff(FIRST_PAUSE, longest_pause)
         self._alarm = Alarm(self._scope)
         self._is_asking = False
-        #: When each trouble may be told again.
+        #: For each notice, the time from which it may be repeated.
         self._told: BoundedMap[str, float] = BoundedMap(16)
 
     def add(self, seeker: Seeker) -> None:
@@ -72,7 +72,9 @@ class SharedSource:
             self._scope.close()
             del self._scope.services[self._key]
 
-    def _call(self, work: Callable[[], Any], take: Callable[[Any], object]) -> None:
+    def _expect(self, take: Callable[[Any], object]) -> Callable[[Any, Any], object]:
+        """Returns the function to call with the source's answer or error. `take` gets an answer."""
+
         def done(result: Any, error: BaseException | None) -> None:
             if self._scope.closed:
                 return
@@ -88,7 +90,7 @@ class SharedSource:
         self._is_asking = True
         late = LocalFault(f"join: {self._name} has not answered for {REMINDER:g} s")
         self._alarm.set(REMINDER, lambda: self._report("slow_contact_source", late))
-        self._scope.runtime.off_loop(work, functools.partial(self._scope.soon, done))
+        return functools.partial(self._scope.soon, done)
 
     def _ask_later(self) -> None:
         self._alarm.set(self._pause.next(), self._ask)

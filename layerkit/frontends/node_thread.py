@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from layerkit.api.calls import Done
 from layerkit.api.outcome import Outcome
 from layerkit.kernel import LayerkitError
-from layerkit.net.loops import AsyncioLoop, LoopThread
+from layerkit.net.loops import LoopThread, ThreadLoop
 
 from .driver import Work, run, tie
 from .handoff import Handoff
@@ -51,7 +51,7 @@ class NodeThread(SocketDriver):
         self._afterwards = threading.RLock()
         self._thread = LoopThread(self._has_stopped)
         self._node: Closable | None = None
-        super().__init__(AsyncioLoop(self._thread.loop))
+        super().__init__(ThreadLoop(self._thread))
 
     @property
     def is_current(self) -> bool:

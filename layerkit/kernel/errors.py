@@ -22,7 +22,7 @@ class ConfigError(LayerkitError, ValueError):
 
 
 class LoopError(ConfigError, RuntimeError):
-    """`layerkit.aio` has no running loop, or one of a kind that it cannot use."""
+    """There is no loop to run on: `layerkit.aio` has no running one, or eventlet is in the way."""
 
 
 class NoHandler(ConfigError):

@@ -136,13 +136,17 @@ class Listing:
 
 
 class Folder(Closable, Protocol):
-    """A place where nodes find each other. Its methods may block, and raise `OSError`. Closing it
-    withdraws this node's lease."""
+    """A place where nodes find each other. Closing it withdraws this node's lease."""
 
-    def publish(self, lease: Lease) -> None: ...
-
-    def read(self) -> Listing:
-        """It also renews this node's lease."""
+    def exchange(
+        self,
+        lease: Lease | None,
+        done: Callable[[Any, BaseException | None], object],
+        *,
+        wait: bool = False,
+    ) -> Listing | None:
+        """Publish or renew `lease`, then read the folder, and call `done` with the `Listing` or the
+        error. With `wait`, a prompt listing is returned instead, and a prompt `OSError` raised."""
 
 
 #: One change to a data directory: a table, a key, and its new value or None to delete it.

@@ -137,14 +137,19 @@ class UdpSocket:
             adopt = self._runtime.reactor.adoptDatagramPort
             self._ports.append(adopt(made.fileno(), family, _Reader(self._handler), 65536))
             self._runtime.twisted_log.attach(self._ports[-1])
-        return forking.close_in_child(self._ports[-1].getHandle())  # type: ignore[no-any-return]
+        # Twisted's copy starts with the default timeout, and under gevent it would wait.
+        adopted: socket.socket = self._ports[-1].getHandle()
+        adopted.setblocking(False)
+        return forking.close_in_child(adopted)
 
     def _join(self, host: str, group: str, announced: str | None) -> None:
         group_host, group_port = address.split(group)
         if ":" in host or ":" in group_host:
             raise ListenError(f"cannot use the group {group}: groups are IPv4 only")
         hears = self.address == address.join("0.0.0.0", group_port)
-        listening = self._socket if hears else self._open(group_host, group_port, shared=True)
+        # Binding to the group's address keeps other traffic out, but Windows refuses it.
+        bound = "0.0.0.0" if sys.platform == "win32" else group_host
+        listening = self._socket if hears else self._open(bound, group_port, shared=True)
         interface = host
         if host == "0.0.0.0":  # The system would go by the default route, and there may be none.
             is_local = any(announced == each for each, _ in interfaces.hosts())

@@ -168,8 +168,10 @@ def _try_lock(file: FileIO) -> bool:
             msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
         else:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except (BlockingIOError, PermissionError):
-        return False
+    except OSError as error:
+        if isinstance(error, BlockingIOError | PermissionError) or sys.platform == "win32":
+            return False  # Wine sets no `errno`, and Windows has only one way to fail here.
+        raise
     return True
 
 

@@ -4,6 +4,9 @@ A file is written under another name and then renamed, so that none is read half
 shows in two ways that it is alive. It holds a lock on the file, which the kernel drops when the
 process dies, so processes on the same machine know of a death at once. And it touches the file at
 each reading, which renews its lease, for those on other machines.
+
+On an SMB share a lock is mandatory, so nobody else could read a locked file (see flock(2)). There,
+as on Windows, a file is not locked, and only its lease shows that its owner is alive.
 """
 
 from __future__ import annotations
@@ -14,13 +17,12 @@ import functools
 import json
 import os
 import re
-import socket
 import stat
 import sys
 import tempfile
-import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -31,6 +33,7 @@ from layerkit.kernel.runtime import LEASE, Lease, Listing
 from layerkit.wire import address
 
 from . import forking
+from .machine import this_machine
 
 if sys.platform != "win32":
     import fcntl
@@ -57,46 +60,52 @@ class _Watched:
 
 
 class DiskFolder:
-    """The `Folder` of a node on real sockets. Any thread may use it."""
+    """One node's use of a folder. Every method may block, so `FolderWorker` calls them."""
 
     def __init__(self, place: str, *, private: bool) -> None:
-        self._path = private_root() / place if private else Path(place)
-        self._private = private
-        self._own = self._path / f"layerkit-{os.urandom(8).hex()}.json"
+        self._place, self._private = place, private
+        self._name = f"layerkit-{os.urandom(8).hex()}"
         self._lease: Lease | None = None
         self._file: FileIO | None = None
+        self._may_lock = True
         self._watched: dict[str, _Watched] = {}
         self._strangers = 0
-        self._lock = threading.Lock()
+
+    @functools.cached_property
+    def _path(self) -> Path:
+        return private_root() / self._place if self._private else Path(self._place)
+
+    @property
+    def _own(self) -> Path:
+        return self._path / f"{self._name}.json"
 
     def publish(self, lease: Lease) -> None:
-        with self._lock:
+        if lease != self._lease:
             self._write(lease)
             self._lease = lease
 
     def read(self) -> Listing:
-        with self._lock:
-            if self._private:
-                self._prepare()
-            disk_time = self._renew()
-            try:
-                names = os.listdir(self._path)
-            except FileNotFoundError:
-                names = []
-            ours = sorted(filter(_OURS.fullmatch, names))[:MAX_FILES]
-            strangers, self._strangers = self._strangers, len(names) - len(ours)
-            ignored = Counter(junk=self._strangers - strangers)
-            self._watched = {name: self._watched[name] for name in ours if name in self._watched}
-            others = (name for name in ours if not name.startswith(self._own.stem))
-            leases = [self._examine(name, disk_time, ignored) for name in others]
-            return Listing([each for each in leases if each is not None], dict(+ignored))
+        """Also renews this node's lease."""
+        if self._private:
+            self._prepare()
+        disk_time = self._renew()
+        try:
+            names = os.listdir(self._path)
+        except FileNotFoundError:
+            names = []
+        ours = sorted(filter(_OURS.fullmatch, names))[:MAX_FILES]
+        strangers, self._strangers = self._strangers, len(names) - len(ours)
+        ignored = Counter(junk=self._strangers - strangers)
+        self._watched = {name: self._watched[name] for name in ours if name in self._watched}
+        others = (name for name in ours if not name.startswith(self._name))
+        leases = [self._examine(name, disk_time, ignored) for name in others]
+        return Listing([each for each in leases if each is not None], dict(+ignored))
 
     def close(self) -> None:
-        with self._lock:
-            self._lease = None
-            if self._file is not None:
-                _remove(self._own)
-                self._file.close()
+        self._lease = None
+        if self._file is not None:
+            with contextlib.closing(self._file), contextlib.suppress(OSError):
+                _despite_readers(self._own.unlink)
 
     # This node's file
 
@@ -118,21 +127,26 @@ class DiskFolder:
 
     def _write(self, lease: Lease) -> None:
         self._prepare()
-        kernel, network = _machine()
         fields = {"format": FORMAT, "address": lease.address, "channels": sorted(lease.channels)}
-        fields |= {"pid": os.getpid(), "kernel": kernel, "network": network}
+        fields |= {key: each for key, each in this_machine()._asdict().items() if each is not None}
+        fields["pid"] = os.getpid()
         draft = self._own.with_suffix(".tmp")
         file = forking.close_in_child(FileIO(draft, "x"))
         try:
-            fields["locked"] = _try_lock(file.fileno(), exclusive=True)
+            fields["locked"] = self._may_lock and _try_lock(file.fileno(), exclusive=True)
             data = json.dumps(fields).encode()
             if file.write(data) != len(data):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-            if sys.platform == "win32":  # It renames no open file.
-                file.close()
-            elif not self._private:  # A network disk may hold data back until then.
+            if not self._private:  # A network disk may hold data back until it is synced.
                 os.fsync(file.fileno())
-            os.replace(draft, self._own)
+            if fields["locked"] and _is_unreadable(draft):
+                self._may_lock = False
+                file.close()
+                draft.unlink()
+                return self._write(lease)
+            if not fields["locked"]:  # Windows and SMB may refuse to rename an open file.
+                file.close()
+            _despite_readers(lambda: os.replace(draft, self._own))
         except BaseException:
             file.close()
             _remove(draft)
@@ -158,7 +172,7 @@ class DiskFolder:
         path, now = self._path / name, time.monotonic()
         try:
             modified = path.lstat().st_mtime
-            fields, alive = _open(path) if name.endswith(".json") else (None, None)
+            fields, alive = _open(path, self._private) if name.endswith(".json") else (None, None)
         except FileNotFoundError:
             return None
         watched = self._watched.setdefault(name, _Watched(modified, now))
@@ -174,7 +188,9 @@ class DiskFolder:
             reason = None if is_being_written else "junk"
         elif alive is False or expired:
             reason = "stale"
-        elif address.is_loopback(fields["address"]) and fields["network"] != _machine()[1]:
+        elif address.is_loopback(fields["address"]) and not this_machine().shares(
+            "network", fields, is_private=self._private
+        ):
             reason = "loopback"
         else:
             watched.ignored = None
@@ -205,7 +221,7 @@ def _check_private(folder: Path) -> None:
     raise PermissionError(errno.EACCES, f"{folder} {problem}: remove it, or set TMPDIR")
 
 
-def _open(path: Path) -> tuple[dict[str, Any] | None, bool | None]:
+def _open(path: Path, is_private: bool) -> tuple[dict[str, Any] | None, bool | None]:
     """A file's fields, unless it is junk; and whether its owner is alive, if that can be told."""
     try:
         descriptor = os.open(path, _READING)
@@ -220,13 +236,40 @@ def _open(path: Path) -> tuple[dict[str, Any] | None, bool | None]:
         if not stat.S_ISREG(status.st_mode) or status.st_size > MAX_BYTES:
             return None, None
         fields = _parse(os.read(descriptor, status.st_size))
-        if fields is None or not fields.get("locked") or fields["kernel"] != _machine()[0]:
+        if fields is None or not fields.get("locked"):
+            return fields, None
+        if not this_machine().shares("kernel", fields, is_private=is_private):
             return fields, None
         # An owner that rewrites its file lets go of the old one only once it has been replaced.
         is_free = _try_lock(descriptor, exclusive=False)
         return fields, not (is_free and os.path.samestat(status, path.lstat()))
+    except PermissionError:  # An older node has locked it on an SMB share.
+        return None, None
     finally:
         os.close(descriptor)
+
+
+def _is_unreadable(path: Path) -> bool:
+    """Whether this node's own lock keeps others from reading the file."""
+    try:
+        with FileIO(os.open(path, _READING)) as file:
+            os.read(file.fileno(), 1)
+    except PermissionError:
+        return True
+    return False
+
+
+def _despite_readers(change: Callable[[], object]) -> None:
+    """Windows and SMB refuse to replace or remove a file while another node is reading it."""
+    for pause in (0.002, 0.01, 0.05, 0.1):
+        try:
+            change()
+            return
+        except OSError as error:
+            if error.errno not in (errno.EACCES, errno.EBUSY):
+                raise
+        time.sleep(pause)
+    change()
 
 
 def _parse(data: bytes) -> dict[str, Any] | None:
@@ -254,14 +297,3 @@ def _try_lock(descriptor: int, *, exclusive: bool) -> bool:
 def _remove(path: Path) -> None:
     with contextlib.suppress(OSError):  # Another node was quicker, or it is another user's.
         path.unlink()
-
-
-@functools.cache
-def _machine() -> tuple[str, str]:
-    """Names for this process's kernel, whose locks it sees, and for its loopback interface.
-    Containers share the first and not the second."""
-    try:
-        kernel = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return kernel, f"{kernel} {os.readlink('/proc/self/ns/net')}"
-    except OSError:
-        return socket.gethostname(), socket.gethostname()

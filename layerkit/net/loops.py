@@ -4,29 +4,38 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import os
 import selectors
 import socket
-import sys
 import threading
 import time
+from asyncio.proactor_events import BaseProactorEventLoop
 from collections.abc import Callable
 from typing import Any, Protocol
 
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
 from twisted.python import threadable
 
-from layerkit.kernel.errors import LoopError
 from layerkit.kernel.runtime import Cancellable
 
-from . import forking
+from . import forking, green
+from .proactor import SocketWatcher
 
 #: Seconds for which a thread that was told to stop is waited for.
 JOIN_TIMEOUT = 2.0
+#: Seconds for which opening may hold up a loop while it waits for another thread: a loop that
+#: also runs the application, and one that the node has to itself.
+SHARED_PATIENCE, OWN_PATIENCE = 0.2, 1.0
+
+#: A forked child's copies of its parent's greenlets. One that was collected would unwind its stack.
+_inherited: list[object] = []
 
 
 class Loop(Protocol):
     #: The Twisted reactor that carries the sockets.
     reactor: Any
+    #: `SHARED_PATIENCE` or `OWN_PATIENCE`.
+    patience: float
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable: ...
 
@@ -54,14 +63,17 @@ class _PrivateReactor(AsyncioSelectorReactor):
 
 
 class AsyncioLoop:
+    """The application's asyncio loop."""
+
+    patience = SHARED_PATIENCE
+
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        if sys.platform == "win32" and isinstance(loop, asyncio.ProactorEventLoop):
-            raise LoopError(
-                "`layerkit.aio` cannot run on Windows' default loop: start yours with "
-                "`asyncio.Runner(loop_factory=asyncio.SelectorEventLoop)`, or use `layerkit.open`"
-            )
         self._loop = loop
-        self.reactor: Any = _PrivateReactor(loop)
+        self._watcher: Any = (
+            SocketWatcher(loop) if isinstance(loop, BaseProactorEventLoop) else None
+        )
+        watching: Any = self._watcher or loop
+        self.reactor: Any = _PrivateReactor(watching)
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:
         try:
@@ -78,14 +90,28 @@ class AsyncioLoop:
         return asyncio._get_running_loop() is self._loop or not self._loop.is_running()
 
     def close(self) -> None:
-        """The loop is the caller's."""
+        """The loop itself is the application's to close."""
+        if self._watcher is not None:
+            self._watcher.close()
+
+
+class ThreadLoop(AsyncioLoop):
+    """The loop of a `LoopThread`."""
+
+    def __init__(self, thread: LoopThread) -> None:
+        super().__init__(thread.loop)
+        self._thread = thread.thread
+        self.patience = SHARED_PATIENCE if green.has_gevent_threads() else OWN_PATIENCE
+
+    def is_own_thread(self) -> bool:
+        return threading.current_thread() is self._thread or not self._loop.is_running()
 
 
 class _OwnLoop(asyncio.SelectorEventLoop):
     """A loop whose descriptors a forked child closes, and then leaves alone."""
 
-    def __init__(self) -> None:
-        super().__init__(forking.close_in_child(selectors.DefaultSelector()))
+    def __init__(self, selector: selectors.BaseSelector) -> None:
+        super().__init__(forking.close_in_child(selector))
         for each in vars(self).values():
             if isinstance(each, socket.socket):  # The pair by which other threads wake it.
                 forking.close_in_child(each)
@@ -94,15 +120,53 @@ class _OwnLoop(asyncio.SelectorEventLoop):
         """Its thread closes it."""
 
 
+class _GreenLoop(_OwnLoop):
+    """A loop on one of gevent's greenlets."""
+
+    _run_once: Callable[[], None]
+
+    def __init__(self) -> None:
+        import gevent
+        from gevent.selectors import GeventSelector
+
+        process = os.getpid()
+
+        class Selector(GeventSelector):  # type: ignore[misc]
+            def select(self, timeout: float | None = None) -> Any:
+                try:  # With a timeout of zero, gevent would not poll the sockets.
+                    return super().select(None if timeout is None else max(timeout, 1e-6))
+                finally:
+                    # Unlike a thread, a greenlet survives a fork. In the child it must never run.
+                    if os.getpid() != process:
+                        _inherited.append(gevent.getcurrent())
+                        gevent.get_hub().switch()
+
+        super().__init__(Selector())
+
+    def run_forever(self) -> None:
+        """asyncio's own would mark the real thread as running a loop. All greenlets share that
+        mark, so a second loop could not start, and Django would refuse every query."""
+        self._thread_id: int | None = threading.get_ident()
+        self._stopping = False
+        try:
+            while not self._stopping:
+                self._run_once()
+        finally:
+            self._thread_id = None
+
+
 class LoopThread:
     """An asyncio loop on a thread of its own, whose last act is to call `stopped`."""
 
     def __init__(self, stopped: Callable[[], object] = lambda: None) -> None:
-        self.loop = _OwnLoop()
+        green.refuse_eventlet()
+        is_green = green.has_gevent_threads()
+        self.loop = _GreenLoop() if is_green else _OwnLoop(selectors.DefaultSelector())
         self.thread = threading.Thread(
             target=self._run, args=[stopped], name="layerkit", daemon=True
         )
-        forking.workers[self] = None
+        if not is_green:  # A greenlet is already at rest when another one forks.
+            forking.workers[self] = None
         self.thread.start()
 
     def post(self, function: Callable[[], object]) -> None:
@@ -157,6 +221,8 @@ class _Alarm:
 class ReactorLoop:
     """The application's reactor. Its `callLater` stalls when the wall clock steps back, so a
     thread keeps the time."""
+
+    patience = SHARED_PATIENCE
 
     def __init__(self, reactor: Any) -> None:
         self.reactor = reactor

@@ -30,9 +30,10 @@ from layerkit.wire import address as addresses
 from . import hops, interfaces, names
 from .datagrams import UdpSocket
 from .disk import SqliteDisk
+from .folder_worker import FolderWorker
 from .folders import DiskFolder
 from .loops import Loop
-from .pool import WorkerPool
+from .pool import WorkerPool, run_apart
 from .streams import TcpListener, TcpStream
 from .twisted_log import TwistedLog
 
@@ -52,11 +53,11 @@ class NetRuntime:
 
     strict = False
     now = staticmethod(time.monotonic)
-    thread_id = staticmethod(threading.get_ident)
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self.reactor = loop.reactor
+        self.thread_id = threading.get_ident  # Looked up now, since gevent may have replaced it.
         self.call_from_thread, self.is_own_thread = loop.call_from_thread, loop.is_own_thread
         self.work = WorkerPool(loop, MAX_WORKERS).run
         self.random = Random()
@@ -115,13 +116,13 @@ class NetRuntime:
     def off_loop(
         self, work: Callable[[], Any], done: Callable[[Any, BaseException | None], object]
     ) -> None:
-        WorkerPool(self.loop, 1, idle=0).run(work, done)
+        run_apart(self.loop, work, done)
 
     def open_disk(self, path: str) -> SqliteDisk | None:
         return SqliteDisk.open(path, self.loop, self)
 
-    def folder(self, place: str, *, private: bool) -> DiskFolder:
-        return DiskFolder(place, private=private)
+    def folder(self, place: str, *, private: bool) -> FolderWorker:
+        return FolderWorker(DiskFolder(place, private=private), self.loop, self)
 
     def own_host(self, ipv6: bool) -> str:
         return interfaces.own_host(ipv6)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 from layerkit.kernel.runtime import LEASE, Lease, Listing
 
 from .world import Machine
@@ -17,13 +20,22 @@ class SimFolder:
         self._files = host.world.folders.setdefault((place, private), {})
         self._lease: Lease | None = None
 
-    def publish(self, lease: Lease) -> None:
+    def exchange(
+        self,
+        lease: Lease | None,
+        done: Callable[[Any, BaseException | None], object],
+        *,
+        wait: bool = False,
+    ) -> Listing | None:
         self._lease = lease
-        self._files[self._host] = lease, self._host.now()
+        if wait:
+            return self._read()
+        self._host.off_loop(self._read, done)
+        return None
 
-    def read(self) -> Listing:
+    def _read(self) -> Listing:
         if self._lease is not None:
-            self.publish(self._lease)
+            self._files[self._host] = self._lease, self._host.now()
         oldest = self._host.now() - LEASE
         stale = [
             host

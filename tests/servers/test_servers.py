@@ -62,6 +62,10 @@ SERVERS = {
         ["gunicorn.conf.py", "shop.py"],
         "gunicorn --preload --workers 2 --bind fd://{fd} shop:application",
     ),
+    "gevent": (
+        ["gunicorn.conf.py", "shop.py"],
+        "gunicorn --preload --worker-class gevent --workers 2 --bind fd://{fd} shop:application",
+    ),
     "uvicorn": (["feed.py"], "uvicorn --loop uvloop --workers 2 --fd {fd} feed:application"),
 }
 
