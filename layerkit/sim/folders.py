@@ -30,7 +30,7 @@ class SimFolder:
         self._lease = lease
         if wait:
             return self._read()
-        self._host.off_loop(self._read, done)
+        self._host.call_later(0, lambda: done(self._read(), None))
         return None
 
     def _read(self) -> Listing:

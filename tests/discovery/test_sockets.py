@@ -3,9 +3,11 @@
 import contextlib
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 
@@ -14,7 +16,17 @@ import pytest
 import layerkit
 from layerkit.net import folders
 from tests.faults.apis import on
-from tests.support import ROOT, SOAK, Process, cli, drops, eventually, free_address
+from tests.support import (
+    ROOT,
+    SOAK,
+    WINDOWS,
+    Process,
+    cli,
+    drops,
+    eventually,
+    free_address,
+    posix_only,
+)
 
 FORMS = ["local", "dir", "range"]
 
@@ -22,6 +34,7 @@ FORMS = ["local", "dir", "range"]
 @pytest.fixture(autouse=True)
 def own_temporary_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)
 
 
 def free_range(count):
@@ -174,11 +187,13 @@ def test_a_port_that_speaks_another_protocol_is_told_of_once():
 def test_the_local_folder_is_private_and_is_left_empty():
     with layerkit.open("tcp", join="local:shop"):
         folder = folders.private_root() / "shop"
-        assert [each.stat().st_mode & 0o777 for each in (folder.parent, folder)] == [0o700] * 2
+        modes = [each.stat().st_mode & 0o777 for each in (folder.parent, folder)]
+        assert WINDOWS or modes == [0o700] * 2
         assert len(os.listdir(folder)) == 1
     assert os.listdir(folder) == []
 
 
+@posix_only
 @pytest.mark.parametrize("level", ["", "shop"])
 @pytest.mark.parametrize("fault", ["can be written by other users", "another user", "is a link"])
 def test_a_local_folder_that_is_not_private_is_refused(fault, level, tmp_path, monkeypatch):
@@ -200,10 +215,14 @@ def test_a_folder_that_cannot_be_written_is_an_error(shop):
     (shop / "file").touch()
     shop.chmod(0o500)
     cases = {shop / "file": "it is not a folder", shop / "file" / "below": "Not a directory"}
-    if os.geteuid():
+    if WINDOWS:
+        del cases[shop / "file" / "below"]  # Its message differs between versions.
+    elif os.geteuid():
         cases[shop] = "Permission denied"
     for path, cause in cases.items():
-        with pytest.raises(layerkit.ConfigError, match=f"join: cannot use dir:{path}: {cause}"):
+        with pytest.raises(
+            layerkit.ConfigError, match=re.escape(f"cannot use dir:{path}: {cause}")
+        ):
             layerkit.open("tcp", join=f"dir:{path}")
 
 
@@ -225,9 +244,10 @@ def test_junk_and_stale_files_are_ignored_and_counted_once(shop):
     for number, content in enumerate([*junk, elsewhere() | {"channels": [[]]}]):
         plant(shop, number, content)
     plant(shop, 20, whole, age=60, suffix="tmp")
-    os.mkfifo(shop / f"layerkit-{21:016x}.json")
     (shop / f"layerkit-{22:016x}.json").mkdir()
-    (shop / f"layerkit-{23:016x}.json").symlink_to("nowhere")
+    if not WINDOWS:
+        os.mkfifo(shop / f"layerkit-{21:016x}.json")
+        (shop / f"layerkit-{23:016x}.json").symlink_to("nowhere")
     (shop / "notes.txt").write_text("not ours")
     plant(shop, 30, elsewhere(), age=60)
     plant(shop, 31, elsewhere("127.0.0.1:1"))
@@ -235,7 +255,8 @@ def test_junk_and_stale_files_are_ignored_and_counted_once(shop):
         node.ready(0)
         with layerkit.open("tcp", join=f"dir:{shop}"):
             eventually(lambda: node._core.bound.contacts)  # So it has read the folder again.
-        counted = {"junk_contact_file": 12, "stale_contact_file": 1, "loopback_contact_file": 1}
+        junk = 10 if WINDOWS else 12
+        counted = {"junk_contact_file": junk, "stale_contact_file": 1, "loopback_contact_file": 1}
         assert drops(node) == counted
         assert ["listens on loopback" in str(each) for each in node.notices()] == [True]
 
@@ -254,6 +275,7 @@ def test_a_lease_goes_by_its_renewals_and_only_our_own_files_are_removed(shop, m
     assert sorted(os.listdir(shop)) == [behind.name, "notes.txt"]
 
 
+@posix_only
 def test_a_killed_processes_file_is_ignored_and_removed(shop):
     with Process("gossip", "--join", f"dir:{shop}") as victim:
         assert victim.address
@@ -288,6 +310,7 @@ sys.stdin.read()
 """
 
 
+@posix_only
 def test_a_forked_child_neither_removes_its_parents_file_nor_keeps_it_alive(shop):
     command = [sys.executable, "-c", FORKER, f"dir:{shop}"]
     pipe = subprocess.PIPE

@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[2]
 VERSION = "3.12"
 #: pip judges markers by this system, so what only Windows needs is named here.
 EXTRA = ["colorama", "tzdata", "pytest-timeout"]
+#: Wine 8 lacks `CopyFile2`. Without it, `shutil` copies files itself.
+PYTEST = "import _winapi, pytest; del _winapi.CopyFile2; raise SystemExit(pytest.main())"
 
 
 def install_wine():
@@ -59,7 +61,7 @@ def run_tests(folder, arguments):
     settings["WINEDLLOVERRIDES"] = "wbemprox,winedbg.exe,mscoree,mshtml="
     environment = os.environ | settings
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
-    command = ["wine", folder / "python/python.exe", "-m", "pytest", "-p", "no:cacheprovider"]
+    command = ["wine", folder / "python/python.exe", "-c", PYTEST, "-p", "no:cacheprovider"]
     # Under Wine, Python cannot start with a file for a standard stream, so all three are pipes.
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen([*command, *arguments], cwd=ROOT, env=environment, **pipes) as wine:

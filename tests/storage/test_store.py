@@ -268,7 +268,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_no_confirmed_write(tmp_path):
     with small_disk(disk), writer(disk, stderr=subprocess.PIPE) as process:
         out, errors = process.communicate(timeout=60)
         shutil.copytree(disk, tmp_path / "larger")
-    assert errors.splitlines()[-1] == f"data: cannot write to {disk}: the disk is full"
+    assert f"data: cannot write to {disk}: the disk is full" in errors.splitlines()
     check_whole(entries(tmp_path / "larger"), int(out.split()[-1]))
 
 

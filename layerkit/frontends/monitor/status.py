@@ -11,8 +11,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from layerkit.api.channel import ChannelCore
+from layerkit.events import View
 from layerkit.kernel.notices import NoPrimary, NotJoined, Stalled
-from layerkit.layers.common.members import View
 
 #: Addresses that are named in one sentence.
 MAX_NAMED = 5

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 
-from layerkit.layers.common.members import View
+from layerkit.events import View
 
 from . import drawing
 from .recording import Recording
