@@ -65,7 +65,8 @@ class Shapes:
         self._known: dict[Any, Shape] = {}
         #: Whether some class runs the user's code when it is built.
         self.has_hooks = False
-        #: Whether some field counts in `==` but cannot travel, so that the receiver derives it.
+        #: Whether the receiver computes some field that counts in `==`: one that cannot travel, or
+        #: a descriptor.
         self.has_derived_fields = False
         self._any = anything = Union("Any", [])
         anything.extend(
@@ -121,7 +122,8 @@ class Shapes:
             key = _DECIMAL_KEY
         if origin is collections.defaultdict:
             factory = typing.get_origin(values) or values
-            build: Any = functools.partial(origin, factory if isinstance(factory, type) else None)
+            is_concrete = isinstance(factory, type) and factory not in (Any, types.UnionType)
+            build: Any = functools.partial(origin, factory if is_concrete else None)
             return Entries(origin, key, value, build)
         return _one_of([Entries(kind, key, value) for kind in _MAPPINGS[origin]])
 
@@ -163,6 +165,7 @@ class Shapes:
     def _declare(self, kind: type, arguments: tuple[Any, ...]) -> Record:
         record = self._known[kind, arguments] = Record(kind)
         self.has_hooks |= record.has_hooks
+        self.has_derived_fields |= record.has_descriptors
         return record
 
     def _define(self, record: Record, bindings: _Bindings) -> None:

@@ -61,6 +61,13 @@ class Record(Fields):
         self.name, self.holds, self.kind = kind.__name__, frozenset({kind}), kind
         #: Whether building an instance runs the user's code, which may raise or change a field.
         self.has_hooks = _has_hooks(kind)
+        #: Whether a field is a property or another descriptor, which may alter what is assigned.
+        self.has_descriptors = any(
+            inspect.isdatadescriptor(each) and not inspect.ismemberdescriptor(each)
+            for each in (
+                inspect.getattr_static(kind, field.name, None) for field in fields_of(kind)
+            )
+        )
         self._fields: dict[Field, Shape] = {}
 
     def define(self, fields: dict[Field, Shape]) -> None:
@@ -179,6 +186,9 @@ def _has_hooks(kind: Any) -> bool:
         return True
     hooks = ("__post_init__", "__attrs_pre_init__", "__attrs_post_init__")
     if kind.__new__ is not object.__new__ or any(hasattr(kind, name) for name in hooks):
+        return True
+    setter = getattr(kind.__setattr__, "__code__", None)
+    if setter and "__create_fn__" not in setter.co_qualname and not attrs.has(kind):
         return True
     if attrs.has(kind) and any(each.converter or each.validator for each in attrs.fields(kind)):
         return True

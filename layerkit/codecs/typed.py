@@ -90,8 +90,8 @@ class Typed:
         compares_by_identity = type(value).__eq__ is vars(object)["__eq__"]
         if self._compares and not compares_by_identity and arriving != value:
             raise PayloadError(
-                f"this {payload[TYPE]} would not arrive equal: a field with init=False has a type "
-                "that cannot travel. Exclude that field from comparison"
+                f"this {payload[TYPE]} would not arrive equal, because the receiver computes "
+                "a field: a property, or one with init=False whose type cannot travel"
             )
 
 

@@ -310,6 +310,24 @@ def test_a_field_that_cannot_travel_must_be_derived_or_not_compared():
         Typed(Search).encode(search)
 
 
+def test_setters_do_not_change_a_value_twice():
+    @dataclasses.dataclass
+    class Doubled:
+        size: int
+
+        def __setattr__(self, name, value):
+            object.__setattr__(self, name, 2 * value)
+
+    @dataclasses.dataclass
+    class Scaled:
+        size: int
+
+    Scaled.size = property(lambda self: self._size, lambda self, n: setattr(self, "_size", 2 * n))
+    assert carried(Typed(Doubled), Doubled(1)).size == 2
+    with pytest.raises(SendError, match="would not arrive equal"):
+        Typed(Scaled).encode(Scaled(1))
+
+
 CAT = dataclasses.make_dataclass("Cat", [("kind", Literal["cat"])])
 DOG = dataclasses.make_dataclass("Dog", [("kind", Literal["dog"])])
 
