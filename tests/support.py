@@ -92,7 +92,7 @@ class Process:
     def _read(pipe, lines):
         with pipe:
             for line in pipe:
-                lines.append(line.decode(errors="surrogateescape").removesuffix("\n"))
+                lines.append(line.decode(errors="surrogateescape").removesuffix(os.linesep))
 
     @property
     def address(self):

@@ -177,7 +177,8 @@ def test_a_port_that_speaks_another_protocol_is_told_of_once():
             node.ready(10)
             eventually(lambda: node.stats()["tcp"]["probes"] >= 4)
             told = [str(each) for each in node.notices()]
-        server.shutdown(socket.SHUT_RDWR)
+        if not WINDOWS:  # There, closing is enough to end `accept`.
+            server.shutdown(socket.SHUT_RDWR)
     assert told == [f"cannot reach 127.0.0.1:{port}: it does not speak layerkit"]
 
 

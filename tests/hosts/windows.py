@@ -16,6 +16,8 @@ ROOT = Path(__file__).parents[2]
 VERSION = "3.12"
 #: pip judges markers by this system, so what only Windows needs is named here.
 EXTRA = ["colorama", "tzdata", "pytest-timeout"]
+#: Later builds need `bcryptprimitives.dll`, which Wine 8 lacks. It serves `secure`, but not TLS.
+EXTRA += ["cryptography==42.0.5"]
 #: Wine 8 lacks `CopyFile2`. Without it, `shutil` copies files itself.
 PYTEST = "import _winapi, pytest; del _winapi.CopyFile2; raise SystemExit(pytest.main())"
 
@@ -43,7 +45,7 @@ def install_packages(home):
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     extras = setup["options.extras_require"]
-    lists = [extras[name] for name in ("secure", "monitor", "testing")]
+    lists = [extras[name] for name in ("monitor", "testing")]
     wanted = "\n".join([setup["options"]["install_requires"], *lists, *EXTRA])
     stamp = home / "requirements.txt"
     if stamp.exists() and stamp.read_text() == wanted:
