@@ -13,7 +13,7 @@ test: bytecode
 
 # On Windows' own Python, under Wine. The first run installs both.
 WINDOWS_TESTS ?= tests/api tests/net tests/hosts/test_loops.py tests/layers/cluster tests/discovery \
-	tests/storage
+	tests/storage tests/calls tests/faults/test_callbacks.py
 test-windows: | $(BIN)/python
 	$(BIN)/python tests/hosts/windows.py $(VENV)/windows -q $(WINDOWS_TESTS)
 

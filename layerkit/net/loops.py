@@ -9,7 +9,6 @@ import selectors
 import socket
 import threading
 import time
-from asyncio.proactor_events import BaseProactorEventLoop
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -69,9 +68,8 @@ class AsyncioLoop:
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self._loop = loop
-        self._watcher: Any = (
-            SocketWatcher(loop) if isinstance(loop, BaseProactorEventLoop) else None
-        )
+        is_proactor = isinstance(loop, getattr(asyncio, "ProactorEventLoop", ()))
+        self._watcher = SocketWatcher(loop) if is_proactor else None
         watching: Any = self._watcher or loop
         self.reactor: Any = _PrivateReactor(watching)
 

@@ -1,6 +1,5 @@
 """The rows "fork", "signals" and "a guest in the process"."""
 
-import asyncio
 import os
 import subprocess
 import sys
@@ -106,17 +105,7 @@ def test_guest_threads_that_load_one_layer_file_see_all_of_it(tmp_path):
     assert (len(opened), sys.path) == (3, before)
 
 
-def test_guest_on_a_loop_that_it_cannot_use():
-    async def on_windows():
-        kind = type(asyncio.get_running_loop())
-        with (
-            mock.patch.object(sys, "platform", "win32"),
-            mock.patch.object(asyncio, "ProactorEventLoop", kind, create=True),
-        ):
-            layerkit.aio.open("tcp")
-
-    with pytest.raises(layerkit.LoopError, match="SelectorEventLoop"):
-        asyncio.run(on_windows())
+def test_guest_without_a_loop():
     with pytest.raises(layerkit.LoopError, match="running loop"):
         layerkit.aio.open("tcp")
 

@@ -6,7 +6,6 @@ import threading
 import pytest
 
 import layerkit
-from layerkit.net import loops
 from tests.support import eventually, free_address
 
 
@@ -14,7 +13,7 @@ from tests.support import eventually, free_address
 def any_loop(request, monkeypatch):
     """With "watched", this system's loop is treated as Windows' is: it watches no sockets."""
     if request.param == "watched":
-        monkeypatch.setattr(loops, "BaseProactorEventLoop", asyncio.BaseEventLoop)
+        monkeypatch.setattr(asyncio, "ProactorEventLoop", asyncio.BaseEventLoop, raising=False)
 
 
 @pytest.mark.parametrize("stack", ["cluster", "udp"])

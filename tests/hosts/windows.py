@@ -51,7 +51,8 @@ def install_packages(home):
     if stamp.exists() and stamp.read_text() == wanted:
         return
     command = [sys.executable, "-m", "pip", "install", "-q", "--upgrade", "--only-binary=:all:"]
-    command += ["--no-compile", "--platform", "win_amd64", "--python-version", VERSION]
+    command += ["--no-compile", "--no-warn-conflicts"]
+    command += ["--platform", "win_amd64", "--python-version", VERSION]
     subprocess.run([*command, "--target", home / "Lib/site-packages", *wanted.split()], check=True)
     stamp.write_text(wanted)
 
