@@ -92,7 +92,8 @@ class Process:
     def _read(pipe, lines):
         with pipe:
             for line in pipe:
-                lines.append(line.decode(errors="surrogateescape").removesuffix(os.linesep))
+                text = line.decode(errors="surrogateescape").removesuffix("\n")
+                lines.append(text.removesuffix("\r") if WINDOWS else text)
 
     @property
     def address(self):
