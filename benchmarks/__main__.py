@@ -3,6 +3,8 @@ import sys
 
 GROUPS = [
     "loopback",
+    "shapes",
+    "calls",
     "fanout",
     "requests",
     "replicated",

@@ -6,7 +6,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .kernel import (
+    SPLIT,
     STOP,
+    Batch,
     Call,
     ChannelClose,
     ChannelClosed,
@@ -56,7 +58,9 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "SPLIT",
     "STOP",
+    "Batch",
     "Call",
     "Cancelled",
     "Channel",

@@ -10,7 +10,9 @@ import attrs
 from layerkit import events
 from layerkit.discovery.entries import Contact
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     Call,
     ChannelClose,
     ChannelClosed,
@@ -29,8 +31,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.notices import Mismatch, Undelivered
-from layerkit.layers.common.batching import MessageBatch
-from layerkit.wire import payload
 
 from .accounts import Accounts
 from .backlog import Backlog
@@ -40,7 +40,7 @@ from .inbox import Inbox
 from .intake import Intake
 from .joining import Joining, Phase
 from .listeners import Listeners
-from .outbox import Outbox
+from .outbox import Gathering, Outbox
 from .setup import Setup
 from .subscriptions import Interests
 
@@ -61,8 +61,9 @@ class App(Layer):
     backlog: int = param(1024, "messages for one destination before `send` waits", least=1)
     backlog_bytes: Size = param(2**20, "bytes for one destination before `send` waits", least=1)
 
-    #: These two are set before the channel opens.
+    #: These three are set before the channel opens.
     setup: Setup = attrs.field(default=Setup(), init=False)
+    gathering: Gathering = attrs.field(init=False)
     codec: Codec | None = attrs.field(default=None, init=False)
 
     ctx: Place = attrs.field(init=False)
@@ -74,8 +75,6 @@ class App(Layer):
     intake: Intake = attrs.field(init=False)
     listeners: Listeners = attrs.field(init=False)
 
-    #: Whether no layer reads or changes payloads, so that they can stay encoded.
-    is_opaque: bool = attrs.field(default=False, init=False)
     #: What `send` raises, and what waits raise, once a layer has said so.
     refusal: LayerkitError | None = attrs.field(default=None, init=False)
     failure: LayerkitError | None = attrs.field(default=None, init=False)
@@ -85,13 +84,12 @@ class App(Layer):
     def on_open(self, ctx: Context) -> None:
         assert isinstance(ctx, Place)
         top = self.ctx = ctx.bound.contexts[0]
-        self.is_opaque = all(payload.is_opaque(type(each)) for each in top.layers_below)
         self.joining, self.interests = Joining(top), Interests(top)
         backlog = Backlog(self.backlog, self.backlog_bytes, relayed="group" in top.below)
         self.accounts = Accounts(top, backlog, self.joining.peers)
-        self.outbox = Outbox(top, backlog, self.accounts, lambda: self.on_change())
+        self.outbox = Outbox(top, backlog, self.accounts, self.gathering, lambda: self.on_change())
         inbox = Inbox(self.inbox, self.inbox_bytes)
-        self.intake = Intake(top, inbox, self.interests, self.codec, self.is_opaque)
+        self.intake = Intake(top, inbox, self.interests, self.codec)
         self.calls = PendingCalls(top, self.outbox, self.intake)
         self.listeners = Listeners(top, self.intake, self.outbox)
         top.bound.holds.on_ready_released = self._ready_released
@@ -159,11 +157,9 @@ class App(Layer):
         self.intake.take(event)
         return STOP
 
-    @up(MessageBatch)
-    @payload.opaque
-    def deliver_batch(self, event: MessageBatch, ctx: Context) -> Stop:
-        self.intake.take_batch(event)
-        return STOP
+    @up(Batch)
+    def deliver_all(self, batch: Batch, ctx: Context) -> Stop:
+        return STOP if self.intake.take_all(batch) else SPLIT
 
     @up(events.Deliver)
     def deliver_and_answer(self, event: events.Deliver, ctx: Context) -> Stop:

@@ -36,6 +36,8 @@ class BacklogEntry:
     kind: Kind
     to: str | None
     size: int
+    #: How many messages it counts as.
+    rows: int
     serial: int
     #: Whether it is within the limits.
     within: bool
@@ -49,7 +51,9 @@ class _Queue:
 
     within: OrderedDict[BacklogEntry, None] = attrs.Factory(OrderedDict)
     beyond: OrderedDict[BacklogEntry, None] = attrs.Factory(OrderedDict)
+    #: The bytes and the rows of the entries within the limits.
     size: int = 0
+    rows: int = 0
 
     @property
     def head(self) -> BacklogEntry:
@@ -66,7 +70,7 @@ class Backlog:
     """
 
     def __init__(self, limit: int, limit_bytes: int, relayed: bool) -> None:
-        self._limit, self._limit_bytes = limit, limit_bytes
+        self.limit, self._limit_bytes = limit, limit_bytes
         self.relayed = relayed
         self._queues: dict[str | None, _Queue] = {}
         self.count = 0
@@ -77,19 +81,26 @@ class Backlog:
 
     def count_for(self, to: str | None) -> int:
         queue = self._queues.get(to)
-        return 0 if queue is None else len(queue.within) + len(queue.beyond)
+        return 0 if queue is None else queue.rows + sum(entry.rows for entry in queue.beyond)
 
     def has_room(self, to: str | None) -> bool:
         queue = self._queues.get(to)
-        return queue is None or (len(queue.within) < self._limit and queue.size < self._limit_bytes)
+        return queue is None or (queue.rows < self.limit and queue.size < self._limit_bytes)
 
-    def add(self, item: Any, kind: Kind, to: str | None, size: int) -> BacklogEntry:
-        self.count += 1
-        entry = BacklogEntry(item, kind, to, OVERHEAD + size, next(_serials), self.has_room(to))
+    def room(self, to: str | None) -> tuple[int, int]:
+        """The messages and the bytes that are left within the limits."""
+        if (queue := self._queues.get(to)) is None:
+            return self.limit, self._limit_bytes
+        return self.limit - queue.rows, self._limit_bytes - queue.size
+
+    def add(self, item: Any, kind: Kind, to: str | None, size: int, rows: int = 1) -> BacklogEntry:
+        self.count += rows
+        size += OVERHEAD * rows
+        entry = BacklogEntry(item, kind, to, size, rows, next(_serials), self.has_room(to))
         queue = self._queues.get(to) or self._queues.setdefault(to, _Queue())
         if entry.within:
             queue.within[entry] = None
-            queue.size += entry.size
+            queue.size, queue.rows = queue.size + size, queue.rows + rows
         else:
             queue.beyond[entry] = None
         return entry
@@ -125,7 +136,7 @@ class Backlog:
             self.remove(entry)
         elif entry in queue.beyond:
             del queue.beyond[entry]
-            self.count -= 1
+            self.count -= entry.rows
 
     def clear(self) -> Iterator[BacklogEntry]:
         queues, self._queues, self.count = self._queues, {}, 0
@@ -136,12 +147,12 @@ class Backlog:
         """Take out an entry that is within the limits."""
         queue = self._queues[entry.to]
         del queue.within[entry]
-        queue.size -= entry.size
-        self.count -= 1
+        queue.size, queue.rows = queue.size - entry.size, queue.rows - entry.rows
+        self.count -= entry.rows
         while queue.beyond and self.has_room(entry.to):
             following, _ = queue.beyond.popitem(last=False)
             queue.within[following], following.within = None, True
-            queue.size += following.size
+            queue.size, queue.rows = queue.size + following.size, queue.rows + following.rows
             if following.admitted is not None:
                 following.admitted()
         if not queue.within:

@@ -94,11 +94,11 @@ class Callbacks:
     def holds_runner(self, job: Job) -> bool:
         return job is self.running or job in self.nested
 
-    def add(self, job: Job, body: Any = None, size: int = 0) -> None:
-        """Queue a job that holds on to the payload `body`, whose size may be known."""
+    def add(self, job: Job, body: Any = None) -> None:
+        """Queue a job that holds on to the payload `body`."""
         if job.peer is not None and job.event.nested:
             self._urgent[job] = None
-        if self.queue.put(job, body, size):
+        if self.queue.put(job, body):
             self._on_full()
         self.on_added()
 

@@ -17,6 +17,7 @@ from layerkit.kernel.events import new_message
 from layerkit.kernel.kernel import Kernel
 from layerkit.kernel.routing import DOWN
 from layerkit.wire import address, payload
+from layerkit.wire.codec import pack
 
 from .app import App
 from .callbacks import Job
@@ -25,6 +26,8 @@ from .outbox import Draft
 #: Seconds for which `close` flushes by default, and between its first and its later looks.
 CLOSE_TIMEOUT = 5.0
 FIRST_LOOK, LATER_LOOKS = 0.001, 0.05
+#: Bytes or characters beyond which a payload is not copied into a batch.
+LONG = 4096
 
 
 class ChannelCore:
@@ -49,39 +52,44 @@ class ChannelCore:
         #: How many messages were left when it closed.
         self.left: int | None = None
         self._when_closed: list[Callable[[], object]] = []
+        #: A `to` that is known to be good as it is.
+        self._last_to: str | None = None
         self._taken: dict[type, bool] = {}
 
-    def prepare(
-        self, body: Any, to: str | None, topic: str | None, key: str | None, pack: bool = False
-    ) -> Draft:
-        """The arguments of a `send`, checked and copied. With `pack` the copy is the payload's
-        encoding, if no layer or observer would look into it. Any thread may call this."""
+    def prepare(self, body: Any, to: str | None, topic: str | None, key: str | None) -> Draft:
+        """The arguments of a `send`, checked, with the payload's encoding as its copy."""
         if self.closing:
             raise self.closed_error()
         app = self.app
         if app.codec is not None:
             body = app.codec.encode(body)
-        if type(body) is not bytes or len(body) > self.limit:
-            unseen = pack and app.is_opaque and self.node.observer is None
-            packed = payload.pack_checked(body) if unseen else None
-            body = packed if packed and len(packed.data) <= self.limit else self._copy(body)
-        if topic is not None:
-            payload.check_label("topic", topic)
-            topic = payload.snapshot(topic)
-        if key is not None:
-            payload.check_label("key", key)
-            key = payload.snapshot(key)
+        if (packed := payload.pack_checked(body)) is None or len(packed) > self.limit:
+            if type(body) is not bytes or len(body) > self.limit:
+                body = self._copy(body)
+            is_long = type(body) in (bytes, str) and len(body) > LONG
+            packed = [body] if is_long else pack(body)  # type: ignore[assignment]
+        # The usual labels are checked here, and only the others by a call.
+        if topic is not None and not (type(topic) is str and topic.isascii() and len(topic) < 256):
+            topic = _label("topic", topic)
+        if key is not None and not (type(key) is str and key.isascii() and len(key) < 256):
+            key = _label("key", key)
         if to is not None:
-            to = self._destination(to)
+            to = to if to == self._last_to else self._destination(to)
         if (refusal := app.refusal) is not None:
             raise copy.copy(refusal)
-        return body, to, topic, key
+        return packed, to, topic, key
 
     def prepare_message(
         self, body: Any, to: str | None, topic: str | None, key: str | None
     ) -> Message:
         """The message for a `MessageCall`. Whether it can go to `to` is for the layers to say."""
-        body, _, topic, key = self.prepare(body, None, topic, key)
+        if self.closing:
+            raise self.closed_error()
+        body = self._copy(body if self.app.codec is None else self.app.codec.encode(body))
+        topic = None if topic is None else _label("topic", topic)
+        key = None if key is None else _label("key", key)
+        if (refusal := self.app.refusal) is not None:
+            raise copy.copy(refusal)
         return new_message(body, None if to is None else self.peer(to), topic, key, None)
 
     def prepare_call(self, call: Call[Any], *, checks_message: bool = True) -> None:
@@ -123,9 +131,8 @@ class ChannelCore:
         """Add a subscription, and return the function that cancels it."""
         if self.closing:
             raise self.closed_error()
-        if topic is not None:
-            payload.check_label("topic", topic)
-            topic = payload.snapshot(topic)
+        topic = None if topic is None else _label("topic", topic)
+        self.app.gathering.flush()
         in_force = [Interest(topic, filters.subscription(None, where))]
         self.app.interests.add(in_force[0])
         self.app.on_change()
@@ -142,9 +149,20 @@ class ChannelCore:
             raise self.closed_error()
         if not self.takes(type(event)):
             raise no_layer_takes(self.name, type(event))
+        self.app.gathering.flush()
         self.node.attempt(lambda: self.app.ctx.down(event))
 
+    def stats(self) -> dict[str, dict[str, Any]]:
+        self.app.gathering.flush()
+        return self.bound.stats()
+
+    def unsent(self) -> int:
+        """Hurry the stack, and count the messages that are not yet safe."""
+        self.app.gathering.flush()
+        return self.app.accounts.unsent()
+
     def notices(self) -> list[Any]:
+        self.app.gathering.flush()
         return self.bound.board.take()
 
     def close(self, timeout: float, done: Callable[[], object] = bool) -> None:
@@ -155,6 +173,7 @@ class ChannelCore:
         self._when_closed.append(done)
         if len(self._when_closed) == 1:
             self.closing = True
+            self.app.gathering.flush()
             self.app.accounts.begin_closing()
             if self.bound.storage is not None:
                 self.bound.storage.begin_closing()
@@ -225,7 +244,13 @@ class ChannelCore:
         to = self.peer(to)
         if to == self.node.address and "loopback" not in self.properties:
             raise SendError("`to` is this node, which does not receive its own messages")
+        self._last_to = to
         return to
+
+
+def _label(what: str, given: Any) -> str:
+    payload.check_label(what, given)
+    return payload.snapshot(given)  # type: ignore[no-any-return]
 
 
 @functools.lru_cache(maxsize=4096)

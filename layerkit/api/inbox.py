@@ -61,10 +61,9 @@ class Inbox:
     def size(self) -> int:
         return self._put - self._taken
 
-    def put(self, message: Any, body: Any, size: int = 0) -> bool:
-        """Add a message that came with this payload, of this size if that is known, and say
-        whether the inbox is now full."""
-        size = OVERHEAD + (len(body) if type(body) is bytes else size or payload.size(body))
+    def put(self, message: Any, body: Any) -> bool:
+        """Add a message that came with this payload, and say whether the inbox is now full."""
+        size = OVERHEAD + (len(body) if type(body) is bytes else payload.size(body))
         self._put += size
         self._sizes.append(size)  # First, since a taker may come as soon as there is a message.
         self.entries.append(message)
@@ -72,9 +71,10 @@ class Inbox:
             self._keyed += 1
         return len(self.entries) >= self.limit or self._put - self._taken >= self.limit_bytes
 
-    def put_all(self, messages: Sequence[Message], size: int) -> bool:
-        """`put` for messages without keys, each of this size."""
-        size += OVERHEAD
+    def put_all(self, messages: Sequence[Message], total: int, keyed: int) -> bool:
+        """`put` for messages of so many bytes in all, of which up to `keyed` have keys."""
+        size = OVERHEAD + total // len(messages)
+        self._keyed += keyed
         self._put += size * len(messages)
         self._sizes += [size] * len(messages)
         self.entries += messages

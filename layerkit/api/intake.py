@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from layerkit import events
-from layerkit.kernel import Call, Message
+from layerkit.kernel import Batch, Call, Message
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.events import Envelope
 from layerkit.kernel.notices import Undecodable, Undelivered
-from layerkit.layers.common.batching import MessageBatch
 from layerkit.toolkit.duplicates import Versions
+from layerkit.wire import payload
 
 from .callbacks import Callbacks, Job
 from .codec import Codec
@@ -23,10 +23,8 @@ OVERRUN = 64 * 2**20
 
 
 class Intake:
-    def __init__(
-        self, ctx: Place, inbox: Inbox, interests: Interests, codec: Codec | None, is_opaque: bool
-    ) -> None:
-        self._ctx, self._interests, self._is_opaque = ctx, interests, is_opaque
+    def __init__(self, ctx: Place, inbox: Inbox, interests: Interests, codec: Codec | None) -> None:
+        self._ctx, self._interests = ctx, interests
         self.inbox, self.codec = inbox, codec
         self.callbacks = Callbacks(ctx, inbox, self.pause)
         #: Called at the next arrival, and then forgotten; and called whenever reading stops.
@@ -57,12 +55,10 @@ class Intake:
         ):
             self.delivered += 1
             message.to = None  # Only layers see a unicast's `to`.
-            # The size on arrival is a frame's mean, so it adds up only if all are delivered.
-            size = message.size_on_arrival if self._is_opaque and not interests.is_filtering else 0
             if call is not None and (on_message := self.callbacks.on_message) is not None:
-                self.callbacks.add(Job(on_message, message, call), body, size)
+                self.callbacks.add(Job(on_message, message, call), body)
                 return
-            if self.inbox.put(message, body, size) and not self.paused:
+            if self.inbox.put(message, body) and not self.paused:
                 self._make_room()
             if (wake := self.on_arrival) is not None:
                 self.on_arrival = None
@@ -70,22 +66,40 @@ class Intake:
         if call is not None:
             call.succeed(None)
 
-    def take_batch(self, batch: MessageBatch) -> None:
-        messages, interests = batch.messages, self._interests
-        if (self.paused or self.codec is not None) or (
-            interests.is_filtering
-            and not all(interests.matches(m.topic, m.payload) for m in messages)
-        ):
+    def take_all(self, batch: Batch) -> bool:
+        """`take` for a whole batch. Returns False if its rows must be taken one by one."""
+        size, messages, interests = batch.size, batch.messages, self._interests
+        marked = [m for m in messages if m.header_stack or m.key is not None]
+        if (self.paused and self.is_overrun) or [m for m in marked if m.header_stack]:
+            return False
+        if interests.is_filtering and len(wanted := interests.select(messages)) < len(messages):
+            self._ctx.drop(None, "filtered", len(messages) - len(wanted))
+            messages, size = wanted, 0
+        is_versioned = [m for m in marked if m.message_envelope and m.message_envelope.version]
+        if is_versioned and len(fresh := self._without_stale(messages)) < len(messages):
+            self._ctx.drop(None, "obsolete", len(messages) - len(fresh))
+            messages, size = fresh, 0
+        size = size or payload.size([message.payload for message in messages])
+        if self.codec is not None:
+            messages = [message for message in messages if self._decode(message, None)]
+        if batch.to is not None:
             for message in messages:
-                message.size_on_arrival = batch.size
-                self.take(message)
-            return
+                message.to = None
+        if not messages:
+            return True
         self.delivered += len(messages)
-        if self.inbox.put_all(messages, batch.size):
+        if self.paused:
+            self._regulate()
+        if self.inbox.put_all(messages, size, len(marked)) and not self.paused:
             self._make_room()
         if (wake := self.on_arrival) is not None:
             self.on_arrival = None
             wake()
+        return True
+
+    def _without_stale(self, messages: list[Message]) -> list[Message]:
+        stale = self._is_stale
+        return [m for m in messages if not (m.message_envelope and stale(m, m.message_envelope))]
 
     def _is_stale(self, message: Message, envelope: Envelope) -> bool:
         if envelope.version is None or message.key is None:

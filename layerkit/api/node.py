@@ -29,6 +29,7 @@ from layerkit.wire.codec import codec_for
 from .app import App
 from .channel import ChannelCore
 from .codec import Codec, checked
+from .outbox import Gathering
 from .setup import Setup
 
 MAX_CHANNELS = 1024
@@ -80,6 +81,7 @@ class NodeCore:
         self.kernel = Kernel(runtime, listen, advertise)
         self.kernel.identity.ports = ports.numbers if ports else None
         self.channels: dict[str, ChannelCore] = {}
+        self.gathering = Gathering()
         self.closing = False
         self._options = StackOptions(
             join=cast(Any, read_join(options.get("join"))),
@@ -212,6 +214,7 @@ class NodeCore:
     def _start(self, plan: ChannelPlan, options: StackOptions, setup: Setup) -> ChannelCore:
         def equip(bound: BoundChannel) -> None:
             made.append(channel := ChannelCore(kernel, bound))
+            channel.app.gathering = self.gathering
             channel.app.setup, channel.app.codec = setup, options.get("codec")
             bound.open_companion = functools.partial(self._open_companion, bound)
             uses = {each.layer.store_use: each.name for each in reversed(plan.sessions)}

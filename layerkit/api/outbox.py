@@ -2,37 +2,75 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from layerkit.kernel import Call, Message, MessageCall
+from layerkit.events import Blocked
+from layerkit.kernel import DOWN, Batch, Call, Layer, Message, MessageCall
+from layerkit.kernel.batch import Columns, from_columns
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.events import Envelope, new_message
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.batching import Append, append_below
-from layerkit.toolkit.duplicates import new_incarnation
+from layerkit.kernel.rows import batch_handler_name
+from layerkit.toolkit import new_incarnation, unpack
 from layerkit.wire import payload
-from layerkit.wire.codec import BARE_MESSAGE, NO_LABELS, encode_small_message
+from layerkit.wire.batches import LARGE
 
 from .accounts import Accounts
 from .backlog import LOCAL, Backlog, BacklogEntry, Kind
+from .inbox import OVERHEAD
 
-#: What `submit` takes: a payload, `to`, a topic and a key.
+#: What `submit` takes: a body, `to`, a topic and a key. The body is the payload as msgpack, or
+#: else a list that holds a text or bytes too long to be worth copying.
 Draft = tuple[Any, str | None, str | None, str | None]
+
+#: The most rows of a batch, and the most bytes of their payloads.
+MAX_ROWS, MAX_BYTES = 256, 16 * 1024
+#: Seconds after a send within which the next is taken to belong to the same burst.
+BURST = 0.0002
 
 #: Stands among the blocked destinations until `Join`, and holds back the messages for all of them.
 _SEARCHING = ""
+#: The destination of the open batch, while there is none.
+_NOBODY = "\0"
+
+
+def _blocks_by_message(layer: Layer) -> bool:
+    """Whether a layer may say `Blocked` at any one message, and so expects none to follow it."""
+    return Blocked in layer.provides and not batch_handler_name((type(layer), Message, DOWN))
+
+
+class Gathering:
+    """The one outbox of a node that has a batch open, so that its channels keep their order."""
+
+    def __init__(self) -> None:
+        self.outbox: Outbox | None = None
+
+    def flush(self) -> None:
+        if self.outbox is not None:
+            self.outbox.flush()
 
 
 class Outbox:
     """A message goes down at once, unless its destination is blocked or older ones wait. Then it
-    joins the backlog, which is released in order as the layers below become writable."""
+    joins the backlog, which is released in order as the layers below become writable.
+
+    Messages that closely follow another are gathered into a batch. That leaves when it is full, at
+    the end of the loop's turn, or as soon as the application sends anything else.
+    """
 
     def __init__(
-        self, ctx: Place, backlog: Backlog, accounts: Accounts, on_room: Callable[[], object]
+        self,
+        ctx: Place,
+        backlog: Backlog,
+        accounts: Accounts,
+        gathering: Gathering,
+        on_room: Callable[[], object],
     ) -> None:
         """`on_room` is called whenever all that could leave the backlog has left."""
         self._ctx, self.backlog, self._accounts, self._on_room = ctx, backlog, accounts, on_room
+        self._gathering, self._now = gathering, ctx.runtime.now
         #: Whether no layer keeps keys from going backwards: in messages to all, and to one peer.
         #: A stack that relays has a path for each of the two, and one may overtake the other.
         has_two_paths = {"group", "unicast"} <= ctx.below
@@ -40,13 +78,17 @@ class Outbox:
         self._versions_unicasts = has_two_paths or is_unordered
         self._versions_broadcasts = has_two_paths or (is_unordered and "latest" not in ctx.below)
         self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
+        self._sends_singly = any(_blocks_by_message(e.session.layer) for e in ctx.bound.contexts)
         #: Each blocked destination, and whether to shed for it.
         self._blocked: dict[str | None, bool] = {}
-        self._append: Append | None = None
         self._incarnation: int | None = None
-        self.submitted = 0
-        #: Those of them that are held or were withdrawn.
-        self.unconfirmed = 0
+        #: The messages that have been taken, and those of them that are held or were withdrawn.
+        self.submitted = self.unconfirmed = 0
+        #: The open batch: its destination, each row's body, topic and key in turn, and its room.
+        self._to: str | None = _NOBODY
+        self._rows: list[Any] = []
+        self._rows_left = self._bytes_left = 0
+        self._last_send, self._is_flush_due = -math.inf, False
 
     def wait_for_contacts(self) -> None:
         self._blocked[_SEARCHING] = False
@@ -54,11 +96,10 @@ class Outbox:
     def start(self) -> None:
         """The stack has been told to join."""
         del self._blocked[_SEARCHING]
-        self._append = append_below(self._ctx)
         self._ctx.soon(self._release)
 
     def close(self) -> None:
-        self._append = None
+        self.flush()
         for entry in self.backlog.clear():
             self._ctx.drop(entry.item if entry.kind is Kind.MESSAGE else None, "channel_closed")
 
@@ -72,39 +113,123 @@ class Outbox:
     def has_room(self, to: str | None) -> bool:
         return self.backlog.has_room(to) or bool(self._blocked.get(None))
 
+    def takes(self, rows: int) -> bool:
+        """Whether so many messages may go as one batch, which is queued or shed only as a whole."""
+        if self._sends_singly or self._ctx.bound.node.observer is not None:
+            return False
+        return not self._blocked.get(None) and self.backlog.limit >= rows
+
+    # Messages
+
     def submit(
         self, body: Any, to: str | None, topic: str | None, key: str | None, queue: bool = False
     ) -> BacklogEntry | None:
         """Send a message or queue it. It returns the entry of one that is beyond the backlog's
         limits, or that it was told to `queue`; a sender that can wait should `hold` that."""
-        if to is None and key is None and not queue and (append := self._shortcut()) is not None:
-            if type(body) is payload.Packed and topic is None:  # Inlined for speed.
-                record = BARE_MESSAGE + body.data + NO_LABELS
-            else:
-                record = encode_small_message(body, topic)
-            if record and append((record,), len(record)):
-                self.submitted += 1
-                return None
-        message = new_message(body, to, topic, key, None)
-        self._label(message)
-        if not self._blocked and not self.backlog.count and not queue:
-            self._ctx.down(message)
+        is_row = type(body) is bytes and not queue
+        if is_row and (to == self._to or self._open_batch(to)):
+            self._rows += body, topic, key
+            self._rows_left -= 1
+            self._bytes_left -= len(body)
+            if not self._rows_left or self._bytes_left <= 0:
+                self.flush()
             return None
-        entry = self._queue(message, Kind.MESSAGE, to, payload.size(body), wake=not queue)
-        return entry if queue or not entry.within else None
+        self._gathering.flush()
+        item: Message | Batch
+        if type(body) is not bytes or len(body) < LARGE:
+            item = new_message(
+                unpack(body) if type(body) is bytes else body[0], to, topic, key, None
+            )
+            self._label(item)
+        else:  # As a batch, it stays encoded unless a layer looks into it.
+            item = self._batch([body], to, [topic], [key])
+        if self._blocked or self.backlog.count or queue:
+            size = len(body if type(body) is bytes else body[0])
+            entry = self._queue(item, Kind.MESSAGE, to, size, wake=not queue)
+            self._last_send = self._now()
+            return entry if queue or not entry.within else None
+        self._ctx.down(item)
+        self._last_send = self._now()
+        return None
 
-    def submit_run(self, bodies: list[Any], topics: list[str | None]) -> bool:
-        """`submit` for messages to all, without keys, if they can join a batch that is open."""
-        if (append := self._shortcut()) is None:
+    def submit_all(
+        self, bodies: list[bytes], to: str | None, topics: list[Any], keys: list[Any]
+    ) -> None:
+        """Send or queue encoded messages as one batch, whether or not the backlog has room."""
+        self._gathering.flush()
+        batch = self._batch(bodies, to, topics, keys)
+        if self._blocked or self.backlog.count:
+            self._queue(batch, Kind.MESSAGE, to, batch.size, rows=len(bodies))
+        else:
+            self._ctx.down(batch)
+
+    def flush(self) -> None:
+        """Send or queue the open batch, if there is one."""
+        if rows := self._rows:
+            to, self._to, self._rows, self._gathering.outbox = self._to, _NOBODY, [], None
+            self.submit_all(rows[::3], to, rows[1::3], rows[2::3])
+            self._last_send = self._now()
+
+    def _open_batch(self, to: str | None) -> bool:
+        """Begin a batch, if this send is part of a burst and the backlog could take the batch."""
+        self._gathering.flush()
+        ctx = self._ctx
+        if self._now() - self._last_send > BURST or not self.takes(2):
             return False
-        records = list(map(encode_small_message, bodies, topics))
-        if not all(records) or not append(records, sum(map(len, records))):
+        rows, size = self.backlog.room(to)
+        rows = min(rows, size // (2 * OVERHEAD), MAX_ROWS)
+        if rows < 2:
             return False
-        self.submitted += len(records)
+        self._rows_left, self._bytes_left = rows, min(size // 2, MAX_BYTES)
+        self._to, self._gathering.outbox = to, self
+        if not self._is_flush_due:
+            self._is_flush_due = True
+            ctx.runtime.call_later(0, self._end_turn)
         return True
+
+    def _end_turn(self) -> None:
+        self._is_flush_due = False
+        self.flush()
+
+    def _batch(
+        self, bodies: list[bytes], to: str | None, topics: list[Any], keys: list[Any]
+    ) -> Batch:
+        first, incarnation = self._count(len(bodies)), None
+        if keys.count(None) < len(keys):
+            incarnation = self._versioning(to)
+        columns = Columns(bodies, topics, keys, (), first, incarnation)
+        return from_columns(columns, to, self._ctx.address, sum(map(len, bodies)))
+
+    def _label(self, message: Message) -> None:
+        """Count a message, and mark one with a key so that its older values can be dropped."""
+        message.source, number = self._ctx.address, self._count(1)
+        if message.key is not None:
+            message.obsolescence = (message.source, message.key), number
+            if (incarnation := self._versioning(message.to)) is not None:
+                version = incarnation, number
+                message.message_envelope = Envelope(None, None, version, True, message.to)
+
+    def _count(self, messages: int) -> int:
+        """Returns the number of the first of them."""
+        if self._accounts.unreported_outage is not None:
+            self._accounts.sending_alone()
+        self.submitted += messages
+        return self.submitted - messages + 1
+
+    def _versioning(self, to: str | None) -> int | None:
+        """The incarnation for the version by which the receiver drops stale values of a key, or
+        None if the layers keep keys in order on this path."""
+        if not (self._versions_unicasts if to else self._versions_broadcasts):
+            return None
+        if self._incarnation is None:
+            self._incarnation = new_incarnation(self._ctx)
+        return self._incarnation
+
+    # Calls and answers
 
     def call(self, call: Call[Any]) -> BacklogEntry | None:
         """Send a call down in its turn. Returns its entry, if it has to wait."""
+        self._gathering.flush()
         to: str | None = LOCAL
         message = call.message if isinstance(call, MessageCall) else None
         if message is not None:
@@ -118,10 +243,13 @@ class Outbox:
 
     def answer(self, give: Callable[[], object], to: str, body: Any) -> None:
         """Call `give()`, which answers a peer with `body`, when a message to that peer could go."""
+        self._gathering.flush()
         if to not in self._blocked and not self.backlog.count:
             give()
         else:
             self._queue(give, Kind.ANSWER, to, payload.size(body))
+
+    # The backlog
 
     def hold(self, entry: BacklogEntry, admitted: Callable[[], object]) -> None:
         """Keep an entry from leaving until `confirm` or `withdraw`, and call `admitted` once it is
@@ -135,42 +263,21 @@ class Outbox:
         self.unconfirmed -= 1
         entry.admitted = None
         self._release_all()
+        self._last_send = self._now()
 
     def withdraw(self, entry: BacklogEntry) -> None:
         self.backlog.cancel(entry)
         self._release_all()
 
-    def _shortcut(self) -> Append | None:
-        """The way into an open batch, unless that would overtake something or hide an event."""
-        ctx = self._ctx
-        is_held_up = self._blocked or self.backlog.count or ctx.bound.node.scheduler.busy
-        return None if is_held_up or ctx.bound.node.observer is not None else self._append
-
-    def _label(self, message: Message) -> None:
-        """Count a message, and mark one with a key so that its older values can be dropped."""
-        message.source, key = self._ctx.address, message.key
-        self.submitted += 1
-        if self._accounts.unreported_outage is not None:
-            self._accounts.sending_alone()
-        if key is None:
-            return
-        message.obsolescence = (message.source, key), self.submitted
-        if self._versions_unicasts if message.to else self._versions_broadcasts:
-            # Attach a version, so that the receiver can drop stale values.
-            if self._incarnation is None:
-                self._incarnation = new_incarnation(self._ctx)
-            version = self._incarnation, self.submitted
-            message.message_envelope = Envelope(version=version, travels=True, to=message.to)
-
     def _queue(
-        self, item: Any, kind: Kind, to: str | None, size: int, *, wake: bool = True
+        self, item: Any, kind: Kind, to: str | None, size: int, *, rows: int = 1, wake: bool = True
     ) -> BacklogEntry:
         ctx, backlog = self._ctx, self.backlog
         while self._blocked.get(None) and to != LOCAL and not backlog.has_room(to):
             backlog.remove(oldest := backlog.oldest(to))
             ctx.drop(None if oldest.kind is Kind.ANSWER else oldest.item, "no_peer")
-            ctx.notify(Undelivered(to, 1, 0, "there is nobody to send to"))
-        entry = backlog.add(item, kind, to, size)
+            ctx.notify(Undelivered(to, oldest.rows, 0, "there is nobody to send to"))
+        entry = backlog.add(item, kind, to, size, rows)
         may_go = to is not None or (backlog.relayed and None not in self._blocked)
         if wake and may_go and entry.within:
             ctx.soon(self._release)
@@ -180,7 +287,7 @@ class Outbox:
         return None if _SEARCHING in self._blocked else self.backlog.first(self._blocked)
 
     def _release(self) -> None:
-        """One message at a time, so that the next sees whether this one filled a link."""
+        """One entry at a time, so that the next sees whether this one filled a link."""
         if (head := self._next()) is None:
             self._on_room()
             return

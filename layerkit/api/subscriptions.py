@@ -16,7 +16,7 @@ from layerkit.compose import declarations
 from layerkit.filters import EVERYTHING, Filter
 from layerkit.filters.index import FilterIndex
 from layerkit.filters.summary import Interest, Summary, revise, summarise
-from layerkit.kernel import Scope
+from layerkit.kernel import Message, Scope
 from layerkit.kernel.bound_channel import Place
 
 #: Changes that are announced at once, and the seconds between announcements in a longer burst.
@@ -56,6 +56,14 @@ class Subscriptions:
             if not self._conditions[interest.topic]:
                 del self._conditions[interest.topic]
         return True
+
+    def select(self, messages: list[Message]) -> list[Message]:
+        whole, matches = self._whole, self.matches
+        if None in whole:
+            return messages
+        if not whole and list(self._conditions) == [None]:
+            matches = self._conditions[None].matches
+        return [m for m in messages if m.topic in whole or matches(m.topic, m.payload)]
 
     def matches(self, topic: str | None, payload: Any) -> bool:
         if topic in self._whole or None in self._whole:
@@ -179,6 +187,10 @@ class Interests:
 
     def matches(self, topic: str | None, payload: Any) -> bool:
         return not self.is_filtering or self._subscriptions.matches(topic, payload)
+
+    def select(self, messages: list[Message]) -> list[Message]:
+        """Those that are subscribed."""
+        return self._subscriptions.select(messages)
 
     def _announce(self, whole: Filter, serial: int) -> None:
         self._ctx.down(events.Subscribe(whole, serial))

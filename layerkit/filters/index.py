@@ -24,6 +24,9 @@ from .tree import (
 #: What is known of a field wherever an anchor holds, from the most telling to the least.
 EQUAL, HOLDS, ABOVE, BELOW, PRESENT = range(5)
 
+#: So few filters are tried faster than the index is consulted.
+FEW = 3
+
 _bound = itemgetter(0)
 
 
@@ -115,6 +118,11 @@ class FilterIndex:
 
     def matches(self, topic: str | None, payload: Any) -> bool:
         """Whether any filter does. It stops at the first."""
+        if len(self._filters) <= FEW:
+            for each in self._filters.values():  # noqa: SIM110 (A generator is slower.)
+                if each.matches(topic, payload):
+                    return True
+            return False
         for text in self._unanchored:
             if self._filters[text].matches(topic, payload):
                 return True

@@ -86,13 +86,20 @@ class Filter:
 class Comparison(Filter):
     """`field < value`, where the value may be another field."""
 
-    __slots__ = ("field", "sign", "value")
+    __slots__ = ("_compare", "_name", "_types", "field", "sign", "value")
 
     def __init__(self, field: Field, sign: str, value: Operand) -> None:
         super().__init__(f"{field} {sign} {_show(value)}")
         self.field, self.sign, self.value = field, sign, value
+        # The usual comparison, of a top-level field with a constant, is prepared for speed.
+        self._types = {each for each, name in _FAMILIES.items() if name == family(value)}
+        self._name = field.path[0] if len(field.path) == 1 and self._types else None
+        self._compare = _OPERATORS[sign]
 
     def matches(self, topic: str | None, payload: Any) -> bool:
+        if (name := self._name) is not None and type(payload) is dict and name in payload:
+            left = payload[name]
+            return type(left) in self._types and left == left and self._compare(left, self.value)
         left = self.field.read(topic, payload)
         if self.value is None and self.sign in ("==", "!="):
             return left is not MISSING and (left is None) == (self.sign == "==")

@@ -93,7 +93,7 @@ class AwaitingChannel(SocketChannel):
             await self._waits.until(lambda: self._app.outbox.has_room(None), timeout, "send")
             send()
             return
-        payload, to, topic, key = self._core.prepare(payload, to, topic, key, True)
+        payload, to, topic, key = self._core.prepare(payload, to, topic, key)
         starving = monotonic() >= self._turns.due and self._turns.is_starving()
         if (entry := self._app.outbox.submit(payload, to, topic, key, starving)) is not None:
             await self._hold(entry, starving, timeout)

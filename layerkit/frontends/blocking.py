@@ -14,7 +14,6 @@ from layerkit.api.callbacks import OnMessage
 from layerkit.api.channel import CLOSE_TIMEOUT
 from layerkit.config.loading import StackSource
 from layerkit.kernel import Call, ChannelClosed, LayerkitError, Message
-from layerkit.wire import payload as payloads
 
 from .driver import blocking, run
 from .handoff import Handoff
@@ -88,11 +87,8 @@ class Channel(SocketChannel):
             self._wait_for_room(None, timeout)
             send()
             return
-        payload, to, topic, key = core.prepare(payload, to, topic, key, True)
-        if type(payload) is payloads.Packed:
-            size = len(payload.data)
-        else:
-            size = len(payload) if type(payload) is bytes else payloads.size(payload)
+        payload, to, topic, key = core.prepare(payload, to, topic, key)
+        size = len(payload if type(payload) is bytes else payload[0])
         if handoff.room <= 0 or self._app.outbox.backlog.count:
             self._wait_for_room(to, timeout)
         try:

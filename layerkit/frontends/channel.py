@@ -103,7 +103,7 @@ class BaseChannel:
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """The counters and state of each session, by its name."""
-        return self._on_node(self._core.bound.stats)
+        return self._on_node(self._core.stats)
 
     def notices(self) -> list[Any]:
         """What the channel has had to report since the last call."""

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from layerkit.api.outbox import MAX_BYTES, MAX_ROWS
+
 #: The items of one send: its `ChannelCore`, and then its draft. A function that is to run in
 #: its turn among the sends has None for the first, and is the second.
 _ITEMS = 5
 #: The items that are tried as one run of messages.
-_RUN = 32 * _ITEMS
+_RUN = MAX_ROWS * _ITEMS
 
 
 class Handoff:
@@ -41,7 +43,7 @@ class Handoff:
         self.room = self.CAPACITY
         for start in range(0, len(entries), _RUN):
             run = entries[start : start + _RUN]
-            if len(run) == _RUN and _submit_together(run):
+            if len(run) > 8 * _ITEMS and _submit_together(run):
                 continue
             for core, body, to, topic, key in zip(*[iter(run)] * _ITEMS, strict=True):
                 if core is None:
@@ -61,9 +63,15 @@ class Handoff:
         return late
 
 
-def _submit_together(run: list[Any]) -> object:
-    """Try, if all are for everyone on one channel, and have no key."""
+def _submit_together(run: list[Any]) -> bool:
+    """Send them as one batch, if they are small and have one channel and one destination."""
     cores, bodies, destinations, topics, keys = (run[n::_ITEMS] for n in range(_ITEMS))
-    core = cores[0]
-    is_plain = cores.count(core) == destinations.count(None) == keys.count(None) == len(cores)
-    return is_plain and core and core.left is None and core.app.outbox.submit_run(bodies, topics)
+    core, to = cores[0], destinations[0]
+    if core is None or not cores.count(core) == destinations.count(to) == len(cores):
+        return False
+    if core.left is not None or {*map(type, bodies)} != {bytes}:
+        return False
+    if sum(map(len, bodies)) > 2 * MAX_BYTES or not core.app.outbox.takes(len(bodies)):
+        return False
+    core.app.outbox.submit_all(bodies, to, topics, keys)
+    return True

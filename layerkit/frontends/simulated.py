@@ -197,7 +197,7 @@ class SimChannel(FeatureChannel):
         if retain:
             self._host.when_running(self._prepare_retained(payload, to, topic, key))
             return
-        draft = self._core.prepare(payload, to, topic, key, True)
+        draft = self._core.prepare(payload, to, topic, key)
         if self._host.frozen_until:
             self._host.when_running(functools.partial(outbox.submit, *draft))
         else:
@@ -221,7 +221,7 @@ class SimChannel(FeatureChannel):
         if self._host.alive:
             self._host.when_running(lambda: self._core.close(limit))
         if self._core.left is None and self._host.alive:
-            return self._app.accounts.unsent()
+            return self._core.unsent()
         return self._core.left or 0
 
     def _changed(self) -> None:

@@ -208,7 +208,7 @@ class SocketNode(BaseNode[C]):
 
     def _unsent(self) -> int:
         cores = [each for each in self._core.channels.values() if each.left is None]
-        return sum(core.app.accounts.unsent() for core in cores)
+        return sum(core.unsent() for core in cores)
 
     def _leave_block(self, left: int) -> None:
         warn_of(self._core.kernel, "a `with` block", left)

@@ -9,7 +9,8 @@ from typing import Any
 
 import attrs
 
-from . import namesakes
+from . import namesakes, rows
+from .batch import Batch
 from .calls import Call
 from .context import Companion, Context, EventCodec
 from .custody import Custody
@@ -78,7 +79,7 @@ class Place(Context):
         except Exception as error:
             self.failed(error, event)
 
-    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
+    def drop(self, event: Event | None, reason: str, amount: int | None = None) -> Stop:
         if self.custody is not None and isinstance(event, Message):
             self.custody.left(event, self)
         return super().drop(event, reason, amount)
@@ -113,6 +114,27 @@ class Place(Context):
 
     def open_companion(self, name: str) -> Companion:
         return self.bound.open_companion(name)
+
+    def put_first(self, events: list[Any], direction: int) -> None:
+        """Queue events that leave this layer, ahead of those that wait to leave it."""
+        scheduler = self._scheduler
+        if direction == DOWN:
+            way, queue, bit = scheduler.down, self._queue_down, self._bit_down
+        else:
+            way, queue, bit = scheduler.up, self._queue_up, self._bit_up
+        routes = self._routes_down if direction == DOWN else self._routes_up
+        for event in reversed(events):
+            if (kind := type(event)) not in routes:
+                routes[kind] = self._route(direction, kind)
+            queue.extendleft((event, routes[kind]))
+        way.waiting |= bit
+        scheduler.emitted |= way.flag
+
+    def offer_again(self, events: list[Any], direction: int) -> None:
+        """Have these events reach this layer next, once all that is further along has moved on."""
+        if events:
+            before = self.bound.contexts[self.position + (-1 if direction == DOWN else 1)]
+            before.put_first(events, direction)
 
     def rank(self, height: int, depth: int) -> None:
         """Take the scheduler's queues for a session this far from the bottom and the top."""
@@ -155,7 +177,7 @@ class SessionPlace(Place):
     def up(self, event: Event) -> None:
         self.bound.contexts[self.position].up(event)
 
-    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
+    def drop(self, event: Event | None, reason: str, amount: int | None = None) -> Stop:
         self.custody = self.bound.contexts[self.position].custody
         return super().drop(event, reason, amount)
 
@@ -210,7 +232,7 @@ class BoundChannel:
             return ((_discard("channel_closed"), start),)
         here = start.position
         ahead = self.contexts[here + 1 :] if direction == DOWN else self.contexts[:here][::-1]
-        is_outgoing = direction == DOWN and issubclass(kind, Sendable)
+        is_outgoing = direction == DOWN and issubclass(kind, Sendable | Batch)
         hops: list[tuple[Callable[[Any, Any], Any], Place]] = []
         if is_outgoing and start.custody is not None:
             hops.append((start.custody.left, start))
@@ -234,9 +256,13 @@ class BoundChannel:
     def handler(
         self, ctx: Place, kind: type[Event], *directions: int
     ) -> Callable[[Any, Context], Any] | None:
+        if issubclass(kind, Batch):
+            return self._batch_handler(ctx, kind.kind, directions[0])
         layer = ctx.session.layer
         name = handler_name(type(layer), kind, *directions)
         method: Callable[[Any, Context], Any] | None = getattr(layer, name) if name else None
+        if method is not None and rows.takes_only_batches(type(layer), kind, directions[0]):
+            method = rows.as_batch_of_one(method)
         if type(layer) in self._repeated:
             stack = [(each.name, each.session.layer) for each in self.contexts]
             method = namesakes.lower_handler(stack, ctx.position, kind, directions[0]) or method
@@ -250,6 +276,18 @@ class BoundChannel:
             return method(event, ctx)
 
         return observed
+
+    def _batch_handler(
+        self, ctx: Place, kind: type[Message], direction: int
+    ) -> rows.Handler | None:
+        layer = ctx.session.layer
+        if (single := self.handler(ctx, kind, direction)) is None:
+            return None
+        if ctx.custody is not None and direction == DOWN:
+            return rows.for_batches(None, None, direction)
+        is_watched = self.node.observer is not None or type(layer) in self._repeated
+        name = None if is_watched else rows.batch_handler_name((type(layer), kind, direction))
+        return rows.for_batches(None if name is None else getattr(layer, name), single, direction)
 
     def notify(self, notice: object) -> None:
         if self.board.post(notice):
@@ -299,7 +337,7 @@ def _unanswered(call: Call[Any], ctx: Context) -> None:
 @functools.cache
 def _discard(reason: str) -> Callable[[Event, Context], Stop]:
     def discard(event: Event, ctx: Context) -> Stop:
-        if isinstance(event, Sendable):
+        if isinstance(event, Sendable | Batch):
             ctx.drop(event, reason)
         elif isinstance(event, Call):
             event.fail(ChannelClosed(f"the channel `{ctx.channel}` is closed"))

@@ -89,8 +89,6 @@ class Sendable(Event):
     )
     #: Set by `wrap_in`. Its name is long so that it is not that of a subclass's field.
     message_envelope: Envelope | None = attrs.field(default=None, init=False, repr=False, eq=False)
-    #: About how many bytes it took on the wire, or zero if that is not known. It stays in the node.
-    size_on_arrival: int = attrs.field(default=0, init=False, repr=False, eq=False)
 
     @classmethod
     def __attrs_init_subclass__(cls) -> None:
@@ -193,7 +191,7 @@ def new_message(
     message = _new(Message)
     message.payload, message.topic, message.key = payload, topic, key
     message.to, message.source = to, source
-    message.header_stack, message.size_on_arrival = [], 0
+    message.header_stack = []
     message.obsolescence, message.message_envelope = None, None if to is None else addressed(to)
     return message
 

@@ -8,8 +8,9 @@ from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 import attrs
 
+from .batch import Batch
 from .context import Context
-from .events import Event
+from .events import Event, Message, Sendable
 from .routing import DOWN, UP
 from .schema import per_class
 
@@ -167,6 +168,12 @@ def handlers(layer: type[Layer]) -> dict[tuple[int, type[Event]], str]:
                         f"{key[1].__name__} in the same direction"
                     )
         table.update(own)
+    # A layer that takes only batches gets each lone message too, as a batch of one.
+    for (direction, kind), name in list(table.items()):
+        if issubclass(kind, Batch):
+            general = (Message, Sendable, Event) if kind is Batch else ()
+            if not any((direction, each) in table for each in general):
+                table.setdefault((direction, kind.kind), name)
     return table
 
 

@@ -9,12 +9,10 @@ moves next:
    feedback, such as a full link, arrives before the rest of a burst is sent.
 
 An event whose handlers emit nothing is never queued: it runs down its route in a plain loop.
-A burst of events on one route, such as a frame's, runs through code written out for its length.
 """
 
 from __future__ import annotations
 
-import functools
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -35,9 +33,6 @@ class Owner(Protocol):
 
 #: Handlers, each with the context that it is to be given.
 Route = tuple[tuple[Callable[[Any, Any], Any], Any], ...]
-
-#: Events in one queue from which on it is run as a burst, and the longest route that can be.
-BURST, LONGEST_BURST_ROUTE = 4, 16
 
 
 class Direction:
@@ -122,11 +117,6 @@ class Scheduler:
                     rank = waiting.bit_length() - 1
                     queue = direction.queues[rank]
                     # This queue stays the furthest along until something is emitted.
-                    if (
-                        len(queue) >= 2 * BURST
-                        and 0 < (hops := len(queue[0])) <= LONGEST_BURST_ROUTE
-                    ):
-                        _burst_runner(hops, direction is self.down)(self, queue)
                     while queue and not self.emitted:
                         route, event = queue.popleft(), queue.popleft()
                         if not queue:
@@ -155,30 +145,3 @@ class Scheduler:
                     return
         finally:
             self.busy = False
-
-
-@functools.cache
-def _burst_runner(hops: int, down: bool) -> Callable[[Scheduler, deque[Any]], None]:
-    """The inner loop of `drain`, unrolled. It runs a queue's events for as long as they have the
-    first one's route and nothing is emitted, but leaves the last, so the queue never empties."""
-    steps = []
-    for n in range(hops):
-        steps += [
-            "try:",
-            f"    if (outcome := handler{n}(event, ctx{n})) is not None and outcome is STOP:",
-            "        if scheduler.emitted: return",
-            "        continue",
-            f"    if scheduler.emitted: return ctx{n}.{'down' if down else 'up'}(event)",
-            f"except Exception as error: return ctx{n}.failed(error, event)",
-        ]
-    lines = [
-        "route = queue[0]",
-        "".join(f"(handler{n}, ctx{n}), " for n in range(hops)) + "= route",
-        "for _ in range(len(queue) // 2 - 1):",
-        "    if (other := queue.popleft()) is not route: return queue.appendleft(other)",
-        "    event = queue.popleft()",
-        *(f"    {step}" for step in steps),
-    ]
-    scope: dict[str, Any] = {"STOP": STOP}
-    exec("\n    ".join(["def run(scheduler, queue):", *lines]), scope)
-    return scope["run"]  # type: ignore[no-any-return]

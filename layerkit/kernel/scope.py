@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
+from .batch import Batch
 from .calls import Call
 from .errors import LayerkitError, Malformed
 from .events import Event, Sendable
@@ -255,8 +256,13 @@ class Scope:
         counts = self.counts
         counts[name] = counts.get(name, 0) + amount
 
-    def drop(self, event: Event | None, reason: str, amount: int = 1) -> Stop:
-        """Record that an event was discarded. Returns `STOP`, for a handler to return."""
+    def drop(self, event: Event | None, reason: str, amount: int | None = None) -> Stop:
+        """Record that an event was discarded. Returns `STOP`, for a handler to return. A batch
+        counts as its rows, unless an `amount` is given."""
+        if amount is None:
+            amount = len(event) if isinstance(event, Batch) else 1
+        elif not amount:
+            return STOP
         dropped = self.dropped
         dropped[reason] = dropped.get(reason, 0) + amount
         if self._node.observer is not None:

@@ -208,4 +208,4 @@ class Table:
 
 def _encode(value: Any) -> bytes:
     packed = payload.pack_checked(value)
-    return pack(payload.snapshot(value)) if packed is None else packed.data
+    return pack(payload.snapshot(value)) if packed is None else packed

@@ -190,7 +190,7 @@ class GroupTrial(Trial):
 
     def _is_busy(self) -> bool:
         for channel in self.running.values():
-            has_work = channel._app.accounts.unsent() or channel._callbacks.busy
+            has_work = channel._core.unsent() or channel._callbacks.busy
             if has_work and (channel.view.primary or "primary" not in self.layers):
                 return True
         return False

@@ -1,6 +1,7 @@
 """Small mechanisms that most protocols need. The shipped layers use these same classes."""
 
 from layerkit.kernel.errors import describe_error
+from layerkit.wire.batches import encode_rows, pass_up_encoded
 
 from .backoff import Backoff
 from .bounded import BoundedMap
@@ -21,9 +22,11 @@ __all__ = [
     "Watermark",
     "checked",
     "describe_error",
+    "encode_rows",
     "every_staggered",
     "new_incarnation",
     "pack",
+    "pass_up_encoded",
     "payload_size",
     "unpack",
 ]

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from typing import Any
+
 from layerkit.kernel import Context, Malformed
 
 from .bounded import BoundedMap
@@ -95,6 +98,19 @@ class Versions:
             return False
         self._latest.refresh((origin, key), number)
         return True
+
+    def admit_all(self, origin: Origin, keys: list[Any], first: int) -> list[bool] | None:
+        """`admit` for values numbered from `first` on, of which some may have None for a key.
+        Returns None if all may be delivered."""
+        entries = list(zip(itertools.repeat(origin), keys))
+        newest = max(map(self._latest.get, entries, itertools.repeat(self._floors.get(origin, -1))))
+        if newest < first and None not in keys:
+            self._latest.refresh_all(entries, itertools.count(first))
+            return None
+        verdicts = [
+            key is None or self.admit(origin, key, number) for number, key in enumerate(keys, first)
+        ]
+        return None if all(verdicts) else verdicts
 
     def _forget(self, entry: tuple[Origin, str], number: int) -> None:
         origin, _ = entry

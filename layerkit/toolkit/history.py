@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from bisect import bisect_left, bisect_right, insort
 from collections import OrderedDict, deque
 from collections.abc import Iterator
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from .bounded import BoundedMap
 from .duplicates import Origin
@@ -87,6 +88,10 @@ class History(Generic[T]):
         if key is not None and (other := stream.latest.setdefault(key, number)) != number:
             stream.latest[key] = max(number, other)
             self._obsolete[stream.origin, min(number, other)] = now
+        if self.size > self._capacity:
+            self._make_room()
+
+    def _make_room(self) -> None:
         while self.size > self._capacity and self._count > 1:
             if self._obsolete:
                 self._remove_obsolete()
@@ -106,6 +111,34 @@ class History(Generic[T]):
         self.add(origin, start, item, size, None, now)
         if start in stream.known:  # Making room may have given up all that is this old.
             stream.known.add_span(start, end)
+
+    def add_keyed(
+        self: History[Any],
+        origin: Origin,
+        start: int,
+        label: Any,
+        bodies: list[bytes],
+        keys: list[Any],
+        now: float,
+    ) -> None:
+        """`add` for messages numbered from `start` on, each kept as `(label, body)`."""
+        stream, numbers = self._changed(origin), range(start, start + len(bodies))
+        items = zip(itertools.repeat(label), bodies)
+        entries = zip(items, map(len, bodies), keys, itertools.repeat(now))
+        stream.entries.update(zip(numbers, entries, strict=False))
+        stream.known.add_span(start, numbers.stop)
+        self._owners += [stream] * len(bodies)
+        self._numbers += numbers
+        self._count += len(bodies)
+        self.size += sum(map(len, bodies)) + OVERHEAD * len(bodies)
+        latest = stream.latest
+        for number, key in zip(numbers, keys, strict=True):
+            if key in latest:
+                self._obsolete[stream.origin, min(number, latest[key])] = now
+                latest[key] = max(number, latest[key])
+            elif key is not None:
+                latest[key] = number
+        self._make_room()
 
     def first_of_batch(self, origin: Origin, number: int) -> int:
         """The number under which `get` finds this message: its own, or its batch's first."""

@@ -11,7 +11,7 @@ import contextlib
 import enum
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any
 
 import attrs
 import msgpack
@@ -20,15 +20,10 @@ from layerkit.kernel import Event, Malformed, Message, Sendable
 from layerkit.kernel.events import DEFINED, Envelope, addressed, wire_name
 from layerkit.kernel.schema import field_types, per_class, reader
 
-from .payload import Packed
-
 #: Input with an array longer than this is walked once before anything is built from it, because
 #: an array that only claims to be long makes msgpack allocate for the claim.
 _WALK_FIRST = 1024
 
-M = TypeVar("M", bound=Message)
-
-_MESSAGE = wire_name(Message)
 _LOCAL = frozenset(field.name for field in attrs.fields(Sendable))
 #: Packers that are not in use. Any thread may take one.
 _packers: list[Any] = []
@@ -48,7 +43,7 @@ def pack(value: Any) -> bytes:
     try:
         packer = _packers.pop()
     except IndexError:
-        packer = msgpack.Packer(default=_plain)
+        packer = msgpack.Packer(default=plain)
     data: bytes = packer.pack(value)
     if len(data) < 2**18:  # A packer never gives back the room that it once needed.
         _packers.append(packer)
@@ -127,9 +122,7 @@ def codec_for(declared: tuple[type[Event], ...]) -> Codec:
     return Codec(declared)
 
 
-def _plain(value: Any) -> Any:
-    if type(value) is Packed:
-        return value.unpack()
+def plain(value: Any) -> Any:
     if isinstance(value, enum.Enum):
         return value.value
     if isinstance(value, (set, frozenset)):
@@ -145,109 +138,42 @@ def _no_extension(code: int, data: bytes) -> None:
     raise ValueError("extension types are not used")
 
 
-def _fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
+def wire_fields(kind: type[Sendable]) -> list[attrs.Attribute[Any]]:
     return [field for field in attrs.fields(kind) if field.name not in _LOCAL]
 
 
 # Both directions are written out per class, as attrs does for __init__: they run per message.
 
 
-#: How a message without headers begins, and how one without a topic or a key ends.
-BARE_MESSAGE = msgpack.packb([_MESSAGE, [], None, None, None])[:-3]
-NO_LABELS = b"\xc0\xc0"
-#: How a message begins if it has one more field, for its envelope.
-_BEFORE_TRAILER = bytes([BARE_MESSAGE[0] + 1]) + BARE_MESSAGE[1:-1]
-#: How a message's encoder takes a payload that is `Packed`.
-_SPLICE_PACKED = [
-    "if type(payload := event.payload) is Packed:",
-    "    if event.message_envelope is None and event.topic is None and event.key is None \\",
-    "            and not event.header_stack:",
-    "        return bare + payload.data + no_labels",
-    "    return splice(event)",
-]
-
-
-def encode_small_message(payload: Any, topic: str | None) -> bytes:
-    """The record of a message with no key and no headers. It is empty unless making it is cheap."""
-    if type(payload) is Packed:
-        data = payload.data
-    elif type(payload) in (bytes, str) and len(payload) <= 4096:
-        data = pack(payload)
-    else:
-        return b""
-    labels = NO_LABELS if topic is None else pack(topic) + NO_LABELS[1:]
-    return b"".join((BARE_MESSAGE, data, labels))
-
-
-def build_plain_messages(records: list[Any], source: str, kind: type[M]) -> list[M] | None:
-    """`Codec.build` for many records, or None unless all are messages with no key or header. The
-    caller sets any fields that `kind` adds to those of `Message`."""
-    messages, new, expected = [], object.__new__, _MESSAGE
-    try:
-        if len(records[0]) == 6:  # Unicasts, which the application gets without their `to`.
-            if (trailer := records[0][5]).keys() != {None, _TO} or trailer[None] != [None, None]:
-                return None
-            records = [each[:5] if each[5:] == [trailer] else () for each in records]
-        for name, headers, payload, topic, key in records:
-            if name != expected or key is not None or headers or type(headers) is not list:
-                return None
-            if topic is not None and type(topic) is not str:
-                return None
-            message = new(kind)
-            message.payload, message.topic, message.source = payload, topic, source
-            message.header_stack, message.size_on_arrival = headers, 0
-            message.key = message.to = message.obsolescence = message.message_envelope = None
-            messages.append(message)
-    except (AttributeError, LookupError, TypeError, ValueError):
-        return None
-    return messages
-
-
-def _splice(message: Message) -> bytes:
-    headers, labels = pack(message.header_stack), pack((message.topic, message.key))
-    start, end = BARE_MESSAGE[:-1], b""
-    if (envelope := message.message_envelope) and (end := _packed_trailer(envelope, message.to)):
-        start = _BEFORE_TRAILER
-    return b"".join((start, headers, message.payload.data, labels[1:], end))
-
-
-def _trailer(envelope: Envelope, to: str | None) -> dict[int | None, Any] | None:
+def trailer(envelope: Envelope, to: str | None) -> dict[int | None, Any] | None:
     """What travels of the envelope of an event that is now addressed to `to`."""
-    trailer: dict[int | None, Any] = {None: (None, None)}
+    last: dict[int | None, Any] = {None: (None, None)}
     if envelope.travels:
-        trailer[None] = envelope.topic, envelope.version
+        last[None] = envelope.topic, envelope.version
     if to is not None and to == envelope.to:
-        trailer[_TO] = to
+        last[_TO] = to
     if envelope.session is not None:
-        trailer[_SESSION] = envelope.session
-    return trailer if envelope.travels or len(trailer) > 1 else None
+        last[_SESSION] = envelope.session
+    return last if envelope.travels or len(last) > 1 else None
 
 
-@functools.lru_cache(1024)
-def _packed_trailer(envelope: Envelope, to: str | None) -> bytes:
-    return b"" if (trailer := _trailer(envelope, to)) is None else pack(trailer)
-
-
-def _read_trailer(trailer: dict[Any, Any]) -> Envelope:
-    to, session = trailer.get(_TO), trailer.get(_SESSION)
+def read_trailer(given: dict[Any, Any]) -> Envelope:
+    to, session = given.get(_TO), given.get(_SESSION)
     if type(to) not in _TEXT_OR_NONE or type(session) not in _TEXT_OR_NONE:
         raise Malformed("its envelope makes no sense")
-    if trailer[None] == [None, None]:
-        return Envelope(None, None, None, len(trailer) == 1, to, session)
-    topic, version = _read_envelope(trailer[None])
+    if given[None] == [None, None]:
+        return Envelope(None, None, None, len(given) == 1, to, session)
+    topic, version = _read_envelope(given[None])
     return Envelope(topic, None, version, True, to, session)
 
 
 @per_class
 def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
     """`Codec.encode`, for events of exactly this class."""
-    values = "".join(f"event.{field.name}, " for field in _fields(kind))
-    scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": _plain}
-    scope |= {"Packed": Packed, "bare": BARE_MESSAGE, "no_labels": NO_LABELS, "splice": _splice}
-    scope["trailer"] = _trailer
-    lines = _SPLICE_PACKED if kind is Message else []
+    values = "".join(f"event.{field.name}, " for field in wire_fields(kind))
+    scope: dict[str, Any] = {"spare": _packers, "Packer": msgpack.Packer, "plain": plain}
+    scope["trailer"] = trailer
     lines = [
-        *lines,
         "try: packer = spare.pop()",
         "except IndexError: packer = Packer(default=plain)",
         f"record = {wire_name(kind)!r}, event.header_stack, {values}",
@@ -263,7 +189,7 @@ def encoder(kind: type[Sendable]) -> Callable[[Any], bytes]:
 
 @per_class
 def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
-    fields, hints = _fields(kind), field_types(kind)
+    fields, hints = wire_fields(kind), field_types(kind)
     scope: dict[str, Any] = {"new": object.__new__, "kind": kind, "Malformed": Malformed}
     scope["fit"] = functools.partial(_fit, kind, fields)
     # From a version with one field fewer, a record with an envelope has the expected length.
@@ -279,7 +205,6 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
         "event.header_stack, event.message_envelope = headers, envelope",
         "event.to = envelope and envelope.to",
         "event.source = event.obsolescence = None",
-        "event.size_on_arrival = 0",
     ]
     for n, field in enumerate(fields):
         hint = hints[field.name]
@@ -313,7 +238,7 @@ def _fit(
         raise Malformed("not an event")
     envelope = None
     if len(record) > 2 and type(record[-1]) is dict and None in record[-1]:
-        record, envelope = record[:-1], _read_trailer(record[-1])
+        record, envelope = record[:-1], read_trailer(record[-1])
     fitted: list[Any] = record[: len(fields) + 2]
     for field in fields[len(record) - 2 :]:
         default: Any = field.default

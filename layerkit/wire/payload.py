@@ -4,15 +4,11 @@ from __future__ import annotations
 
 import gc
 import re
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import msgpack
 
 from layerkit.kernel.errors import PayloadError
-from layerkit.kernel.events import Message
-from layerkit.kernel.layer import Layer, handler_name
-from layerkit.kernel.routing import DOWN, UP
 
 #: Lists and maps within one another.
 MAX_DEPTH = 64
@@ -36,32 +32,8 @@ _TEXT = frozenset({str, bytes})
 #: Finds a byte that could begin an extension type, or a key that is neither a str nor an int.
 _suspect = re.compile(rb"[\xc0-\xc4\xc7-\xcb\xd4-\xd8]").search
 
-Handler = TypeVar("Handler", bound=Callable[..., Any])
 
-
-class Packed:
-    """A payload that has been checked and encoded, on its way through `opaque` handlers."""
-
-    __slots__ = ("data",)
-    data: bytes
-
-    def unpack(self) -> Any:
-        return msgpack.unpackb(self.data, strict_map_key=False)
-
-
-def opaque(handler: Handler) -> Handler:
-    """Marks a handler that neither reads nor changes a message's payload. If all on a message's
-    way are so, it goes down `Packed`, and comes up with the size that it had on the wire."""
-    vars(handler)["is_opaque"] = True
-    return handler
-
-
-def is_opaque(layer: type[Layer]) -> bool:
-    names = (handler_name(layer, Message, direction) for direction in (DOWN, UP))
-    return all(name is None or hasattr(getattr(layer, name), "is_opaque") for name in names)
-
-
-def pack_checked(payload: Any) -> Packed | None:
+def pack_checked(payload: Any) -> bytes | None:
     """A list or map of the usual types, checked and encoded at the speed of C. Whatever msgpack
     refuses, or might take wrongly, gives None and is left to `snapshot` to decide."""
     if type(payload) is not dict and type(payload) is not list:
@@ -79,15 +51,13 @@ def pack_checked(payload: Any) -> Packed | None:
     # So few bytes cannot nest too deep.
     if (length > MAX_DEPTH or _suspect(data)) and not _is_plain(payload):
         return None
-    packed = Packed()
-    packed.data = data
-    return packed
+    return data  # type: ignore[no-any-return]
 
 
 def copy_and_size(payload: Any) -> tuple[Any, int]:
     """`snapshot` and `size`, several times faster for the usual lists and maps."""
     if (packed := pack_checked(payload)) is not None:
-        return packed.unpack(), len(packed.data)
+        return msgpack.unpackb(packed, strict_map_key=False), len(packed)
     copy = snapshot(payload)
     return copy, size(copy)
 
@@ -127,8 +97,6 @@ def size(payload: Any) -> int:
     kind = type(payload)
     if kind is bytes or (kind is str and payload.isascii()):
         return len(payload)
-    if kind is Packed:
-        return len(payload.data)
     if kind is str:
         return len(_utf8(payload))
     try:

@@ -183,13 +183,3 @@ def test_the_quick_check_of_a_payload_takes_and_refuses_what_the_plain_one_does(
         assert str(caught.value) == str(error)
     else:
         assert repr(payload.copy_and_size(given)) == repr((expected, len(msgpack.packb(expected))))
-
-
-@pytest.mark.parametrize("headers", [[], [None, [1, "a"]]])
-@pytest.mark.parametrize(("topic", "key"), [(None, None), ("bids", None), ("bids", "lot-7")])
-def test_a_packed_payload_goes_on_the_wire_as_a_plain_one_does(headers, topic, key):
-    given = {"price": 1.5, "tags": ["é", None]}
-    plain, packed = Message(given, topic, key), Message(payload.pack_checked(given), topic, key)
-    plain.header_stack = packed.header_stack = headers
-    assert type(packed.payload) is payload.Packed
-    assert Codec().encode(packed) == Codec().encode(plain)

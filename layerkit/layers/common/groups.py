@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
+from layerkit.compose import declarations
 from layerkit.events import Join, Joined
 from layerkit.kernel import STOP, Context, Event, Layer, Message, Sendable, Stop
 from layerkit.kernel.events import Envelope, topic_of
@@ -63,3 +64,8 @@ def join_is_answered(ctx: Context) -> bool:
 def takers_below(ctx: Context, kind: type[Event]) -> list[Layer]:
     """The layers below that have a handler for these events on their way down."""
     return [each for each in ctx.layers_below if handler_name(type(each), kind, DOWN)]
+
+
+def limit_below(ctx: Context) -> int:
+    """The bytes of the largest payload that the layers below carry."""
+    return declarations.payload_limit([("", layer) for layer in ctx.layers_below])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from typing import Any
 
 import attrs
@@ -12,6 +13,7 @@ from layerkit.toolkit.duplicates import Origin
 
 #: The values of `Have.greeting`.
 HELLO, REPLY = 1, 2
+_KEY_TYPES = frozenset({str, type(None)})
 
 
 @attrs.define
@@ -36,15 +38,16 @@ def rumor_for(
     rumor.sender, rumor.incarnation = origin
     rumor.number, rumor.hops, rumor.key = number, hops, key
     rumor.body, rumor.to, rumor.source = body, peer, None
-    rumor.header_stack, rumor.message_envelope, rumor.size_on_arrival = [], None, 0
+    rumor.header_stack, rumor.message_envelope = [], None
     rumor.obsolescence = None if key is None else ((origin, key), number)
     return rumor
 
 
 @attrs.define
 class Push(Sendable):
-    """Rumors that travel along a tree: `bodies` has those numbered from `number` on. Only a single
-    one can have a `key`. The tree is the sender's own, unless it names one that it has `borrowed`.
+    """Rumors that travel along a tree: `bodies` has those numbered from `number` on. A single one
+    may have a `key`. Several have `keys` instead, for a peer that has said that it `reads_keys`.
+    The tree is the sender's own, unless it names one that it has `borrowed`.
 
     Like `Graft` and `Prune`, it goes only to a peer that has sent a greeting.
     """
@@ -57,6 +60,7 @@ class Push(Sendable):
     key: str | None
     bodies: list[Any]
     borrowed: Origin | None = None
+    keys: list[Any] | None = None
 
     @property
     def is_message(self) -> bool:
@@ -68,7 +72,20 @@ class Push(Sendable):
         bodies = self.bodies
         if {*map(type, bodies)} != {bytes} or (self.key is not None and len(bodies) > 1):
             raise Malformed("not a batch of rumors")
+        keys = self.keys
+        if keys is not None and (len(keys) != len(bodies) or {*map(type, keys)} - _KEY_TYPES):
+            raise Malformed("a batch of rumors does not have a key for each")
         return sum(map(len, bodies))
+
+    def singles(self) -> list[Push]:
+        """A push for each of its rumors, which can then become obsolete by itself."""
+        origin, singles = (self.sender, self.incarnation), []
+        rows = zip(self.keys or itertools.repeat(self.key), self.bodies, strict=False)
+        for number, (key, body) in enumerate(rows, self.number):
+            single = push_for(self.to or "", origin, number, self.hops, key, [body], self.borrowed)
+            single.header_stack = self.header_stack[:]
+            singles.append(single)
+        return singles
 
 
 def push_for(
@@ -79,13 +96,14 @@ def push_for(
     key: str | None,
     bodies: list[bytes],
     borrowed: Origin | None,
+    keys: list[str | None] | None = None,
 ) -> Push:
     """As `rumor_for`."""
     push = object.__new__(Push)
     push.sender, push.incarnation = origin
     push.number, push.hops, push.key, push.borrowed = number, hops, key, borrowed
-    push.bodies, push.to, push.source = bodies, peer, None
-    push.header_stack, push.message_envelope, push.size_on_arrival = [], None, 0
+    push.bodies, push.keys, push.to, push.source = bodies, keys, peer, None
+    push.header_stack, push.message_envelope = [], None
     push.obsolescence = None if key is None else ((origin, key), number)
     return push
 
@@ -116,6 +134,7 @@ class Greeted(Event):
 
     peer: str
     greeting: int
+    reads_keys: bool = False
 
 
 @attrs.define
@@ -146,6 +165,7 @@ class Have(Sendable):
     forgotten: list[tuple[str, int, int, float]] | None = None
     pushed: bool = False
     greeting: int = 0
+    reads_keys: bool = False
 
 
 @attrs.define

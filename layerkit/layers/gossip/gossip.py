@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, Literal
 
 import attrs
 
 from layerkit.events import Blocked, Flush, Joined, ViewChange, Writable
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Duration,
     Layer,
-    Malformed,
-    Message,
     Sendable,
     Stop,
     down,
@@ -26,14 +25,12 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.events import key_of
-from layerkit.layers.common.batching import MIN_BATCH, BatchDelivery, Gatherer, appends, limit_below
-from layerkit.layers.common.groups import group_properties
+from layerkit.layers.common.groups import group_properties, limit_below
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.properties import BROADCAST, GROUP, LATEST, ORDERED, PURGES, RELIABLE, UNICAST, UNIQUE
 from layerkit.toolkit import BoundedMap, DuplicateFilter
 from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
-from layerkit.wire.codec import encoder, unpack_all
-from layerkit.wire.payload import opaque
+from layerkit.wire.batches import encode_rows, pass_up_encoded, spans
 
 from .announcers import LazyAnnouncer, PromptAnnouncer
 from .events import (
@@ -58,8 +55,6 @@ MAX_PUSHED = 16 * 1024
 MAX_GREETED, MAX_READERS = 16, 1024
 #: Messages in quick succession that go along borrowed trees, before their sender grows its own.
 MAX_BORROWED = 3
-
-_encode_message = encoder(Message)
 
 
 @attrs.define
@@ -105,9 +100,9 @@ class Gossip(Layer):
     #: Unless relays push payloads, the members in use. They change seldom, so that ids come in
     #: long runs.
     _targets: list[str] = attrs.field(factory=list, init=False)
-    #: The peers that have said that they take part in trees; the members among them; and the
-    #: targets that are not.
-    _readers: BoundedMap[str, None] = attrs.field(init=False)
+    #: The peers that have said that they take part in trees, and whether each reads batches with
+    #: keys; the members among them; and the targets that are not.
+    _readers: BoundedMap[str, bool] = attrs.field(init=False)
     _tree_members: list[str] = attrs.field(factory=list, init=False)
     _plain_targets: list[str] = attrs.field(factory=list, init=False)
     _greeted: set[str] = attrs.field(factory=set, init=False)
@@ -118,8 +113,7 @@ class Gossip(Layer):
     _tell_all: PromptAnnouncer = attrs.field(init=False)
     _tell_plain: PromptAnnouncer = attrs.field(init=False)
     _tell_lazily: LazyAnnouncer = attrs.field(init=False)
-    _batch: Gatherer = attrs.field(init=False)
-    _delivery: BatchDelivery = attrs.field(init=False)
+    _max_pushed: int = attrs.field(default=0, init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _gate: SendGate = attrs.field(init=False)
@@ -137,31 +131,44 @@ class Gossip(Layer):
         self._gate = SendGate(
             ctx, self._members, self._members.__len__, self._spread, wait=self.wait
         )
-        self._readers, self._delivery = BoundedMap(MAX_READERS), BatchDelivery(ctx)
+        self._readers = BoundedMap(MAX_READERS)
         self._trees = Trees(ctx, self._readers)
         delay = self.announce_delay
         self._tell_all = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._targets))
         self._tell_plain = PromptAnnouncer(ctx, delay, lambda: self._unblocked(self._plain_targets))
         if self.push == "tree":
             self._tell_lazily = LazyAnnouncer(ctx, self.lazy_period, self._lazy_peers)
-        limit = min(MAX_PUSHED, limit_below(ctx)) if self.push == "tree" else 0
-        self._batch = Gatherer(ctx, self._originate, limit)
+        self._max_pushed = min(MAX_PUSHED, limit_below(ctx)) if self.push == "tree" else 0
 
     @down(Sendable)
-    @opaque
-    @appends(lambda layer, ctx: layer._append)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
-        if (to := event.to) is not None:
-            self._batch.flush()
-            if to in self._gate.backpressure.blocked and self.wait and not event.is_control:
-                self._blocked_for_direct.add(to)
-                ctx.up(Blocked(to))
-            return None
-        if self._batch.bodies and not self._gate.prejoin.events:
-            self._spread(event)
-        else:
+        if event.to is None:
             self._gate.send(event)
+            return STOP
+        if event.to in self._gate.backpressure.blocked and not event.is_control:
+            self._hold_direct(event.to, ctx)
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None:
+            if batch.to in self._gate.backpressure.blocked:
+                self._hold_direct(batch.to, ctx)
+            return None
+        if self._gate.prejoin.events or not self._members or not self._max_pushed:
+            return SPLIT
+        bodies, keys = encode_rows(batch), batch.keys if batch.has_keys else None
+        # A key is in its body and in `keys`, so it takes at most as much again.
+        for span in spans(bodies, self._max_pushed // (1 if keys is None else 2)):
+            if keys is None or span.stop - span.start == 1:
+                self._originate(bodies[span], None if keys is None else keys[span.start])
+            else:
+                self._originate(bodies[span], None, keys[span])
         return STOP
+
+    def _hold_direct(self, to: str, ctx: Context) -> None:
+        if self.wait:
+            self._blocked_for_direct.add(to)
+            ctx.up(Blocked(to))
 
     @up(Rumor)
     def receive(self, event: Rumor, ctx: Context) -> Stop:
@@ -192,16 +199,20 @@ class Gossip(Layer):
         self._relay_in_tree(event, origin, bodies, event.borrowed)
         if event.key is not None and not self._versions.admit(origin, event.key, event.number):
             return ctx.drop(event, "obsolete")
-        self._deliver(event)
+        if event.keys and (fresh := self._versions.admit_all(origin, event.keys, event.number)):
+            bodies = list(itertools.compress(bodies, fresh))
+            ctx.drop(event, "obsolete", len(fresh) - len(bodies))
+        if bodies:
+            pass_up_encoded(ctx, bodies, event.sender)
         return STOP
 
     @up(Greeted)
     def greeted(self, event: Greeted, ctx: Context) -> Stop:
         if self.push == "tree":
-            self._readers.refresh(event.peer, None)
+            self._readers.refresh(event.peer, event.reads_keys)
             self._sort_targets()
             if event.greeting == HELLO:
-                ctx.down(Have([], greeting=REPLY, to=event.peer))
+                ctx.down(Have([], greeting=REPLY, reads_keys=True, to=event.peer))
         return STOP
 
     @up(Graft)
@@ -223,7 +234,6 @@ class Gossip(Layer):
 
     @up(ViewChange)
     def view_changed(self, event: ViewChange, ctx: Context) -> None:
-        self._batch.flush()
         for member in event.removed:
             self._members.pop(member, None)
             self._readers.pop(member, None)
@@ -252,17 +262,15 @@ class Gossip(Layer):
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
-        self._batch.flush()
         self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
-        self._batch.flush()
         self._gate.prejoin.discard()
 
     def stats(self) -> dict[str, Any]:
         return {
-            "sent": self._sent + len(self._batch.bodies),
+            "sent": self._sent,
             "relayed": self._relayed,
             "held": len(self._gate.prejoin),
             "senders": len(self._seen.windows),
@@ -273,15 +281,11 @@ class Gossip(Layer):
     # Sending
 
     def _spread(self, event: Sendable) -> None:
-        if type(event) is Message and event.message_envelope is None:
-            self._batch.send(_encode_message(event), event.key)
-        else:
-            self._batch.send(self._ctx.encode(event), key_of(event))
+        self._originate([self._ctx.encode(event)], key_of(event))
 
-    def _append(self, bodies: Sequence[bytes], size: int) -> bool:
-        return not self._gate.prejoin.events and self._batch.append(bodies, size)
-
-    def _originate(self, bodies: list[bytes], key: str | None) -> None:
+    def _originate(
+        self, bodies: list[bytes], key: str | None, keys: list[str | None] | None = None
+    ) -> None:
         ctx, first = self._ctx, self._sent
         origin, self._sent = (ctx.address, self._incarnation), first + len(bodies)
         if self.push == "payloads":
@@ -294,11 +298,17 @@ class Gossip(Layer):
                 self._first_hops(origin) if borrowed is None else self._trees.neighbours(borrowed)
             )
             for peer in peers:
-                ctx.down(push_for(peer, origin, first, 1, key, bodies, borrowed))
+                self._push(push_for(peer, origin, first, 1, key, bodies, borrowed, keys))
             self._tell_lazily.add(origin, first, self._sent)
         if plain:
             for (number, body), peer in itertools.product(enumerate(bodies, first), plain):
+                key = key if keys is None else keys[number - first]
                 ctx.down(rumor_for(peer, origin, number, 1, key, body))
+
+    def _push(self, push: Push) -> None:
+        is_readable = push.keys is None or self._readers.get(push.to or "")
+        for each in [push] if is_readable else push.singles():
+            self._ctx.down(each)
 
     def _borrow(self, count: int) -> Origin | None:
         """The tree for this many messages, unless it is this node's own. Once it has used that,
@@ -347,9 +357,10 @@ class Gossip(Layer):
             return
         self._relayed += len(bodies)
         hops, blocked = event.hops + 1, self._gate.backpressure.blocked
+        keys = event.keys if isinstance(event, Push) else None
         for peer in peers:
             if peer != source and peer != event.sender and peer not in blocked:
-                self._ctx.down(push_for(peer, origin, start, hops, event.key, bodies, borrowed))
+                self._push(push_for(peer, origin, start, hops, event.key, bodies, borrowed, keys))
         self._tell_lazily.add(origin, start, end)
         if not as_planned:  # The tree is being built or mended, so others may lack them too.
             self._tell_all.add(
@@ -357,22 +368,6 @@ class Gossip(Layer):
             )
         elif self._plain_targets:
             self._tell_plain.add(origin, start, end, source)
-
-    def _deliver(self, push: Push) -> None:
-        ctx, bodies = self._ctx, push.bodies
-        if len(bodies) >= MIN_BATCH:
-            size = sum(map(len, bodies)) // len(bodies)
-            with contextlib.suppress(Malformed):
-                if self._delivery.deliver(unpack_all(bodies), push.sender, size):
-                    return
-        for body in bodies:
-            try:
-                inner = ctx.decode(body)
-            except Malformed as error:  # The rest of the batch is still good.
-                ctx.failed(error, push)
-            else:
-                inner.source, inner.size_on_arrival = push.sender, len(body)
-                ctx.up(inner)
 
     # Members
 
@@ -393,7 +388,7 @@ class Gossip(Layer):
         for member in (*self._listed[:MAX_GREETED], *self._plain_targets):
             if member not in self._greeted:
                 self._greeted.add(member)
-                self._ctx.down(Have([], greeting=HELLO, to=member))
+                self._ctx.down(Have([], greeting=HELLO, reads_keys=True, to=member))
 
     def _choose(self, members: list[str]) -> list[str]:
         if len(members) <= self.fanout:

@@ -173,8 +173,9 @@ class Repair(Layer):
             ctx.up(Duplicated(origin, peer))
         new = Ranges((event.number, end)) - self._seen.of(origin)
         for start, stop in new.spans():
-            bodies = event.bodies[start - event.number : stop - event.number]
-            part = attrs.evolve(event, number=start, bodies=bodies)
+            span = slice(start - event.number, stop - event.number)
+            keys = None if event.keys is None else event.keys[span]
+            part = attrs.evolve(event, number=start, bodies=event.bodies[span], keys=keys)
             self.record_push(part, ctx)
             ctx.up(part)
         return ctx.drop(event, "duplicate", len(event.bodies) - new.count)
@@ -183,7 +184,7 @@ class Repair(Layer):
     def offered(self, event: Have, ctx: Context) -> Stop:
         peer, offers = event.source or "", from_listing(event.listing)
         if event.greeting:
-            ctx.up(Greeted(peer, event.greeting))
+            ctx.up(Greeted(peer, event.greeting, event.reads_keys))
         elif event.pushed or (event.cursor and self._in_tree):
             self._fetcher.defer(peer, offers, event.cursor)
         else:
@@ -334,7 +335,9 @@ class Repair(Layer):
             (hops, *push.bodies),
             len(push.bodies),
         )
-        if count == 1:
+        if push.keys is not None:
+            self._history.add_keyed(origin, push.number, hops, push.bodies, push.keys, now)
+        elif count == 1:
             self._history.add(origin, push.number, item, size, push.key, now)
         else:
             size += count * BATCHED_OVERHEAD

@@ -9,7 +9,9 @@ import attrs
 
 from layerkit.events import Blocked, Disconnect, Flush, LinkDown, LinkUp, Writable
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelInit,
     Context,
@@ -25,9 +27,9 @@ from layerkit.kernel import (
 from layerkit.kernel.notices import Undelivered
 from layerkit.properties import PURGES, RELIABLE
 from layerkit.toolkit import Watermark
-from layerkit.wire.payload import opaque
 
 from .buffer import ObsolescenceBuffer
+from .events import Push
 
 #: Control events that may wait for one destination. The oldest make way.
 MAX_CONTROL = 256
@@ -87,7 +89,6 @@ class Semantic(Layer):
         self._channels[ctx] = _Channel(any("repaired" in layer.gives for layer in ctx.layers_above))
 
     @down(Sendable)
-    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         channel = self._channels[ctx]
         if not channel.waiting:
@@ -103,6 +104,12 @@ class Semantic(Layer):
             else:
                 ctx.down(event.copy_to(peer))
         return STOP if channel.links else None
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        """Rows that have to wait are kept one by one, since each may become obsolete."""
+        waiting = self._channels[ctx].waiting
+        return SPLIT if waiting and (batch.to is None or batch.to in waiting) else None
 
     @up(Blocked)
     def blocked(self, event: Blocked, ctx: Context) -> Stop | None:
@@ -156,6 +163,10 @@ class Semantic(Layer):
 
     def _hold(self, event: Sendable, peer: str, ctx: Context) -> None:
         destination = self._channels[ctx].waiting[peer]
+        if isinstance(event, Push) and event.keys is not None:
+            for single in event.singles():
+                self._hold(single, peer, ctx)
+            return
         if event.is_control:
             if len(destination.control) >= MAX_CONTROL:
                 ctx.drop(destination.control.popleft(), "overflow")

@@ -34,7 +34,6 @@ from layerkit.layers.group.replication import (
 from layerkit.notices import Gap
 from layerkit.properties import LOOPBACK, PRIMARY
 from layerkit.toolkit import new_incarnation
-from layerkit.wire.payload import opaque
 
 
 class ResultLost(LayerkitError, TimeoutError):
@@ -102,7 +101,6 @@ class Replica(Layer):
         return STOP
 
     @up(Message)
-    @opaque
     def deliver(self, event: Message, ctx: Context) -> Stop | None:
         if event.header_stack or isinstance(event, events.LayerMessage):
             return None  # No layer took it, which the application's session reports.
@@ -120,7 +118,6 @@ class Replica(Layer):
         message.payload, message.topic, message.key = event.payload, event.topic, event.key
         message.source, message.to, message.header_stack = event.source, event.to, []
         message.message_envelope, message.obsolescence = event.message_envelope, None
-        message.size_on_arrival = 0
         message.view = self._view if event.to is None else self._last_view
         if self._on_trial is not None and not self._on_trial and event.to is None:
             self._on_trial.append(message)

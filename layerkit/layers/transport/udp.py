@@ -45,7 +45,6 @@ from layerkit.properties import BROADCAST, TRANSPORT, UNICAST
 from layerkit.toolkit import BoundedMap
 from layerkit.wire import address
 from layerkit.wire.codec import pack, unpack
-from layerkit.wire.payload import opaque
 
 from . import identity, udp_greeter
 from .decoding import reject
@@ -328,7 +327,6 @@ class Udp(Layer):
             event.report(self._port.socket.waiting)
 
     @down(Sendable)
-    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop:
         assert self._port is not None
         data = self._prefixes[ctx] + ctx.encode(event)

@@ -120,9 +120,9 @@ def test_the_producer_keeps_to_the_pace_of_consumers_far_below(net, wait_for, sl
         net.sim.slow(consumer, 0.02)
     for number in range(400):
         producer.send([number, bytes(10_000)])
-    net.run(3)
+    net.run(2)
     assert producer.stats()["app"]["backlog"] > 0
-    net.run(10)
+    net.run(11)
     assert [net.numbers(each) for each in consumers] == [list(range(400))] * 5
 
 
@@ -200,7 +200,10 @@ def test_a_higher_priority_goes_first_over_a_full_link(net):
             producer.send([name, bytes(2000)])
     net.run(5)
     assert len(order) == 200
-    assert order[-60:] == ["low"] * 60
+    # Before the last of "high" go the window that "low" filled first, and one burst of 31.
+    first_window = order.index("high")
+    assert first_window <= 13
+    assert set(order[first_window + 31 + 100 :]) == {"low"}
 
 
 def test_the_stream_alone_resumes_when_its_link_has_broken(net):

@@ -9,7 +9,9 @@ from typing import Any
 import attrs
 
 from layerkit import (
+    SPLIT,
     STOP,
+    Batch,
     Context,
     Duration,
     Hold,
@@ -23,11 +25,9 @@ from layerkit import (
     param,
     up,
 )
-from layerkit.layers.common.batching import appends
 from layerkit.notices import Gap
 from layerkit.properties import RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
 from layerkit.toolkit import Alarm, BoundedMap, checked, every_staggered, pack, unpack
-from layerkit.wire.payload import opaque
 
 from . import wire
 from .catch_up import MAX_WANTED, CatchUp
@@ -129,14 +129,28 @@ class Retain(Layer):
         return STOP
 
     @down(Message)
-    @opaque
-    @appends(lambda layer, ctx: None)
     def send(self, event: Message, ctx: Context) -> Stop | None:
         """A plain message with a key is numbered too, so no older retained value follows it."""
         if event.key is None or ctx.address not in self._members:
             return None
         sent = self._numbered(wire.Numbered, event.payload, event.topic, event.key)
         self._send(event, sent if event.to is None else attrs.evolve(sent, to=event.to))
+        return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if not batch.has_keys or ctx.address not in self._members:
+            return None
+        if None in batch.keys or self._withheld or batch.to is not None:
+            return SPLIT
+        incarnation, rows = self._members[ctx.address], []
+        for number, message in enumerate(batch, self._number + 1):
+            row = wire.Numbered(message.payload, message.topic, message.key, incarnation, number)
+            row.source, row.header_stack = message.source, message.header_stack
+            row.obsolescence = message.obsolescence
+            rows.append(row)
+        self._number += len(rows)
+        ctx.down(Batch.of(rows))
         return STOP
 
     @down(events.Retain, events.Retract)
@@ -192,6 +206,25 @@ class Retain(Layer):
             replica.undelivered.add(key)
         else:
             ctx.drop(event, "filtered")
+        return STOP
+
+    @up(Batch.holding(wire.Numbered))
+    def receive_all(self, batch: Batch, ctx: Context) -> Stop:
+        """The usual batch has only plain messages, each newer than all before it."""
+        rows = batch.messages
+        incarnation, numbers = rows[0].incarnation, [row.number for row in rows]
+        if {(row.incarnation, row.previous) for row in rows} != {(incarnation, None)}:
+            return SPLIT
+        replica, keys = self._replica((batch.source or "", incarnation)), batch.keys
+        entries: list[Any] = [(replica, key) for key in keys]
+        newest = max(filter(None, map(self._delivered.get, entries)), default=0)
+        is_in_order = newest < numbers[0] and numbers == sorted(set(numbers))
+        if not is_in_order or None in keys or not replica.undelivered.isdisjoint(keys):
+            return SPLIT
+        if not all(map(self._matches, batch.topics, payloads := batch.payloads)):
+            return SPLIT
+        self._delivered.refresh_all(entries, numbers)
+        ctx.up(Batch(payloads, batch.topics, keys, to=batch.to, source=batch.source))
         return STOP
 
     @down(events.InterestChanged)

@@ -24,7 +24,7 @@ from layerkit.kernel.errors import nearest
 from layerkit.kernel.notices import Gap, Mismatch
 from layerkit.properties import Property
 from layerkit.toolkit import BoundedMap
-from layerkit.wire.payload import HEADROOM, opaque
+from layerkit.wire.payload import HEADROOM
 
 from ..events import Entered, FilterChosen, LayerPresent
 from ..wire import Accept, Agree, Data, Filtered, Propose
@@ -151,7 +151,6 @@ class FiltersLayer(Layer):
         self._peers.pop(event.peer, None)
 
     @down(Sendable)
-    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if self._using is None:
             return None

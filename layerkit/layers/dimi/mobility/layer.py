@@ -8,7 +8,9 @@ import attrs
 
 from layerkit import events as common
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelClosed,
     ChannelInit,
@@ -23,8 +25,6 @@ from layerkit.kernel import (
     param,
     up,
 )
-from layerkit.layers.common.batching import appends
-from layerkit.wire.payload import opaque
 
 from .. import events, names, wire
 from ..unit import Unit
@@ -143,12 +143,14 @@ class MobilityLayer(Layer):
             return STOP
 
     @down(Sendable)
-    @opaque
-    @appends(lambda layer, ctx: None)  # Below a mobile producer, no batch is ever open.
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if self._producer is not None and event.to is None:
             self._producer.send(event)
             return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        return None if self._producer is None else SPLIT
 
     @down(events.DestroyChannel, events.Retire, common.Flush)
     def end_production(self, event: Any, ctx: Context) -> Stop | None:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Literal
 
 import attrs
 
 from layerkit import events as common
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelInit,
     Context,
@@ -24,7 +25,6 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
-from layerkit.layers.common.batching import appends
 from layerkit.properties import (
     BROADCAST,
     FLOW_CONTROL,
@@ -38,7 +38,7 @@ from layerkit.properties import (
     UNICAST,
     UNIQUE,
 )
-from layerkit.wire.payload import opaque
+from layerkit.toolkit import encode_rows
 
 from .. import events, wire
 from ..errors import ChannelDestroyed
@@ -157,18 +157,22 @@ class StreamLayer(Layer):
     # Messages
 
     @down(Sendable)
-    @opaque
-    @appends(lambda layer, ctx: layer._append)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is None:
             if (state := self._producing(event, ctx)) is not None:
-                state.gatherer.send(ctx.encode(event), key_of(event))
+                state.produce(key_of(event), ctx.encode(event), ctx.wall_time)
             return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None or batch.has_keys or (state := self._producer) is None:
+            return SPLIT
+        state.produce_all(encode_rows(batch))
+        return STOP
 
     @down(events.Produce)
     def produce(self, event: events.Produce, ctx: Context) -> Stop:
         if (state := self._producing(message := ctx.decode(event.body), ctx)) is not None:
-            state.gatherer.flush()
             state.produce(key_of(message), event.body, event.produced)
         return STOP
 
@@ -201,8 +205,6 @@ class StreamLayer(Layer):
 
     @down(common.Flush)
     def flush(self, event: common.Flush, ctx: Context) -> Stop:
-        if self._state is not None:
-            self._state.gatherer.flush()
         if self._state is not None and (unsafe := self._state.unsafe):
             event.report(unsafe)
             self._state.flush()
@@ -231,12 +233,15 @@ class StreamLayer(Layer):
         if self._state is not None:
             self._state.tick()
 
-    def _append(self, bodies: Sequence[bytes], size: int) -> bool:
-        return self._state is not None and self._state.gatherer.append(bodies, size)
+    @property
+    def _producer(self) -> StreamState | None:
+        """The stream, if this unit can add to it."""
+        state = self._state
+        return state if state is not None and state.root and not state.senders.final else None
 
     def _producing(self, event: Sendable, ctx: Context) -> StreamState | None:
-        """The stream, if this unit can add to it. If not, the event is reported as lost."""
-        if self._state is not None and self._state.root and not self._state.senders.final:
+        """`_producer`. If there is none, the event is reported as lost."""
+        if self._producer is not None:
             return self._state
         ctx.drop(event, "not_producer")
         ctx.notify(Undelivered(None, 1, 0, "this unit produces for no channel"))

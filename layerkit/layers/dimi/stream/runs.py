@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import attrs
 
 from layerkit.kernel import Context, Malformed
-from layerkit.layers.common.batching import FRAMING, Gatherer, limit_below
+from layerkit.layers.common.groups import limit_below
 from layerkit.toolkit.history import OVERHEAD
+from layerkit.wire.batches import FRAMING
 from layerkit.wire.codec import unpack
 
 from ..wire import Data
@@ -47,10 +47,7 @@ def _unpack_bodies(body: bytes) -> list[bytes]:
     return bodies
 
 
-def gatherer(
-    ctx: Context, buffer_limit: int, emit: Callable[[list[bytes], str | None], None]
-) -> Gatherer:
-    """What makes the producer's runs."""
+def limits(ctx: Context, buffer_limit: int) -> tuple[int, int]:
+    """The most bytes and messages of one of the producer's runs."""
     half_share = buffer_limit // RUNS_IN_BUFFER // 2
-    max_bytes = min(link_limit(ctx), half_share) - FRAMING
-    return Gatherer(ctx, emit, max_bytes, min(MAX_COUNT, half_share // OVERHEAD))
+    return min(link_limit(ctx), half_share) - FRAMING, min(MAX_COUNT, half_share // OVERHEAD)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable
@@ -11,12 +10,12 @@ from typing import Any
 import attrs
 
 from layerkit.events import Ended, Joined
-from layerkit.kernel import Context, Event, Malformed, Message
+from layerkit.kernel import Batch, Context, Event, Malformed, Message
 from layerkit.kernel.notices import Gap, Undelivered
-from layerkit.layers.common.batching import BatchDelivery, MessageBatch
 from layerkit.toolkit import Ranges, Watermark
 from layerkit.toolkit.ranges import MAX_NUMBER
-from layerkit.wire.codec import pack, unpack_all
+from layerkit.wire.batches import build_plain, spans, unpack_each
+from layerkit.wire.codec import pack
 
 from .. import events, names, wire
 from ..events import Delivery, Entered, Header
@@ -67,8 +66,7 @@ class StreamState:
         buffer = self.buffer = MessageBuffer(self._pool, control.buffer_limit, None)
         self.reorder = ReorderBuffer(ctx, self.descriptor, buffer, self.advance)
         self.senders = ChildSenders(ctx, self.descriptor, buffer, control.blocked, self._review)
-        self.gatherer = runs.gatherer(ctx, control.buffer_limit, self._produce_run)
-        self._batches = BatchDelivery(ctx)
+        self._run_limits = runs.limits(ctx, control.buffer_limit)
         self._application = BufferReader(None, ctx.now)
         #: Until when a new child gets the stream from its start. None before the root's first one.
         self._replay_until: float | None = None if self.root else 0.0
@@ -106,12 +104,10 @@ class StreamState:
 
     def end(self, ended: Ended) -> None:
         """The channel is destroyed. The application hears of it after the last message."""
-        self.gatherer.flush()
         self._ended = ended
         self.advance()
 
     def close(self) -> None:
-        self.gatherer.flush()
         if self.buffer.begun:
             self.senders.final |= self.root
             self.senders.announce_all()
@@ -123,7 +119,6 @@ class StreamState:
 
     def abandon(self) -> None:
         """Close, because another incarnation has taken over. What is undelivered becomes a gap."""
-        self.gatherer.flush()
         if self.buffer.begun and self._consuming:
             self.reorder.give_up()
             self._deliver()
@@ -140,9 +135,10 @@ class StreamState:
         self.buffer.append(wire.Data(incarnation, number, key, *times, (), body, count=count))
         self.advance()
 
-    def _produce_run(self, bodies: list[bytes], key: str | None) -> None:
-        body = bodies[0] if len(bodies) == 1 else pack(bodies)
-        self.produce(key, body, self.gatherer.begun_at, len(bodies))
+    def produce_all(self, bodies: list[bytes]) -> None:
+        """Add messages that have no keys, in runs."""
+        for run in (bodies[span] for span in spans(bodies, *self._run_limits)):
+            self.produce(None, pack(run) if len(run) > 1 else run[0], self._ctx.wall_time, len(run))
 
     def receive(self, member: str, event: Event) -> None:
         """Take one of the stream's wire events. Raises `Malformed`."""
@@ -330,9 +326,8 @@ class StreamState:
         if data.count == 1:
             self._hand_up(data)
             return 1
-        bodies, messages = runs.bodies_of(data)[first - data.number :][:BURST], None
-        with contextlib.suppress(Malformed):  # One by one, only the bad message is lost.
-            messages = self._batches.build(unpack_all(bodies), self.descriptor.producer, Delivery)
+        bodies = runs.bodies_of(data)[first - data.number :][:BURST]
+        messages = build_plain(unpack_each(bodies), self.descriptor.producer, Delivery)
         if messages is None:
             for number in range(first, first + len(bodies)):
                 self._hand_up(runs.part_of(data, number))
@@ -340,7 +335,7 @@ class StreamState:
             header = self._header_maker(data)
             for number, message, body in zip(itertools.count(first), messages, bodies):
                 message.header = header(number, len(body))
-            self._ctx.up(MessageBatch(messages, sum(map(len, bodies)) // len(bodies)))
+            self._ctx.up(Batch.of(messages, sum(map(len, bodies))))
         return len(bodies)
 
     def _header_maker(self, data: wire.Data) -> Callable[[int, int], Header]:

@@ -32,7 +32,6 @@ from layerkit.properties import (
     UNICAST,
 )
 from layerkit.toolkit.duplicates import new_incarnation
-from layerkit.wire.payload import opaque
 
 from .. import events, names, wire
 from ..errors import CantCreateChannel, not_producer
@@ -216,7 +215,6 @@ class TreeLayer(TreeSettings):
     # Traffic
 
     @down(Sendable)
-    @opaque
     def send(self, event: Sendable, ctx: Context) -> Stop:
         member = self._member
         if event.to is not None:
@@ -228,7 +226,6 @@ class TreeLayer(TreeSettings):
         return STOP
 
     @up(Sendable)
-    @opaque
     def receive(self, event: Sendable, ctx: Context) -> None:
         self._sender(event)
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from layerkit.events import Disconnect, LinkDown
-from layerkit.kernel import Context, Message, Sendable
-from layerkit.wire.payload import Packed
+from layerkit.kernel import Context, Sendable
 
 from .. import names
 
@@ -41,8 +40,6 @@ class MemberRouter:
             event.to = unit if name == ctx.channel else member
             ctx.down(event)
         elif (other := self._local(name)) is not None and other is not self:
-            if isinstance(event, Message) and type(event.payload) is Packed:
-                event.payload = event.payload.unpack()
             event.to, event.source = None, names.own(ctx)
             other._ctx.soon(other._ctx.arrive, event)
         else:

@@ -8,7 +8,20 @@ from typing import Any
 import attrs
 
 from layerkit import events
-from layerkit.kernel import STOP, Context, Duration, Sendable, Stop, down, header_on, param, up
+from layerkit.kernel import (
+    SPLIT,
+    STOP,
+    Batch,
+    Context,
+    Duration,
+    Malformed,
+    Sendable,
+    Stop,
+    down,
+    header_on,
+    param,
+    up,
+)
 from layerkit.kernel.notices import Unreachable
 from layerkit.kernel.schema import reader
 from layerkit.layers.common.groups import fan_out
@@ -18,7 +31,6 @@ from layerkit.toolkit import Alarm, Backoff
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.timers import every_staggered
 from layerkit.wire import address
-from layerkit.wire.payload import opaque
 
 from .events import (
     ForwardJoin,
@@ -126,7 +138,6 @@ class Lpbcast(PauseAware):
     # Traffic
 
     @down(Sendable)
-    @opaque
     def attach_news(self, event: Sendable, ctx: Context) -> Stop | None:
         news = None
         if (neighbour := self._view.get(event.to)) is not None:  # type: ignore[arg-type]
@@ -137,8 +148,26 @@ class Lpbcast(PauseAware):
         if event.to is None:
             return fan_out(event, self._view, ctx)
 
+    @down(Batch)
+    def attach_news_to_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        neighbour = self._view.get(batch.to or "")
+        if batch.to is None or (neighbour is not None and neighbour.serial != self._passive.serial):
+            return SPLIT
+        if neighbour is not None:
+            neighbour.idle = 0
+        batch.push([None] * len(batch))
+
+    @up(Batch)
+    def detach_news_from_all(self, batch: Batch, ctx: Context) -> None:
+        for news in filter(None, batch.pop()):
+            try:
+                self._hear(_read_news(news))
+            except Malformed:
+                ctx.drop(None, "malformed")
+        if (neighbour := self._view.get(batch.source or "")) is not None:
+            neighbour.silent = 0
+
     @up(Sendable)
-    @opaque
     def detach_news(self, event: Sendable, ctx: Context) -> None:
         if (news := event.pop()) is not None:
             self._hear(_read_news(news))

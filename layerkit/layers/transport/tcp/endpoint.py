@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import attrs
 
 from layerkit.compose.headers import header_layers
 from layerkit.events import LinkDown
-from layerkit.kernel import Message, Sendable
+from layerkit.kernel import Batch, Message, Sendable
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.aliases import Aliases
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.wire import address
+from layerkit.wire.batches import encode_rows
 from layerkit.wire.codec import encoder
 
 from . import records
@@ -115,18 +114,19 @@ class ChannelEndpoint(SubstreamTable):
             if event.is_message:
                 self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
 
-    def append(self, messages: Sequence[bytes], size: int) -> bool:
-        """`transmit` for encoded messages to all, if every peer's next frame has room for them."""
-        peers = self.peers.values()
-        if not peers or self.barrier.untried or self.barrier.absent:
+    def transmit_all(self, batch: Batch) -> bool:
+        """`transmit` for a batch, if the links that it needs are open."""
+        if self.barrier.untried or not self.peers or (batch.to is None and self.barrier.absent):
             return False
-        for each in peers:
-            if not 0 < each.pending_bytes < each.quiet_limit - size:
-                return False
-        for each in peers:
-            each.pending += messages
-            each.pending_bytes += size
-        self.sent += len(messages)
+        substreams = self.peers.values() if batch.to is None else [self.substreams.get(batch.to)]
+        if not all(each and each.remote for each in substreams) or not batch.is_message:
+            return False
+        records = encode_rows(batch)
+        size = sum(map(len, records))
+        for each in substreams:
+            assert each is not None
+            each.put_all(records, size)
+        self.sent += len(records)
         return True
 
     def complain(self, peer: str, detail: str) -> None:

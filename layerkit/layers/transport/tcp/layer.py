@@ -27,7 +27,9 @@ from layerkit.events import (
     Writable,
 )
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelInit,
     Context,
@@ -39,10 +41,8 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.runtime import StreamOptions, Tls
-from layerkit.layers.common.batching import appends
 from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.properties import FLOW_CONTROL, ORDERED, RELIABLE, TRANSPORT, UNICAST, UNIQUE
-from layerkit.wire.payload import opaque
 
 from . import records
 from .endpoint import ChannelEndpoint
@@ -118,8 +118,6 @@ class Tcp(ReliableLink):
             endpoint.close()
 
     @down(Sendable)
-    @opaque
-    @appends(lambda layer, ctx: layer._endpoints[ctx].append)
     def send(self, event: Sendable, ctx: Context) -> Stop:
         endpoint = self._endpoints[ctx]
         if endpoint.peers and not endpoint.barrier.untried:
@@ -127,6 +125,10 @@ class Tcp(ReliableLink):
         else:
             endpoint.send_or_hold(event)
         return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop:
+        return STOP if self._endpoints[ctx].transmit_all(batch) else SPLIT
 
     @down(Join)
     def join(self, event: Join, ctx: Context) -> None:

@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable
 
-from layerkit.kernel import Context, Malformed, Message
-from layerkit.layers.common.batching import BatchDelivery
+from layerkit.kernel import Context, Malformed
+from layerkit.wire.batches import pass_up
 from layerkit.wire.codec import unpack
 
 from ..decoding import reject
-
-#: Bytes of a frame below which it holds only small records.
-SMALL = 64 * 1024
 
 #: Called with a held frame's size once its events have been passed up.
 OnTaken = Callable[[int], None]
@@ -22,9 +19,8 @@ class FrameReceiver:
     def __init__(
         self, ctx: Context, max_orphaned: int, on_mismatch: Callable[[str, str], None]
     ) -> None:
-        self._ctx, self._codec = ctx, ctx.codec
+        self._ctx = ctx
         self._max_orphaned, self._on_mismatch = max_orphaned, on_mismatch
-        self._batches = BatchDelivery(ctx)
         self.paused = False
         self.received = 0
         #: Frames that wait for the application: the peer, whom to tell (nobody, once their
@@ -58,33 +54,12 @@ class FrameReceiver:
     def deliver(self, peer: str, body: bytes) -> bool:
         """Pass up a frame's events, and say whether any is a message, whose sender must soon
         know that it has arrived."""
-        batch = unpack(body)
-        if type(batch) is not list:
+
+        def refuse(error: Malformed) -> None:
+            reject(self._ctx, peer, error)
+            self._on_mismatch(peer, str(error))
+
+        if type(records := unpack(body)) is not list:
             raise Malformed("a frame does not hold events")
-        builders, up = self._codec.builders, self._ctx.up
-        self.received += len(batch)
-        has_messages = False
-        # Small records are taken to be of equal size, which is right in sum.
-        size = len(body) // len(batch) if batch and (len(body) < SMALL or len(batch) == 1) else 0
-        if size and self._batches.deliver(batch, peer, size):
-            return True
-        batch.reverse()
-        while batch:  # Letting go of each record leaves less for the garbage collector to visit.
-            record = batch.pop()
-            try:
-                build = builders[record[0]]
-            except (LookupError, TypeError):
-                build = self._codec.build
-            try:
-                event = build(record)
-            except Malformed as error:
-                reject(self._ctx, peer, error)
-                self._on_mismatch(peer, str(error))
-            else:
-                event.source = peer
-                if type(event) is Message:
-                    event.size_on_arrival, has_messages = size, True
-                elif not has_messages:
-                    has_messages = event.is_message
-                up(event)
-        return has_messages
+        self.received += len(records)
+        return pass_up(self._ctx, records, peer, len(body), refuse)

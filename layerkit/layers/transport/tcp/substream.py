@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import bisect
+import itertools
 from typing import Protocol
 
 import attrs
@@ -20,6 +22,8 @@ from .records import Offer
 
 #: Bytes of small records that go into one frame.
 BATCH = 32 * 1024
+#: The most records in a frame, when there are more than fit.
+MAX_RECORDS = 1024
 #: By how much a frame's body may exceed the largest payload.
 FRAME_ALLOWANCE = HEADROOM + BATCH + 8
 
@@ -123,8 +127,6 @@ class Substream:
         #: The bytes and the messages of each frame that is under way.
         self._flights: list[tuple[int, int]] = []
         self._flight_bytes = self._acknowledged = 0
-        #: While `pending_bytes` stays below this, one more record calls for nothing else.
-        self.quiet_limit = 0
         #: Frames passed up; bytes of them not yet acknowledged; bytes that wait to be passed up.
         self._taken = self.unacknowledged = self.held = 0
         self.owes_ack = False
@@ -158,8 +160,7 @@ class Substream:
     def put(self, record: bytes) -> None:
         size = len(record)
         if not self.pending:
-            self.released, room = False, self._window - self._flight_bytes
-            self.quiet_limit = min(BATCH, room, self.max_record, self.channel.max_buffer)
+            self.released = False
             self.link.flush_soon()
         if not self.remote:
             self.wait(with_messages=type(record) is bytes)
@@ -172,10 +173,26 @@ class Substream:
             self.pending_bytes += size
             if type(record) is not bytes:
                 self._has_control = True
-            if self.pending_bytes + self._flight_bytes >= self._window:
-                self.signal()
-            elif self.pending_bytes >= BATCH and self.remote:
-                self.link.flush()
+            self._filled()
+
+    def put_all(self, records: list[bytes], size: int) -> None:
+        """`put` for messages of `size` bytes in all, on a substream that is open."""
+        if size > self.max_record or self.pending_bytes + size > self.channel.max_buffer:
+            for record in records:
+                self.put(record)
+            return
+        if not self.pending:
+            self.released = False
+            self.link.flush_soon()
+        self.pending += records
+        self.pending_bytes += size
+        self._filled()
+
+    def _filled(self) -> None:
+        if self.pending_bytes + self._flight_bytes >= self._window:
+            self.signal()
+        elif self.pending_bytes >= BATCH and self.remote:
+            self.link.flush()
 
     def take_frames(self, frames: list[bytes], extra: int = 0) -> None:
         """Append what the window allows, or else an acknowledgement if one is due."""
@@ -190,7 +207,7 @@ class Substream:
             size = len(data) - HEADER_SIZE
             self._flights.append((size, self._messages(records)))
             self._flight_bytes += size
-            self._idle = self.unacknowledged = self.quiet_limit = 0
+            self._idle = self.unacknowledged = 0
             self.owes_ack = False
             frames.append(data)
         if not self.pending:
@@ -219,10 +236,9 @@ class Substream:
 
     def _take_batch(self) -> list[bytes]:
         records = self.pending
-        size = count = 0
-        while size < BATCH:
-            size += len(records[count])
-            count += 1
+        ends = list(itertools.accumulate(map(len, records[:MAX_RECORDS])))
+        count = min(bisect.bisect_left(ends, BATCH) + 1, len(ends))
+        size = ends[count - 1]
         self.pending, self.pending_bytes = records[count:], self.pending_bytes - size
         return records[:count]
 
@@ -287,7 +303,7 @@ class Substream:
                 self.link.propose(self)
 
     def open(self, offer: Offer) -> None:
-        self.remote, self.quiet_limit = offer.substream, 0
+        self.remote = offer.substream
         self._window = min(self._window, offer.window)
         self.max_record = min(self.max_record, offer.max_frame + HEADROOM)
         self._stop_waiting()
