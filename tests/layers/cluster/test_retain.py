@@ -9,6 +9,8 @@ import layerkit
 from layerkit import ConfigError, SendError
 from layerkit.sim import Simulation
 from tests.composition.stacks import WrapsPayload
+from tests.faults.apis import EVERY_API, on
+from tests.faults.test_quadratic_setup import cost
 from tests.layers.cluster.support import Cluster
 from tests.support import SOAK, eventually, layers_of, payloads
 
@@ -61,6 +63,51 @@ def test_a_later_subscription_gets_what_it_matches_once():
         receiver.subscribe(*arguments)
         receiver.ready()
         assert [each["size"] for each in payloads(receiver)] == sizes
+
+
+@on(*EVERY_API)
+async def test_subscribing_again_brings_the_values_that_no_subscription_matched_meanwhile(api):
+    got = []
+    sender = await api.open("cluster")
+    receiver = await api.open("cluster", join=sender.address, on_message=got.append)
+    room, _ = receiver.subscribe("room"), receiver.subscribe("room", "standing")
+    await api.wait(receiver.ready(10))
+    for key in "kept", "forgotten":
+        await api.wait(sender.send({"standing": key == "kept"}, topic="room", key=key, retain=True))
+    await api.until(lambda: len(got) == 2)
+    room.cancel()
+    receiver.subscribe("room")
+    await api.wait(receiver.ready(10))
+    assert [each.key for each in got] == ["kept", "forgotten", "forgotten"]
+
+
+def test_no_value_is_delivered_for_a_node_that_has_left():
+    _, worker, watcher = (group := Cluster(3)).nodes
+    group.sim.partition([watcher])
+    group.sim.run(30)
+    worker.send("online", key="status", retain=True)
+    worker.send("a plain message is still repaired", key="plain")
+    group.sim.run(2)
+    worker.close()
+    group.sim.run(30)
+    group.sim.heal()
+    group.sim.run(120)
+    assert payloads(watcher) == ["a plain message is still repaired"]
+
+
+def test_a_joiners_work_grows_in_proportion_to_the_values():
+    def join(count):
+        group = Cluster(1, settings={"retain.capacity": "16MiB"})
+        group.sim.network.bandwidth = 1e9
+        for number in range(count):
+            group.nodes[0].send(bytes(1500), topic="theirs", key=str(number), retain=True)
+        group.open(1).ready()
+        group.sim.run(1)
+        late = group.open(2)
+        late.subscribe("mine")
+        return cost(late.ready)
+
+    assert join(1200) < 7 * join(200)
 
 
 def test_values_go_with_their_sender():

@@ -5,7 +5,7 @@ from layerkit import ConfigError, PeerLeft, RemoteError, SendError, notices
 from layerkit.codecs import Typed
 from layerkit.sim import Simulation
 from tests.composition.stacks import WrapsCarelessly, WrapsPayload
-from tests.faults.apis import ON_A_LOOP, on
+from tests.faults.apis import EVERY_API, ON_A_LOOP, on
 from tests.layers.cluster.support import Cluster
 from tests.support import layers_of, payloads
 
@@ -120,7 +120,7 @@ def test_a_burst_to_one_member_is_not_shed_and_holds_up_no_broadcast(stack):
 # On sockets, behind each API
 
 
-@on()
+@on(*EVERY_API)
 async def test_the_whole_interface(api):
     views, got = [], []
     first = await api.open("cluster", meta={"role": "web"}, on_view=views.append, on_request=serve)
@@ -135,7 +135,7 @@ async def test_the_whole_interface(api):
     assert await api.wait(second.gather(1, topic="t")) == {first.address: [second.address, "t"]}
     with pytest.raises(RemoteError, match="KeyError"):
         await api.wait(second.request("fail", to=first.address))
-    assert await api.wait(second.close()) == 0
+    assert await api.close(second) == 0
     await api.until(lambda: len(views) == 3)
     changes = [((first.address,), ()), ((second.address,), ()), ((), (second.address,))]
     assert [(each.joined, each.left) for each in views] == changes
