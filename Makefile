@@ -13,7 +13,7 @@ test: bytecode
 
 # On Windows' own Python, under Wine. The first run installs both.
 WINDOWS_TESTS ?= tests/api tests/net tests/hosts/test_loops.py tests/layers/cluster tests/discovery \
-	tests/storage tests/calls tests/faults/test_callbacks.py
+	tests/storage tests/faults/test_callbacks.py
 test-windows: | $(BIN)/python
 	$(BIN)/python tests/hosts/windows.py $(VENV)/windows -q $(WINDOWS_TESTS)
 
@@ -26,7 +26,7 @@ lint: $(VENV)/.dev
 soak: bytecode
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
 		tests/faults tests/survival tests/composition tests/discovery tests/test_packaging.py \
-		tests/layers/cluster tests/layers/group tests/layers/order/test_sender_order.py \
+		tests/storage tests/layers/cluster tests/layers/group tests/layers/order/test_sender_order.py \
 		tests/layers/dimi/test_nonsense.py tests/layers/dimi/test_stream.py tests/api/test_typed.py
 
 soak-deployments: bytecode

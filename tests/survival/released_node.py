@@ -1,4 +1,4 @@
-"""Runs nodes for another process, using only what the first release offered.
+"""Runs nodes for another process, of this version or of a release.
 
 Each line of stdin is a Python literal `(channel, method, arguments)`, and is answered by a line
 `(succeeded, value)`. The methods are those of `Nodes`.
@@ -26,6 +26,8 @@ class Nodes:
             path = Path(self.home(None), "stacks", f"{stack}.yaml")
             *upper, transport = YAML(typ="safe").load(path)["layers"]
             stack = [*upper, {"secure": {"secret": "a secret that is long enough"}}, transport]
+        if options.pop("doubles", False):
+            options["on_request"] = lambda request: 2 * request.payload
         self.channels[name] = layerkit.open(stack, **options)
         return self.channels[name].address
 
@@ -37,6 +39,13 @@ class Nodes:
 
     def send(self, name, payload, options):
         self.channels[name].send(payload, timeout=30, **options)
+
+    def send_all(self, name, messages, options):
+        for payload, topic, key in messages:
+            self.channels[name].send(payload, topic=topic, key=key, timeout=30, **options)
+
+    def request(self, name, payload, to):
+        return self.channels[name].request(payload, to=to, timeout=30)
 
     def received(self, name):
         """What has arrived since the last call."""

@@ -1,68 +1,25 @@
-"""The first release itself, taken from git history, talks to today's code on real sockets."""
+"""Each release, taken from git history, talks to today's code on real sockets."""
 
-import ast
 import contextlib
-import io
 import itertools
 import os
-import subprocess
-import sys
-import tarfile
-from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, eventually, free_address
+from tests.support import eventually, free_address
 from tests.survival.observed import RELEASED_STACKS
 from tests.survival.released_node import Nodes
-
-RELEASE = "64df99076cdfcc4e1cacd1bdf54959da4fb9fd2f"
-#: What would show that one version did not understand the other.
-BAD_NOTICES = {"Mismatch", "Refused", "HandlerFailed"}
-BAD_DROPS = {"malformed", "mismatch", "garbage", "handler_failed", "unknown_event", "wrong_version"}
+from tests.survival.releases import BAD_DROPS, BAD_NOTICES, RELEASES, SECOND, old_and_new
 
 every_stack = pytest.mark.parametrize("stack", RELEASED_STACKS)
 with_and_without_secure = pytest.mark.parametrize("secure", [False, True], ids=["clear", "secure"])
 names = itertools.count()
 
 
-class ReleasedNodes:
-    """`Nodes`, in a process that runs the release."""
-
-    def __init__(self, process):
-        self._process = process
-
-    def __getattr__(self, method):
-        def call(name, *arguments):
-            print(ascii((name, method, arguments)), file=self._process.stdin, flush=True)
-            succeeded, value = ast.literal_eval(self._process.stdout.readline())
-            assert succeeded, value
-            return value
-
-        return call
-
-
-@pytest.fixture(scope="module")
-def versions(tmp_path_factory):
-    try:
-        command = ["git", "archive", RELEASE, "layerkit", "stacks"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("the first release is not in this checkout's git history")
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    with subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("released_node.py")],
-        env=os.environ | {"PYTHONPATH": str(folder)},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as process:
-        found = {"old": ReleasedNodes(process), "new": Nodes()}
-        assert found["old"].home(None) == str(folder) != found["new"].home(None)
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda release: release[:7])
+def versions(request, tmp_path_factory):
+    with old_and_new(request.param, tmp_path_factory.mktemp("release"), Nodes()) as found:
         yield found
-        process.kill()
 
 
 class Member:
@@ -211,3 +168,25 @@ def test_a_stream_in_an_ip_group_with_released_nodes(start, stack):
     exchange(group[0], group[1:], stack)
     for member in group:
         member.check_understood()
+
+
+@pytest.mark.parametrize("versions", [SECOND], indirect=True, ids=[SECOND[:7]])
+@pytest.mark.parametrize("stack", ["cluster"])
+@with_and_without_secure
+@pytest.mark.parametrize(("contact", "joiner"), [("old", "new"), ("new", "old")])
+def test_a_mixed_cluster(start, stack, contact, joiner):
+    first = start(contact, doubles=True)
+    first.send({"price": 7}, topic="bids", key="kept", retain=True)
+    second = start(joiner, join=[first.address])
+    second.call("ready")
+    assert eventually(lambda: second.data_from(first)) == [({"price": 7}, "bids", "kept")]
+    assert second.call("request", 21, first.address) == 42
+    exchange(second, [first], stack)
+    for options in ({}, {"to": second.address}):
+        before = len(second.data_from(first))
+        burst = [({"price": 1}, "bids", f"key-{before + number}") for number in range(1000)]
+        first.call("send_all", burst, options)
+        eventually(lambda n=before: len(second.data_from(first)) >= n + 1000)
+        assert sorted(second.data_from(first)[before:], key=str) == sorted(burst, key=str)
+    first.check_understood()
+    second.check_understood()

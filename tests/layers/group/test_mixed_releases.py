@@ -1,46 +1,22 @@
 """The first release that had groups, taken from git history, shares a group with today's code."""
 
-import io
 import itertools
-import os
-import subprocess
-import sys
-import tarfile
-from pathlib import Path
 
 import pytest
 
 from tests.layers.group.released_member import Members
 from tests.layers.group.schedules import UDP
-from tests.support import ROOT, eventually
-from tests.survival.test_release import BAD_DROPS, BAD_NOTICES, ReleasedNodes
+from tests.support import eventually
+from tests.survival.releases import BAD_DROPS, BAD_NOTICES, SECOND, old_and_new
 
-RELEASE = "3da5eadeb2be6777495e6018893ee005f78648ee"
 OVER_UDP = ["state-transfer", "primary", "uniform", "total", "loopback", "group", *UDP]
 names = itertools.count()
 
 
 @pytest.fixture(scope="module")
 def versions(tmp_path_factory):
-    try:
-        command = ["git", "archive", RELEASE, "layerkit", "stacks"]
-        archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
-    except (OSError, subprocess.CalledProcessError):
-        pytest.skip("the release is not in this checkout's git history")
-    folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    with subprocess.Popen(
-        [sys.executable, "-P", Path(__file__).with_name("released_member.py")],
-        env=os.environ | {"PYTHONPATH": str(folder)},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    ) as process:
-        found = {"old": ReleasedNodes(process), "new": Members()}
-        assert found["old"].home(None) == str(folder) != found["new"].home(None)
+    with old_and_new(SECOND, tmp_path_factory.mktemp("release"), Members()) as found:
         yield found
-        process.kill()
 
 
 class Group:
