@@ -27,6 +27,8 @@ class Columns(NamedTuple):
     #: `incarnation`, rows that have a key carry that number to the receiver.
     first: int = 0
     incarnation: int | None = None
+    #: A column for each field that the class of the rows adds to those of `Message`.
+    added: tuple[Sequence[Any], ...] = ()
 
 
 @attrs.define(init=False, eq=False, repr=False)
@@ -94,7 +96,9 @@ class Batch(Event):
     @property
     def is_message(self) -> bool:
         """Whether its rows count as the application's messages when losses are reported."""
-        return self.kind is Message or all(message.is_message for message in self._messages)
+        if self.kind.is_message is Message.is_message:
+            return not self.kind.is_control
+        return all(message.is_message for message in self.messages)
 
     @property
     def payloads(self) -> list[Any]:
@@ -121,7 +125,7 @@ class Batch(Event):
     def messages(self) -> list[Any]:
         """The rows as messages, which may be changed in all but their `to` and `source`."""
         if (columns := self._columns) is not None:
-            self._columns, self._messages = None, _expand(columns, self.to, self.source)
+            self._columns, self._messages = None, _expand(self, columns)
         self.size = 0
         return self._messages
 
@@ -157,6 +161,30 @@ class Batch(Event):
             self._messages = list(itertools.compress(self.messages, keep))
         return before - len(self)
 
+    def recast(self, kind: type[Message], **fields: Sequence[Any]) -> Batch:
+        """A batch to pass on in place of this one, whose rows are of another class.
+
+        They keep their payloads, topics, keys, headers and obsolescence. Each field that `kind`
+        adds to those of `Message` takes the column that is given here, or else its default.
+        """
+        count, defaults = len(self), _added_fields(kind)
+        added = tuple(fields.pop(name, [default] * count) for name, default in defaults.items())
+        if fields or any(len(each) != count or attrs.NOTHING in each[:1] for each in added):
+            raise ValueError(f"{kind.__name__} takes columns of {count} for: {', '.join(defaults)}")
+        batch = _new(batch_class(kind))
+        batch.to, batch.source, batch.size, batch._columns = self.to, self.source, self.size, None
+        if self._columns is not None:
+            batch._columns = self._columns._replace(incarnation=None, added=added)
+            return batch
+        batch._messages = list(map(_new, itertools.repeat(kind, count)))
+        envelope = None if self.to is None else addressed(self.to)
+        for row, old in zip(batch._messages, self._messages, strict=True):
+            row.payload, row.topic, row.key = old.payload, old.topic, old.key
+            row.to, row.source, row.header_stack = old.to, old.source, old.header_stack
+            row.obsolescence, row.message_envelope = old.obsolescence, envelope
+        _fill(batch._messages, kind, added)
+        return batch
+
     def replace(self, payloads: Iterable[Any]) -> None:
         """Give each row a new payload."""
         for message, payload in zip(self.messages, list(payloads), strict=True):
@@ -178,11 +206,30 @@ def from_columns(columns: Columns, to: str | None, source: str, size: int) -> Ba
     return batch
 
 
-def _expand(columns: Columns, to: str | None, source: str | None) -> list[Message]:
-    packed, topics, keys, headers, first, incarnation = columns
+@per_class
+def _added_fields(kind: type[Message]) -> dict[str, Any]:
+    """Each with its default, unless that must be made anew for each row."""
+    inherited = attrs.fields_dict(Message)
+    return {
+        field.name: attrs.NOTHING if hasattr(field.default, "factory") else field.default
+        for field in attrs.fields(kind)
+        if field.name not in inherited
+    }
+
+
+def _fill(rows: list[Any], kind: type[Message], added: tuple[Sequence[Any], ...]) -> None:
+    for name, column in zip(_added_fields(kind), added, strict=True):
+        for row, value in zip(rows, column, strict=True):
+            setattr(row, name, value)
+
+
+def _expand(batch: Batch, columns: Columns) -> list[Message]:
+    packed, topics, keys, headers, first, incarnation, added = columns
+    to, source = batch.to, batch.source
     array = b"".join([b"\xdd", len(packed).to_bytes(4), *packed])
     payloads = msgpack.unpackb(array, strict_map_key=False)
-    messages = list(map(_new, itertools.repeat(Message, len(packed))))
+    messages = list(map(_new, itertools.repeat(batch.kind, len(packed))))
+    _fill(messages, batch.kind, added)
     envelope = None if to is None else addressed(to)
     for message, payload, topic, key in zip(messages, payloads, topics, keys, strict=True):
         message.payload, message.topic, message.key = payload, topic, key

@@ -5,7 +5,7 @@ from layerkit.wire.batches import encode_rows, pass_up_encoded
 
 from .backoff import Backoff
 from .bounded import BoundedMap
-from .duplicates import DuplicateFilter, new_incarnation
+from .duplicates import DuplicateFilter, Versions, new_incarnation
 from .history import History
 from .payloads import checked, pack, payload_size, unpack
 from .ranges import Ranges
@@ -19,6 +19,7 @@ __all__ = [
     "DuplicateFilter",
     "History",
     "Ranges",
+    "Versions",
     "Watermark",
     "checked",
     "describe_error",

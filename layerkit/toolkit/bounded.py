@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
-from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable, Sequence
+from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 K = TypeVar("K")
@@ -38,16 +37,6 @@ class BoundedMap(OrderedDict[K, V]):
         if key in self:
             self.move_to_end(key)
         self[key] = value
-
-    def refresh_all(self, keys: Sequence[K], values: Iterable[V]) -> None:
-        """`refresh` for many entries, at the speed of C."""
-        itself = itertools.repeat(self)
-        deque(map(self.move_to_end, filter(self.__contains__, keys)), maxlen=0)
-        deque(map(OrderedDict.__setitem__, itself, keys, values), maxlen=0)
-        for _ in range(len(self) - self.limit):
-            evicted = self.popitem(last=False)
-            if self._on_evict is not None:
-                self._on_evict(*evicted)
 
     def retain(self, keep: Callable[[V], object]) -> None:
         """Remove the entries whose value `keep` rejects. That does not count as eviction."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 from layerkit.kernel import Context, Malformed
@@ -79,39 +80,91 @@ class DuplicateFilter:
         return True
 
 
+class _Sender:
+    __slots__ = ("floor", "latest", "newest")
+
+    def __init__(self) -> None:
+        #: Only texts and numbers, so the garbage collector never visits it.
+        self.latest: dict[str, int] = {}
+        #: The highest number among the keys that have been forgotten, and among all.
+        self.floor = self.newest = -1
+
+
 class Versions:
-    """The number of the last message that was delivered for each sender and key."""
+    """The number of the last message that was delivered for each sender and key.
+
+    Beyond `max_keys` in all, the senders with the most keys lose the older half of them.
+    """
 
     def __init__(self, max_keys: int = MAX_KEYS) -> None:
-        self._latest: BoundedMap[tuple[Origin, str], int] = BoundedMap(max_keys, self._forget)
-        #: For each sender, the highest number among its keys that have been forgotten.
-        self._floors: BoundedMap[Origin, int] = BoundedMap(MAX_ORIGINS)
+        self._max_keys, self._count = max_keys, 0
+        self._senders: BoundedMap[Hashable, _Sender] = BoundedMap(MAX_ORIGINS, self._evicted)
 
     def __len__(self) -> int:
-        return len(self._latest)
+        return self._count
 
-    def admit(self, origin: Origin, key: str, number: int) -> bool:
-        """Whether this value may be delivered, because no later one of its key has been. If so,
-        it is recorded as the latest."""
-        latest = self._latest.get((origin, key))
-        if number <= (self._floors.get(origin, -1) if latest is None else latest):
+    def get(self, origin: Hashable, key: str) -> int:
+        """The key's last number, or -1 if it has none or has been forgotten."""
+        return -1 if (sender := self._senders.get(origin)) is None else sender.latest.get(key, -1)
+
+    def newest(self, origin: Hashable) -> int:
+        """The highest number of any of the sender's keys, or -1."""
+        return -1 if (sender := self._senders.get(origin)) is None else sender.newest
+
+    def record(self, origin: Hashable, keys: Iterable[Any], numbers: Iterable[int]) -> None:
+        """Make these the last numbers of their keys. They must be in rising order."""
+        sender, pairs = self._sender(origin), dict(zip(keys, numbers, strict=False))
+        before = len(sender.latest)
+        sender.latest |= pairs
+        sender.newest = max(sender.newest, *pairs.values())
+        self._count += len(sender.latest) - before
+        while self._count > self._max_keys:
+            self._shrink()
+
+    def admit(self, origin: Hashable, key: str, number: int) -> bool:
+        """Whether this value may be delivered, because no later one of its key can have been. If
+        so, it is recorded as the last."""
+        sender = self._sender(origin)
+        if number <= sender.latest.get(key, sender.floor):
             return False
-        self._latest.refresh((origin, key), number)
+        self._count += key not in sender.latest
+        sender.latest[key], sender.newest = number, max(number, sender.newest)
+        if self._count > self._max_keys:
+            self._shrink()
         return True
 
-    def admit_all(self, origin: Origin, keys: list[Any], first: int) -> list[bool] | None:
+    def admit_all(self, origin: Hashable, keys: list[Any], first: int) -> list[bool] | None:
         """`admit` for values numbered from `first` on, of which some may have None for a key.
         Returns None if all may be delivered."""
-        entries = list(zip(itertools.repeat(origin), keys))
-        newest = max(map(self._latest.get, entries, itertools.repeat(self._floors.get(origin, -1))))
-        if newest < first and None not in keys:
-            self._latest.refresh_all(entries, itertools.count(first))
+        if self.newest(origin) < first and None not in keys:
+            self.record(origin, keys, itertools.count(first))
             return None
         verdicts = [
             key is None or self.admit(origin, key, number) for number, key in enumerate(keys, first)
         ]
         return None if all(verdicts) else verdicts
 
-    def _forget(self, entry: tuple[Origin, str], number: int) -> None:
-        origin, _ = entry
-        self._floors.refresh(origin, max(number, self._floors.get(origin, -1)))
+    def forget(self, origin: Hashable) -> None:
+        if (sender := self._senders.pop(origin, None)) is not None:
+            self._evicted(origin, sender)
+
+    def _sender(self, origin: Hashable) -> _Sender:
+        try:
+            self._senders.move_to_end(origin)
+        except KeyError:
+            self._senders[origin] = _Sender()
+        return self._senders[origin]
+
+    def _evicted(self, _: Hashable, sender: _Sender) -> None:
+        self._count -= len(sender.latest)
+
+    def _shrink(self) -> None:
+        """Senders with half the mean or more have half the keys, so this frees a quarter."""
+        senders = [each for each in self._senders.values() if each.latest]
+        half_mean = self._count / len(senders) / 2
+        for sender in senders:
+            if (before := len(sender.latest)) >= half_mean:
+                median = sorted(sender.latest.values())[(before - 1) // 2]
+                sender.latest = {key: n for key, n in sender.latest.items() if n > median}
+                sender.floor = max(sender.floor, median)
+                self._count -= before - len(sender.latest)

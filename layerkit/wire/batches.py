@@ -5,7 +5,8 @@ from __future__ import annotations
 import bisect
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import msgpack
@@ -24,7 +25,6 @@ MIN_ROWS, LARGE = 3, 1024
 FRAMING = 3
 
 _MESSAGE = wire_name(Message)
-_NAME = codec.pack(_MESSAGE)
 _new = object.__new__
 
 
@@ -32,7 +32,7 @@ def encode_rows(batch: Batch) -> list[bytes]:
     """Each row as `ctx.encode` would give it, several times faster."""
     columns = batch._columns
     if columns is not None and (columns.incarnation is None or not batch.has_keys):
-        return _encode_columns(columns, batch.to)
+        return _encode_columns(columns, batch.kind, batch.to)
     messages = batch.messages
     envelopes = {message.message_envelope for message in messages}
     if len(envelopes) != 1:
@@ -67,6 +67,9 @@ def pass_up(
         ctx.up(Batch.of(messages, size))
         return True
     builders = ctx.codec.builders
+    if len(records) >= MIN_ROWS and (batch := _build_alike(builders, records, source, size)):
+        ctx.up(batch)
+        return batch.is_message
     built: list[Sendable] = []
     for record in records:
         try:
@@ -132,20 +135,44 @@ def build_plain(records: list[Any], source: str, kind: type[Any] = Message) -> l
     return messages
 
 
+def _build_alike(builders: Any, records: list[Any], source: str, size: int) -> Batch | None:
+    """The batch, if the records are sound messages of one class and one destination."""
+    try:
+        (name,) = {record[0] for record in records}
+        if not isinstance((build := builders[name])(records[0]), Message):
+            return None
+        messages = list(map(build, records))
+    except (LookupError, Malformed, TypeError, ValueError):
+        return None
+    to = messages[0].to
+    for message in messages:
+        message.source = source
+        if message.to != to:
+            return None
+    return Batch.of(messages, size)
+
+
 def _class_and_destination(event: Sendable) -> tuple[type, str | None]:
     return type(event), event.to
 
 
-def _encode_columns(columns: Columns, to: str | None) -> list[bytes]:
+def _encode_columns(columns: Columns, kind: type[Message], to: str | None) -> list[bytes]:
     packed, topics, keys, count = columns.packed, columns.topics, columns.keys, len(columns.packed)
     end = b"" if to is None else _unicast_trailer(to)
-    start = (b"\x96" if end else b"\x95") + _NAME + codec.pack(columns.headers)
-    if keys.count(None) == count == topics.count(topics[0]):
+    packer = msgpack.Packer(default=codec.plain)
+    start = packer.pack_array_header(5 + len(columns.added) + bool(end))
+    start += packer.pack(wire_name(kind)) + packer.pack(columns.headers)
+    if not columns.added and keys.count(None) == count == topics.count(topics[0]):
         end = codec.pack(topics[0]) + b"\xc0" + end
         return [start + payload + end for payload in packed]
-    pack = msgpack.Packer().pack
-    parts = itertools.repeat(start), packed, map(pack, topics), map(pack, keys)
-    return list(map(b"".join, zip(*parts, itertools.repeat(end), strict=False)))
+    parts = [_encode_column(each, packer.pack) for each in (topics, keys, *columns.added)]
+    rows = zip(itertools.repeat(start), packed, *parts, itertools.repeat(end), strict=False)
+    return list(map(b"".join, rows))
+
+
+def _encode_column(values: Sequence[Any], pack: Callable[[Any], bytes]) -> Iterator[bytes]:
+    is_constant = all(map(operator.is_, values, itertools.repeat(values[0])))
+    return itertools.repeat(pack(values[0])) if is_constant else map(pack, values)
 
 
 @functools.lru_cache(1024)

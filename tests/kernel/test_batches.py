@@ -279,3 +279,48 @@ def test_a_bad_record_among_good_ones_is_one_counted_drop(bad):
         harness.up(Arrive([*good[:4], body, *good[4:]]))
         assert harness.above == [Message(n, "bids", source="a:1") for n in range(8)]
         assert harness.stats()["dropped"] == {"malformed": 1}
+
+
+@attrs.define
+class Stamped(Message):
+    number: int = 0
+    note: str | None = None
+
+
+@pytest.mark.parametrize("to", [None, "b:1"])
+@pytest.mark.parametrize("looks", [False, True])
+def test_recast_rows_are_those_that_a_layer_would_make_one_by_one(to, looks):
+    seen = []
+
+    @attrs.define
+    class Stamp(Layer):
+        hides, provides = (), (Stamped,)
+
+        @down(Batch)
+        def stamp(self, batch, ctx):
+            numbers = batch.payloads if looks else [int(key) for key in batch.keys]
+            ctx.down(batch.recast(Stamped, number=numbers))
+            return STOP
+
+        @up(Batch.holding(Stamped))
+        def read(self, batch, ctx):
+            seen.extend((row.number, row.note, row.to) for row in batch)
+            ctx.up(batch.recast(Message))
+            return STOP
+
+    sim = Simulation()
+    a = sim.open([Stamp, "tcp"], listen="a:1")
+    b = sim.open([Stamp, "tcp"], listen="b:1", join="a:1")
+    sim.run(1)
+    for number in range(50):
+        a.send(number, to=to, topic="t", key=str(number))
+    sim.run(1)
+    assert seen == [(number, None, to) for number in range(50)]
+    got = [(type(m), m.payload, m.topic, m.key, m.source) for m in b.received]
+    assert got == [(Message, number, "t", str(number), "a:1") for number in range(50)]
+
+
+@pytest.mark.parametrize("fields", [{"number": [1]}, {"colour": [1, 2]}])
+def test_recast_refuses_a_column_that_does_not_fit(fields):
+    with pytest.raises(ValueError, match="Stamped takes columns of 2 for: number, note"):
+        Batch([1, 2]).recast(Stamped, **fields)

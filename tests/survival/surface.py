@@ -22,14 +22,15 @@ PARTLY_PUBLIC = {
     "random runtime soon up wall_time announce arrive claim_store contacts failed hold_close "
     "hold_ready identity layers_above layers_below new_scope on_top open_companion services "
     "sharing store threadsafe work closed counts dropped",
-    "Batch": "has_keys headers holding keys messages of payloads pop push replace select source "
-    "to topics",
+    "Batch": "has_keys headers holding keys messages of payloads pop push recast replace select "
+    "source to topics",
     "SimDisk": "corrupt fail fill repair slow wipe",
     "Call": "cancel cancelled done end_like error fail if_abandoned needs_callbacks on_cancel "
     "on_done result succeed",
     "Run": "alive duration in_window mark members on_arrival on_start owed random send sent sim "
     "start stop subscribe",
-    "BoundedMap": "copy limit refresh refresh_all retain",
+    "BoundedMap": "copy limit refresh retain",
+    "Versions": "admit admit_all forget get newest record",
     "DuplicateFilter": "add of",
     "History": "add expire get is_obsolete known size",
     "Ranges": "add add_span count edges first from_wire remove_span spans update",

@@ -1,3 +1,5 @@
+import itertools
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -49,6 +51,18 @@ def test_an_older_value_never_follows_a_newer_however_small_the_table(arrivals, 
         assert {each[-1] for each in delivered.values()} == set(range(23, 30))
 
 
+def test_a_sender_with_many_keys_does_not_make_a_quiet_one_lose_its_own():
+    versions, quiet = duplicates.Versions(100), ("quiet:1", 1)
+    assert versions.admit(quiet, "k", 5)
+    for first in range(0, 1000, 20):
+        assert (
+            versions.admit_all(ORIGIN, [f"k{n}" for n in range(first, first + 20)], first) is None
+        )
+        assert len(versions) <= 100
+    assert versions.admit_all(ORIGIN, ["k3", None, "k999"], 2) == [False, True, False]
+    assert (versions.get(quiet, "k"), versions.admit(quiet, "other", 1)) == (5, True)
+
+
 @given(st.lists(st.sampled_from([None, "x", "y"]), max_size=60), st.integers(1, 20))
 def test_a_history_gives_up_the_obsolete_first_and_knows_what_it_has(keys, room):
     history = History(room * OVERHEAD)
@@ -97,3 +111,34 @@ def test_last_values_take_at_most_half_of_a_history():
         history.add(ORIGIN, number, number, 0, f"k{number}", now=0)
     history.expire(before=1, obsolete_before=1)
     assert list(history.last_values(ORIGIN)) == [95, 96, 97, 98, 99]
+
+
+bursts = st.lists(st.lists(st.sampled_from([None, *"abcdefghij"]), min_size=1, max_size=6))
+
+
+@given(bursts, st.integers(12, 60), st.booleans(), st.randoms())
+def test_a_history_treats_the_rows_of_keyed_batches_as_single_messages(bursts, room, shuffle, rng):
+    history, keys = History(room * (OVERHEAD + 1), keep_last_values=True), {}
+    ends = itertools.accumulate(map(len, bursts))
+    arrivals = [(end - len(burst), burst) for end, burst in zip(ends, bursts, strict=True)]
+    if shuffle:
+        rng.shuffle(arrivals)
+    for start, burst in arrivals:
+        numbers = range(start, start + len(burst))
+        history.add_keyed(ORIGIN, start, "label", [bytes([n % 256]) for n in numbers], burst, 0)
+        keys |= zip(numbers, burst, strict=True)
+        kept = {n: found for n in keys if (found := history.get(ORIGIN, n))}
+        assert len(kept) == len(history) <= room
+        assert history.size == len(kept) * (OVERHEAD + 1)
+        assert set(history.last_values(ORIGIN)) <= set(kept)
+        for number, found in kept.items():
+            assert found == (("label", bytes([number % 256])), 1, keys[number], 0)
+        if not shuffle:
+            live = {n for n, key in keys.items() if key is None}
+            live.update({key: n for n, key in keys.items() if key}.values())
+            assert {n for n in kept if not history.is_obsolete(ORIGIN, n)} == live & set(kept)
+            if len(keys) <= room or (room >= 16 and None not in keys.values()):
+                assert live <= set(kept)
+    history.expire(1, 1)
+    assert not any(history.is_obsolete(ORIGIN, n) for n in keys if history.get(ORIGIN, n))
+    assert {n for n in keys if history.get(ORIGIN, n)} == set(history.last_values(ORIGIN))

@@ -27,7 +27,7 @@ from layerkit import (
 )
 from layerkit.notices import Gap
 from layerkit.properties import RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
-from layerkit.toolkit import Alarm, BoundedMap, checked, every_staggered, pack, unpack
+from layerkit.toolkit import Alarm, BoundedMap, Versions, checked, every_staggered, pack, unpack
 
 from . import wire
 from .catch_up import MAX_WANTED, CatchUp
@@ -39,7 +39,6 @@ LINGER = 330.0
 #: Bytes that answer one `Fetch`; replicas that are kept; peers to compare with.
 BURST, MAX_REPLICAS, MAX_PEERS = 512 * 1024, 8192, 64
 #: Keys, of all senders together, whose last delivered number is remembered.
-MAX_KEYS = 100_000
 #: Seconds for which new subscriptions are gathered before values are matched to them.
 REPLAY_DELAY = 0.005
 
@@ -85,7 +84,7 @@ class Retain(Layer):
     #: value for the first peer, also those that have been replaced or retracted since.
     _withheld: dict[str, wire.Numbered] = attrs.field(factory=dict, init=False)
     #: The number of the last message that went up for each sender and key, retained or not.
-    _delivered: BoundedMap[tuple[MemberValues, str], int] = attrs.field(init=False)
+    _delivered: Versions = attrs.field(factory=Versions, init=False)
     _matches: Callable[[str | None, Any], bool] = attrs.field(default=lambda *_: True, init=False)
     #: The topics of the subscriptions that have yet to be given their values.
     _new_topics: set[str | None] = attrs.field(factory=set, init=False)
@@ -94,7 +93,7 @@ class Retain(Layer):
     _paused: bool = attrs.field(default=False, init=False)
 
     def on_open(self, ctx: Context) -> None:
-        self._ctx, self._delivered = ctx, BoundedMap(MAX_KEYS)
+        self._ctx = ctx
         self._replicas = BoundedMap(MAX_REPLICAS, lambda *_: ctx.drop(None, "too_many_replicas"))
         self._replaying = Alarm(ctx)
         self._catch_up = CatchUp(ctx, self._lacking, self._others)
@@ -141,16 +140,12 @@ class Retain(Layer):
     def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
         if not batch.has_keys or ctx.address not in self._members:
             return None
-        if None in batch.keys or self._withheld or batch.to is not None:
+        if None in batch.keys or self._withheld:
             return SPLIT
-        incarnation, rows = self._members[ctx.address], []
-        for number, message in enumerate(batch, self._number + 1):
-            row = wire.Numbered(message.payload, message.topic, message.key, incarnation, number)
-            row.source, row.header_stack = message.source, message.header_stack
-            row.obsolescence = message.obsolescence
-            rows.append(row)
-        self._number += len(rows)
-        ctx.down(Batch.of(rows))
+        incarnation, count = self._members[ctx.address], len(batch)
+        numbers = range(self._number + 1, self._number + 1 + count)
+        self._number += count
+        ctx.down(batch.recast(wire.Numbered, incarnation=[incarnation] * count, number=numbers))
         return STOP
 
     @down(events.Retain, events.Retract)
@@ -195,7 +190,7 @@ class Retain(Layer):
         is_stored = self._apply(replica, event)
         if (key := event.key) is None:
             return STOP
-        if event.number <= self._delivered.get((replica, key), 0):
+        if event.number <= self._delivered.get(replica, key):
             return ctx.drop(event, "obsolete")
         # A value whose sender is not in the view waits until it is, if it ever is.
         is_current = event.previous is None or self._is_member(replica.origin)
@@ -216,15 +211,14 @@ class Retain(Layer):
         if {(row.incarnation, row.previous) for row in rows} != {(incarnation, None)}:
             return SPLIT
         replica, keys = self._replica((batch.source or "", incarnation)), batch.keys
-        entries: list[Any] = [(replica, key) for key in keys]
-        newest = max(filter(None, map(self._delivered.get, entries)), default=0)
+        newest = self._delivered.newest(replica)
         is_in_order = newest < numbers[0] and numbers == sorted(set(numbers))
         if not is_in_order or None in keys or not replica.undelivered.isdisjoint(keys):
             return SPLIT
-        if not all(map(self._matches, batch.topics, payloads := batch.payloads)):
+        if not all(map(self._matches, batch.topics, batch.payloads)):
             return SPLIT
-        self._delivered.refresh_all(entries, numbers)
-        ctx.up(Batch(payloads, batch.topics, keys, to=batch.to, source=batch.source))
+        self._delivered.record(replica, keys, numbers)
+        ctx.up(batch.recast(Message))
         return STOP
 
     @down(events.InterestChanged)
@@ -234,7 +228,7 @@ class Retain(Layer):
         if not event.added:
             for replica in self._replicas.values():
                 for value in replica.on_topics([event.topic]):
-                    is_last = value.number >= self._delivered.get((replica, value.key), 0)
+                    is_last = value.number >= self._delivered.get(replica, value.key)
                     if is_last and not self._matches(value.topic, unpack(value.data)):
                         replica.undelivered.add(value.key)
         elif self._replicas:
@@ -336,7 +330,7 @@ class Retain(Layer):
         known, replica.complete = replica.complete, event.until
         for value in values:
             is_new = value.number > known and self._store(replica, value)
-            if is_new and value.number > self._delivered.get((replica, value.key), 0):
+            if is_new and value.number > self._delivered.get(replica, value.key):
                 replica.undelivered.add(value.key)
         replica.last_retraction = max(replica.last_retraction, event.last_retraction)
         self._replay(replica, values)
@@ -355,11 +349,8 @@ class Retain(Layer):
         now = self._ctx.now
         for replica in self._current():
             replica.last_member = now
-        count = len(self._replicas)
-        self._replicas.retain(lambda replica: replica.last_member > now - LINGER)
-        if len(self._replicas) < count:
-            for entry in [e for e in self._delivered if e[0].origin not in self._replicas]:
-                del self._delivered[entry]
+        for replica in [e for e in self._replicas.values() if e.last_member <= now - LINGER]:
+            self._delivered.forget(self._replicas.pop(replica.origin))
         # Peers have links already. Other members would each take a new one.
         peers = [each for each in self._peers if each in self._members] or self._others()
         if peers and self._settled and not self._paused:
@@ -428,7 +419,8 @@ class Retain(Layer):
         key, message.source = message.key or "", replica.origin[0]
         if key in replica.undelivered and replica.values[key].number <= number:
             replica.undelivered.remove(key)
-        self._delivered.refresh((replica, key), max(number, self._delivered.get((replica, key), 0)))
+        if number > self._delivered.get(replica, key):
+            self._delivered.record(replica, [key], [number])
         self._ctx.up(message)
 
 
