@@ -49,9 +49,10 @@ class Turns:
 
     def _begin_slice(self) -> None:
         self._probing, self.due = True, monotonic() + TIME_SLICE
-        self._driver.loop.call_later(0, self._turned)
+        self._driver.loop.call_later(0, self.turned)
 
-    def _turned(self) -> None:
+    def turned(self) -> None:
+        """The loop has just had a turn."""
         self._probing = False
 
 
@@ -123,6 +124,7 @@ class AwaitingChannel(SocketChannel):
         intake = self._intake
         if not intake.inbox.entries:
             await self._waits.until(self._has_message, timeout, "receive")
+            self._turns.turned()
         message: Message = intake.inbox.take()
         if intake.paused:
             intake.resume()

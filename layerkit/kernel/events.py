@@ -99,6 +99,15 @@ class Sendable(Event):
         """Whether it counts as one of the application's messages when losses are reported."""
         return not self.is_control
 
+    @property
+    def size_on_arrival(self) -> int:
+        """Always zero, for "not known": `Batch.size` has taken over this hint."""
+        return 0
+
+    @size_on_arrival.setter
+    def size_on_arrival(self, size: int) -> None:
+        """Layers of earlier releases may still give the hint."""
+
     def push(self, header: Any) -> None:
         """Add a header, which the same layer on the other side takes off with `pop`."""
         self.header_stack.append(header)

@@ -17,6 +17,7 @@ from layerkit.wire import address
 
 from . import forking, names, unix
 from . import interfaces as machine
+from .collector import LARGE_READ, handle_large_read
 from .owner import SocketOwner
 
 #: Seconds that a closing stream waits for the other side to close too. Closing at once would
@@ -100,8 +101,12 @@ class TcpStream(protocol.Protocol):
         self._handler.connected(self)
 
     def dataReceived(self, data: bytes) -> None:
-        if self._handler is not None:
+        if self._handler is None:
+            return
+        if len(data) < LARGE_READ:
             self._handler.received(data)
+        else:
+            handle_large_read(self._handler.received, data)
 
     def connectionLost(self, reason: Failure = protocol.connectionDone) -> None:
         self._wire = None

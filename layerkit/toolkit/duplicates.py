@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 from layerkit.kernel import Context, Malformed
@@ -111,12 +110,12 @@ class Versions:
         """The highest number of any of the sender's keys, or -1."""
         return -1 if (sender := self._senders.get(origin)) is None else sender.newest
 
-    def record(self, origin: Hashable, keys: Iterable[Any], numbers: Iterable[int]) -> None:
+    def record(self, origin: Hashable, keys: Sequence[Any], numbers: Sequence[int]) -> None:
         """Make these the last numbers of their keys. They must be in rising order."""
-        sender, pairs = self._sender(origin), dict(zip(keys, numbers, strict=False))
+        sender = self._sender(origin)
         before = len(sender.latest)
-        sender.latest |= pairs
-        sender.newest = max(sender.newest, *pairs.values())
+        sender.latest.update(zip(keys, numbers, strict=True))
+        sender.newest = max(sender.newest, numbers[-1])
         self._count += len(sender.latest) - before
         while self._count > self._max_keys:
             self._shrink()
@@ -137,7 +136,7 @@ class Versions:
         """`admit` for values numbered from `first` on, of which some may have None for a key.
         Returns None if all may be delivered."""
         if self.newest(origin) < first and None not in keys:
-            self.record(origin, keys, itertools.count(first))
+            self.record(origin, keys, range(first, first + len(keys)))
             return None
         verdicts = [
             key is None or self.admit(origin, key, number) for number, key in enumerate(keys, first)

@@ -25,6 +25,7 @@ MIN_ROWS, LARGE = 3, 1024
 FRAMING = 3
 
 _MESSAGE = wire_name(Message)
+_FIELDS, _TRAILER = operator.itemgetter(slice(5)), operator.itemgetter(5)
 _new = object.__new__
 
 
@@ -47,7 +48,8 @@ def spans(bodies: list[bytes], max_bytes: int, max_count: int = 2**31) -> Iterat
     if 0 < len(bodies) <= max_count and sum(map(len, bodies)) + FRAMING * len(bodies) <= max_bytes:
         yield slice(0, len(bodies))
         return
-    ends, start = [0, *itertools.accumulate(len(body) + FRAMING for body in bodies)], 0
+    sizes = map(operator.add, map(len, bodies), itertools.repeat(FRAMING))
+    ends, start = [0, *itertools.accumulate(sizes)], 0
     while start < len(bodies):
         fitting = bisect.bisect_right(ends, ends[start] + max_bytes) - 1
         yield slice(start, start := max(min(fitting, start + max_count), start + 1))
@@ -114,15 +116,20 @@ def unpack_each(bodies: list[bytes]) -> list[Any]:
 def build_plain(records: list[Any], source: str, kind: type[Any] = Message) -> list[Any] | None:
     """`Codec.build` for many records, or None unless all are of the class `Message` and have one
     destination. The caller sets any fields that `kind` adds to those."""
+    rows: Iterator[Any]
     try:
         envelope, to, count = None, None, len(records)
         if len(first := records[0]) == 6 and first[0] == _MESSAGE:
             envelope = codec.read_trailer(trailer := first[5])
-            to, records = envelope.to, [each[:5] for each in records if each[5:] == [trailer]]
+            to, rows = envelope.to, map(_FIELDS, records)
+            if list(map(_TRAILER, records)).count(trailer) < count or {*map(len, records)} != {6}:
+                return None
         elif first[0] != _MESSAGE:
             return None
+        else:
+            rows = iter(records)
         messages = list(map(_new, itertools.repeat(kind, count)))
-        for message, (name, headers, payload, topic, key) in zip(messages, records, strict=True):
+        for message, (name, headers, payload, topic, key) in zip(messages, rows, strict=True):
             if name != _MESSAGE or type(headers) is not list:
                 return None
             if not (topic is None or type(topic) is str) or not (key is None or type(key) is str):

@@ -213,6 +213,8 @@ def _builder(kind: type[Sendable]) -> Callable[[Any], Sendable]:
             value = f"v{n}"
         elif hint in (int, str, bytes, bool):
             value = f"v{n} if type(v{n}) is hint{n} else read{n}(v{n})"
+        elif hint == str | None:
+            value = f"v{n} if v{n} is None or type(v{n}) is str else read{n}(v{n})"
         elif field.default is None:
             value = f"None if v{n} is None else read{n}(v{n})"
         else:

@@ -26,10 +26,9 @@ from layerkit.kernel import (
 )
 from layerkit.kernel.notices import Undelivered
 from layerkit.properties import PURGES, RELIABLE
-from layerkit.toolkit import Watermark
+from layerkit.toolkit import Watermark, encode_rows
 
 from .buffer import ObsolescenceBuffer
-from .events import Push
 
 #: Control events that may wait for one destination. The oldest make way.
 MAX_CONTROL = 256
@@ -45,9 +44,12 @@ class _Destination:
     data: ObsolescenceBuffer = attrs.Factory(ObsolescenceBuffer)
     control: deque[Sendable] = attrs.Factory(deque)
     #: Messages that nobody could repair, which are therefore never shed.
-    direct: deque[tuple[Sendable, int]] = attrs.Factory(deque)
+    direct: deque[tuple[Sendable | Batch, int]] = attrs.Factory(deque)
     direct_bytes: int = 0
     link_blocked: bool = True
+
+    def count(self) -> int:
+        return len(self.data) + sum(_rows(event) for event, _ in self.direct)
 
 
 @attrs.define
@@ -107,9 +109,15 @@ class Semantic(Layer):
 
     @down(Batch)
     def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
-        """Rows that have to wait are kept one by one, since each may become obsolete."""
-        waiting = self._channels[ctx].waiting
-        return SPLIT if waiting and (batch.to is None or batch.to in waiting) else None
+        """Rows that have to wait, and may be shed, are kept one by one."""
+        channel = self._channels[ctx]
+        if not channel.waiting or (batch.to is not None and batch.to not in channel.waiting):
+            return None
+        is_direct = batch.source is not None and channel.under_repair and not batch.kind.is_control
+        if batch.to is None or not is_direct:
+            return SPLIT
+        self._hold_direct(batch, sum(map(len, encode_rows(batch))), batch.to, ctx)
+        return STOP
 
     @up(Blocked)
     def blocked(self, event: Blocked, ctx: Context) -> Stop | None:
@@ -145,7 +153,7 @@ class Semantic(Layer):
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
         waiting = self._channels[ctx].waiting.values()
-        event.held_above += max((len(each.data) + len(each.direct) for each in waiting), default=0)
+        event.held_above += max((each.count() for each in waiting), default=0)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
@@ -157,16 +165,12 @@ class Semantic(Layer):
         waiting = [each for channel in self._channels.values() for each in channel.waiting.values()]
         return {
             "buffers": len(waiting),
-            "buffered": sum(len(each.data) + len(each.direct) for each in waiting),
+            "buffered": sum(each.count() for each in waiting),
             "buffered_bytes": sum(each.data.size + each.direct_bytes for each in waiting),
         }
 
     def _hold(self, event: Sendable, peer: str, ctx: Context) -> None:
         destination = self._channels[ctx].waiting[peer]
-        if isinstance(event, Push) and event.keys is not None:
-            for single in event.singles():
-                self._hold(single, peer, ctx)
-            return
         if event.is_control:
             if len(destination.control) >= MAX_CONTROL:
                 ctx.drop(destination.control.popleft(), "overflow")
@@ -174,12 +178,18 @@ class Semantic(Layer):
             return
         buffer, size = destination.data, len(ctx.encode(event))
         # Of what a broadcast layer sends, only the application's own messages name a first sender.
-        if event.source is None or not self._channels[ctx].under_repair:
-            buffer.put(event, size, ctx.now)
-            self._purge(buffer, ctx)
-            while buffer.size > self.capacity and len(buffer) > 1:
-                ctx.drop(buffer.take_any(ctx.random.randrange), "overflow")
-        elif destination.direct_bytes < MAX_DIRECT:
+        if event.source is not None and self._channels[ctx].under_repair:
+            self._hold_direct(event, size, peer, ctx)
+            return
+        buffer.put(event, size, ctx.now)
+        self._purge(buffer, ctx)
+        while buffer.size > self.capacity and len(buffer) > 1:
+            ctx.drop(buffer.take_any(ctx.random.randrange), "overflow")
+        self._signal(destination, peer, ctx)
+
+    def _hold_direct(self, event: Sendable | Batch, size: int, peer: str, ctx: Context) -> None:
+        destination = self._channels[ctx].waiting[peer]
+        if destination.direct_bytes < MAX_DIRECT:
             destination.direct.append((event, size))
             destination.direct_bytes += size
         else:
@@ -235,8 +245,12 @@ class Semantic(Layer):
         self._signal(destination, peer, ctx)
 
 
-def _give_up(events: list[Sendable], peer: str, reason: str, ctx: Context) -> None:
+def _rows(event: Sendable | Batch) -> int:
+    return len(event) if isinstance(event, Batch) else 1
+
+
+def _give_up(events: list[Sendable | Batch], peer: str, reason: str, ctx: Context) -> None:
     for event in events:
         ctx.drop(event, reason)
-    if count := sum(event.is_message for event in events):
+    if count := sum(_rows(event) for event in events if event.is_message):
         ctx.notify(Undelivered(peer, count, 0, "its link could not take them"))

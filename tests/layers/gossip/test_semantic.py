@@ -1,11 +1,12 @@
 import random
 
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
 
 from layerkit import Message, events
 from layerkit.layers.gossip.buffer import ObsolescenceBuffer
-from layerkit.layers.gossip.events import Have
+from layerkit.layers.gossip.events import Have, push_for
 from layerkit.layers.gossip.semantic import Semantic
 
 
@@ -115,3 +116,20 @@ def test_buffers_share_one_copy_and_control_goes_first(harness):
         (Message, "c:1"),
     ]
     assert node.below[1].payload is node.below[2].payload is body
+
+
+@given(st.lists(st.lists(st.sampled_from("abcdefghijkl"), min_size=1, max_size=4), max_size=8))
+def test_pushes_with_keys_stay_whole_in_the_buffer_until_a_rumor_is_obsolete(bursts):
+    buffer, keys = ObsolescenceBuffer(), []
+    for burst in bursts:
+        key, several = (None, burst) if len(burst) > 1 else (burst[0], None)
+        bodies = [b"x"] * len(burst)
+        buffer.put(push_for("b:1", ("a:1", 1), len(keys), 1, key, bodies, None, several), 50, 0)
+        keys += burst
+    if len(set(keys)) == len(keys):
+        assert len(buffer) == len(bursts)
+    while buffer.take_obsolete() is not None:
+        pass
+    left = [single.number for _ in range(len(buffer)) for single in buffer.take().singles()]
+    assert left == sorted({key: number for number, key in enumerate(keys)}.values())
+    assert buffer.size == 0

@@ -208,7 +208,7 @@ class Retain(Layer):
         """The usual batch has only plain messages, each newer than all before it."""
         rows = batch.messages
         incarnation, numbers = rows[0].incarnation, [row.number for row in rows]
-        if {(row.incarnation, row.previous) for row in rows} != {(incarnation, None)}:
+        if [row for row in rows if row.previous is not None or row.incarnation != incarnation]:
             return SPLIT
         replica, keys = self._replica((batch.source or "", incarnation)), batch.keys
         newest = self._delivered.newest(replica)
@@ -420,7 +420,7 @@ class Retain(Layer):
         if key in replica.undelivered and replica.values[key].number <= number:
             replica.undelivered.remove(key)
         if number > self._delivered.get(replica, key):
-            self._delivered.record(replica, [key], [number])
+            self._delivered.record(replica, (key,), (number,))
         self._ctx.up(message)
 
 
