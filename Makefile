@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-windows lint soak soak-deployments bench reference figures bytecode clean
+.PHONY: demo test test-windows lint soak soak-deployments soak-durable bench reference figures bytecode clean
 
 demo: $(VENV)/.core
 	$(BIN)/layerkit demo
@@ -23,7 +23,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-soak: bytecode
+soak: soak-durable
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
 		tests/faults tests/survival tests/composition tests/discovery tests/test_packaging.py \
 		tests/storage tests/layers/cluster tests/layers/group tests/layers/order/test_sender_order.py \
@@ -32,6 +32,9 @@ soak: bytecode
 soak-deployments: bytecode
 	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 \
 		tests/layers/group/test_schedules.py::test_no_deployment_breaks_a_property
+
+soak-durable: bytecode
+	LAYERKIT_SOAK=1 $(BIN)/pytest -q -n auto --dist worksteal --timeout 3600 tests/layers/raft
 
 bench: bytecode
 	$(BIN)/pip install -q -e ".[bench]"

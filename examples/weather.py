@@ -1,5 +1,5 @@
-"""One application over any stack: `python examples/weather.py gossip`, or `dimi`, `livefeeds`,
-`dsr-walk`, or the path of your own. Nothing in it knows which."""
+"""One application over any stack that needs no disk: `python examples/weather.py gossip`, or
+`dimi`, `livefeeds`, `dsr-walk`, or the path of your own. Nothing in it knows which."""
 
 import sys
 

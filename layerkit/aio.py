@@ -28,6 +28,7 @@ class Channel(awaiting.AwaitingChannel):
     request = awaiting.AwaitingChannel._request
     gather = awaiting.AwaitingChannel._gather
     submit = awaiting.AwaitingChannel._submit
+    sync = awaiting.AwaitingChannel._sync
     close = awaiting.AwaitingChannel._close
 
     def start(self, call: Call[T], *, timeout: float | None = None) -> asyncio.Future[T]:

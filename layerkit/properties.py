@@ -14,6 +14,7 @@ from .kernel import Event, Message, Sendable
 __all__ = [
     "BROADCAST",
     "CAUSAL",
+    "DURABLE",
     "FLOW_CONTROL",
     "GROUP",
     "LATEST",
@@ -138,6 +139,12 @@ STATE_TRANSFER = Property(
     "A joining member receives the application's state before any message.",
     once=True,
     above=(TOTAL, CAUSAL, UNIFORM, PRIMARY),
+)
+DURABLE = Property(
+    "durable",
+    "A message to all is on disk before it is delivered. The channel has `sync` and `id=`.",
+    once=True,
+    sees=Message,
 )
 
 #: The properties above, by name.

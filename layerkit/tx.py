@@ -41,6 +41,7 @@ class Channel(awaiting.AwaitingChannel):
     request = _deferred(awaiting.AwaitingChannel._request)
     gather = _deferred(awaiting.AwaitingChannel._gather)
     submit = _deferred(awaiting.AwaitingChannel._submit)
+    sync = _deferred(awaiting.AwaitingChannel._sync)
     close = _deferred(awaiting.AwaitingChannel._close)
 
     def start(self, call: Call[T], *, timeout: float | None = None) -> Deferred[T]:

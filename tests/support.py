@@ -28,8 +28,9 @@ needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="there is no ../sh
 
 
 def layers_of(stack):
-    """A stack file's list of layers."""
-    return YAML(typ="safe").load(locate(stack))["layers"]
+    """A stack file's list of layers, with the one setting that `durable` cannot do without."""
+    layers = YAML(typ="safe").load(locate(stack))["layers"]
+    return [{"raft": {"voters": 3}} if each == "raft" else each for each in layers]
 
 
 def payloads(channel):

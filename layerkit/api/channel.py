@@ -109,6 +109,8 @@ class ChannelCore:
 
     def prepare_answer(self, job: Job, result: Any) -> Any:
         """What a callback returned, as the answer to its call."""
+        if type(job.call) is events.Deliver and job.call.convert and result is not None:
+            return job.call.convert(result)
         if result is None or job.peer is None or not job.event.answers_with_payload:
             return result
         codec = self.app.codec

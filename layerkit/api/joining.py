@@ -57,6 +57,7 @@ class Joining:
         ctx = self._ctx
         contacts = self._contacts = ContactList(ctx, given, self.peers, begin, changed)
         self._trying = contacts.described
+        ctx.down(events.Seeking(contacts.described))
         contacts.open()
         if self.phase is not Phase.JOINED:
             ctx.after(FIRST_REMINDER, self._remind)

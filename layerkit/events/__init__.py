@@ -41,8 +41,26 @@ from .links import (
     StackMismatch,
     Suspect,
 )
-from .membership import ContactsChanged, Join, Joined, Joining, Probe, ReachedSelf, ViewChange
-from .replication import Reset, Restore, Submit, TakeSnapshot
+from .membership import (
+    ContactsChanged,
+    Join,
+    Joined,
+    Joining,
+    Probe,
+    ReachedSelf,
+    Seeking,
+    ViewChange,
+)
+from .replication import (
+    ListVoters,
+    RemoveVoter,
+    Reset,
+    Restore,
+    SetVoterCount,
+    Submit,
+    Sync,
+    TakeSnapshot,
+)
 from .requests import IncomingRequest, Request
 from .retention import Reserve, Retain, Retract
 from .routes import Hurried, PassiveView, RouteQuery, Sighted
@@ -73,6 +91,7 @@ __all__ = [
     "Leaving",
     "LinkDown",
     "LinkUp",
+    "ListVoters",
     "Listen",
     "Medium",
     "MessagesFor",
@@ -85,6 +104,7 @@ __all__ = [
     "Recall",
     "Receiving",
     "RefuseSends",
+    "RemoveVoter",
     "Request",
     "Reserve",
     "Reset",
@@ -93,7 +113,9 @@ __all__ = [
     "Retain",
     "Retract",
     "RouteQuery",
+    "Seeking",
     "SendFailed",
+    "SetVoterCount",
     "Sighted",
     "SkipReason",
     "Skipped",
@@ -102,6 +124,7 @@ __all__ = [
     "Subscribe",
     "Subscribed",
     "Suspect",
+    "Sync",
     "TakeSnapshot",
     "View",
     "ViewChange",

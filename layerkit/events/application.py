@@ -87,6 +87,9 @@ class Deliver(Call[Any]):
     The answer is None if the message goes to `receive`, or matches no subscription."""
 
     message: Message
+    #: If set, the answer is `convert(result)` for a result other than None. It is called where
+    #: `on_message` ran, before a later callback can change the result.
+    convert: Callable[[Any], Any] | None = None
 
 
 @attrs.define

@@ -10,6 +10,14 @@ from layerkit.kernel import Event
 
 
 @attrs.define
+class Seeking(Event):
+    """Down, once, while the channel opens: the `entries` of `join` as text, such as `local:shop`,
+    before any has been looked up. A `ConfigError` from its handler comes out of `open`."""
+
+    entries: tuple[str, ...]
+
+
+@attrs.define
 class Join(Event):
     """Down, once, after `ChannelInit`: the application's contacts, less this node itself.
 

@@ -53,6 +53,7 @@ class Channel(SocketChannel):
     request = blocking(SocketChannel._request)
     gather = blocking(SocketChannel._gather)
     submit = blocking(SocketChannel._submit)
+    sync = blocking(SocketChannel._sync)
 
     def _prepare(self) -> tuple[_HeadStart, Callable[[], None]]:
         self._handoff, self._resuming = self._node._driver.handoff, False

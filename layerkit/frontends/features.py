@@ -72,14 +72,26 @@ class FeatureChannel(BaseChannel):
         }
 
     async def _submit(
-        self, payload: Any, topic: str | None = None, *, timeout: float | None = TIMEOUT
+        self,
+        payload: Any,
+        topic: str | None = None,
+        *,
+        id: str | None = None,
+        timeout: float | None = TIMEOUT,
     ) -> Any:
         """Send `payload` to all, and return what `on_message` returns for it here.
 
-        After a `TimeoutError` the message may still be applied.
+        After a `TimeoutError` the message may still be applied. On `durable` it is then safe to
+        submit it again with the same `id`, from any member: that returns the first result.
         """
         self._require("submit", events.Submit)
-        return await self._call(events.Submit(Message(payload, topic)), timeout=timeout)
+        return await self._call(events.Submit(Message(payload, topic), id=id), timeout=timeout)
+
+    async def _sync(self, timeout: float | None = TIMEOUT) -> None:
+        """Wait until the state here reflects every command that any member had acknowledged before
+        this call. A read of it is then linearizable."""
+        self._require("sync", events.Sync)
+        await self._call(events.Sync(), timeout=timeout)
 
     def _prepare_retained(
         self, payload: Any, to: str | None, topic: str | None, key: str | None

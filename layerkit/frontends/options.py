@@ -23,6 +23,7 @@ _NEEDS = {
     **dict.fromkeys(["request", "gather", "on_request"], ("requests", "rpc", "cluster")),
     **dict.fromkeys(["retain", "retract"], ("retention", "retain", "cluster")),
     "submit": ("view-synchrony", "group", "replicated"),
+    "sync": ("durable", "state-machine", "durable"),
     "state": ("state-transfer", "state-transfer", "replicated"),
 }
 

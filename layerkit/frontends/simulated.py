@@ -156,6 +156,7 @@ class SimChannel(FeatureChannel):
     request = blocking(FeatureChannel._request)
     gather = blocking(FeatureChannel._gather)
     submit = blocking(FeatureChannel._submit)
+    sync = blocking(FeatureChannel._sync)
 
     def __init__(self, node: SimNode, core: ChannelCore) -> None:
         super().__init__(core, node._driver)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import attrs
 
@@ -175,6 +175,15 @@ class Message(Sendable):
     def view(self) -> Any:
         """Where views are agreed, the one in which it was delivered. Elsewhere it is None."""
         return None
+
+    # On `durable`, the leader's clock when it took the command. Elsewhere it is None. It is no
+    # real property, so that a subclass can have a field of that name.
+    if TYPE_CHECKING:
+
+        @property
+        def time(self) -> Any: ...
+    else:
+        time = None
 
 
 def topic_of(event: Sendable) -> str | None:

@@ -90,9 +90,10 @@ def try_layer(layer: Any, *, on_top: bool = False, seed: int = 0) -> list[Verdic
 
     `layer` is an entry as in a stack: a class, a name, or `{layer: settings}`. The layer is safe
     everywhere if `all(try_layer(layer))`. With `on_top`, it is tried only above each stack.
+    `durable` is left out, since its commands enter the log before any layer can change them.
     """
     verdicts = []
-    for name in loading.shipped_stacks():
+    for name in (each for each in loading.shipped_stacks() if each != "durable"):
         document = loading.load(name, Problems())
         sessions = document.stacks[choose_channel(document, None).stack].sessions
         entries = [

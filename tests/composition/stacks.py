@@ -60,6 +60,7 @@ class WrapsCarelessly(Layer):
 SETTINGS = {
     "secure": {"secret": "a secret that is long enough"},
     "trace": {"file": "/dev/null", "local": False},
+    "raft": {"voters": 3},
     "drop": {"probability": 0.02},
     "delay": {"delay": "5ms", "jitter": "10ms"},
     "reorder": {"probability": 0.2},

@@ -50,7 +50,7 @@ def with_one_more(stack):
 
 def loads(stack):
     try:
-        return bool(Simulation().open(stack))
+        return bool(Simulation().open(stack, data="d"))
     except ConfigError:
         return False
 

@@ -23,7 +23,7 @@ class Watch(Layer):
         return self.seen
 
 
-UNICASTING = {name: SHIPPED[name] for name in SHIPPED.keys() - {"dimi", "replicated"}}
+UNICASTING = {name: SHIPPED[name] for name in SHIPPED.keys() - {"dimi", "replicated", "durable"}}
 UNICASTING |= {
     "bare udp": ["udp"],
     "wrapped": [WrapsCarelessly, "compress", "frag", SHIPPED_LAYERS["secure"], "tcp"],

@@ -22,7 +22,7 @@ def layer(name="Mine", handles=(), **declared):
 
 
 def order(*stack):
-    return list(Simulation().open(list(stack)).stats())[1:]
+    return list(Simulation().open(list(stack), data="d").stats())[1:]
 
 
 def test_a_property_is_its_string():

@@ -160,7 +160,8 @@ def load(text):
 @pytest.mark.parametrize("name", loading.shipped_stacks())
 def test_a_shipped_stack_has_both_forms(name):
     assert (ROOT / f"stacks/{name}.xml").read_text() == xml.write(loading.load(name, Problems()))
-    assert Simulation().open(f"{name}.xml").stats().keys() == Simulation().open(name).stats().keys()
+    from_xml, from_yaml = (Simulation().open(each, data="d") for each in (f"{name}.xml", name))
+    assert from_xml.stats().keys() == from_yaml.stats().keys()
 
 
 def test_awkward_values_survive_conversion():

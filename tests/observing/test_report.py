@@ -84,6 +84,8 @@ def chain(tmp_path_factory):
 @pytest.mark.parametrize("stack", shipped_stacks())
 def test_a_recording_changes_nothing(stack, tmp_path):
     text = RADIO % stack
+    if stack == "durable":
+        text = text.replace("stack: durable", "stack: durable, settings: {raft.voters: 3}")
     if not stack.startswith("dsr"):
         text = re.sub("network: .*", "network: {wired: {loss: 0.05, jitter: 5ms}}", text)
     plain, watched = load(tmp_path, text), load(tmp_path, text)

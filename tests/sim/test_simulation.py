@@ -18,8 +18,9 @@ from layerkit.testing import Fault, Trial
 faults = [Fault("partition", 1, 25, (1, 2)), Fault("restart", 3, 2, (4,))]
 faults.append(Fault("loss", 5, 5, (), 0.2))
 for stack in shipped_stacks():
-    size = 6 if stack in ("group", "replicated") else 10
-    trial = Trial(stack, size, seed=int(sys.argv[1]), network=Wired(jitter=0.01))
+    size = 6 if stack in ("group", "replicated", "durable") else 10
+    settings = {"raft.voters": 3} if stack == "durable" else None
+    trial = Trial(stack, size, seed=int(sys.argv[1]), network=Wired(jitter=0.01), settings=settings)
     trial.run(faults, messages=10, keys=2, settle=10)
     history = repr((trial.sim.trace, trial.sim.traffic()))
     print(stack, len(trial.sim.trace) > 100, hashlib.sha256(history.encode()).hexdigest())

@@ -37,8 +37,8 @@ PROMISES = {
 }
 
 
-# `replicated` needs a majority, and promises more. It has its own schedules, in tests/layers/group.
-@pytest.mark.parametrize("stack", sorted({*shipped_stacks()} - {"replicated"}))
+# `replicated` and `durable` need a majority, and promise more. They have their own schedules.
+@pytest.mark.parametrize("stack", sorted({*shipped_stacks()} - {"replicated", "durable"}))
 @settings(max_examples=300 if SOAK else 6)
 @given(schedule=fault_schedules(NODES, spare=1), seed=seeds())
 def test_promises_hold(stack, schedule, seed):

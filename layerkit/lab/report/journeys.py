@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
+from layerkit.events import Deliver
 from layerkit.kernel import Event, Scope, Sendable
 from layerkit.kernel.bound_channel import Place
 from layerkit.kernel.routing import UP
@@ -55,6 +56,8 @@ class Follower:
         self._stride, self._held = 1, 0
 
     def handling(self, ctx: Place, direction: int, event: Event) -> None:
+        if isinstance(event, Deliver):
+            event = event.message
         if not isinstance(event, Sendable):
             return
         node, kind = ctx.address, type(event).__name__

@@ -11,6 +11,7 @@ from layerkit import (
     STOP,
     Call,
     ChannelInit,
+    ConfigError,
     Context,
     Event,
     Layer,
@@ -93,6 +94,8 @@ class Replica(Layer):
 
     @down(events.Submit)
     def submit(self, call: events.Submit, ctx: Context) -> Stop:
+        if call.id is not None:
+            raise ConfigError("`id` needs a stack that remembers commands: use the stack `durable`")
         ticket = self._last_ticket = self._last_ticket + 1
         self._submitted[ticket] = call
         call.on_cancel(functools.partial(self._submitted.pop, ticket, None))

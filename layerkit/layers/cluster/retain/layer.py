@@ -26,7 +26,7 @@ from layerkit import (
     up,
 )
 from layerkit.notices import Gap
-from layerkit.properties import RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
+from layerkit.properties import DURABLE, RETENTION, UNICAST, VIEW_SYNCHRONY, VIEWS
 from layerkit.toolkit import Alarm, BoundedMap, Versions, checked, every_staggered, pack, unpack
 
 from . import wire
@@ -61,7 +61,7 @@ class Retain(Layer):
     requires = (events.NewView,)
     gives = (RETENTION,)
     needs = (VIEWS, UNICAST)
-    excludes = (VIEW_SYNCHRONY,)
+    excludes = (VIEW_SYNCHRONY, DURABLE)
     hides = ()
     shareable = False
 
