@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from layerkit import events, filters
@@ -153,6 +153,12 @@ class ChannelCore:
             raise no_layer_takes(self.name, type(event))
         self.app.gathering.flush()
         self.node.attempt(lambda: self.app.ctx.down(event))
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        if self.closing:
+            raise self.closed_error()
+        self.app.gathering.flush()
+        self.app.ctx.configure(settings)
 
     def stats(self) -> dict[str, dict[str, Any]]:
         self.app.gathering.flush()

@@ -11,7 +11,7 @@ from typing import Any, TypedDict, TypeVar, cast
 import attrs
 
 from layerkit.compose import declarations
-from layerkit.config import loading, model, tree
+from layerkit.config import live, loading, model, tree
 from layerkit.config.formats import yaml
 from layerkit.config.loading import StackSource
 from layerkit.config.plan import ChannelPlan, Planner
@@ -216,6 +216,7 @@ class NodeCore:
             made.append(channel := ChannelCore(kernel, bound))
             channel.app.gathering = self.gathering
             channel.app.setup, channel.app.codec = setup, options.get("codec")
+            bound.configure = live.configure
             bound.open_companion = functools.partial(self._open_companion, bound)
             uses = {each.layer.store_use: each.name for each in reversed(plan.sessions)}
             if (path := options.get("data")) is not None:

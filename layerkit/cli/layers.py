@@ -21,7 +21,8 @@ REFERENCE = """\
 # Layer reference
 
 Made from the classes by `layerkit layers --markdown`. Any parameter can be set in a stack file,
-with `--set session.parameter=value`, or with `settings=`.
+with `--set session.parameter=value`, or with `settings=`. One that is marked "live" can also be
+[changed while it runs](embedding.md#changing-parameters).
 """
 
 
@@ -65,7 +66,7 @@ def _parameters(layer: type[Layer]) -> list[tuple[str, str, str]]:
         (
             name,
             "(required)" if each.default is attrs.NOTHING else each.show(each.default),
-            each.help,
+            f"{each.help} (live)".lstrip() if each.live else each.help,
         )
         for name, each in parameters(layer).items()
     ]

@@ -47,6 +47,7 @@ class Parameter:
     least: float | None
     most: float | None
     secret: bool
+    live: bool
 
     @property
     def unit(self) -> str | None:
@@ -101,6 +102,7 @@ def parameters(cls: type) -> dict[str, Parameter]:
                 notes.get("help", ""),
                 *limits,
                 bool(notes.get("secret")),
+                bool(notes.get("live")),
             )
     return found
 

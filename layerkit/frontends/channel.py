@@ -6,7 +6,7 @@ The coroutines are private, because each API offers them in its own form.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 from layerkit.api.callbacks import Job
@@ -100,6 +100,11 @@ class BaseChannel:
         """Send a local event down the stack, and raise the `LayerkitError` of a layer that
         refuses it. The layers have handled it by the time this returns."""
         self._on_node(lambda: self._core.signal(event))
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        """Change live parameters on this node, as in `{"gossip.fanout": 6}`. It makes all the
+        changes, or raises `ConfigError` and makes none."""
+        self._on_node(lambda: self._core.configure(settings))
 
     def stats(self) -> dict[str, dict[str, Any]]:
         """The counters and state of each session, by its name."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -47,6 +47,8 @@ class Session:
     is_listed: bool = True
     counters: SessionCounters = attrs.Factory(SessionCounters)
     contexts: list[Place] = attrs.field(factory=list, init=False)
+    #: The parameters that have been changed since it opened.
+    configured: dict[str, Any] = attrs.field(factory=dict, init=False)
     own: SessionPlace | None = attrs.field(default=None, init=False)
     #: Above that of every session below it, in all of its channels.
     height: int = attrs.field(default=0, init=False)
@@ -111,6 +113,10 @@ class Place(Context):
     @property
     def layers_below(self) -> list[Layer]:
         return [each.session.layer for each in self.bound.contexts[self.position + 1 :]]
+
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        self.check_thread()
+        self.bound.configure(self.bound, settings)
 
     def open_companion(self, name: str) -> Companion:
         return self.bound.open_companion(name)
@@ -210,9 +216,10 @@ class BoundChannel:
         self.closed = False
         #: The contacts that the layers were last given.
         self.contacts: tuple[str, ...] = ()
-        #: These two are for whoever opens the channel to set, before it starts.
+        #: These are for whoever opens the channel to set, before it starts.
         self.storage: Storage | None = None
         self.open_companion: Callable[[str], Companion] = _no_companion
+        self.configure: Callable[[BoundChannel, Mapping[str, Any]], None]
         layers = [type(each.layer) for each in sessions]
         self._repeated = {each for each in layers if layers.count(each) > 1}
         self._logged: dict[type, tuple[float, int]] = {}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 from .events import Event, Sendable
@@ -151,6 +151,11 @@ class Context(Scope, ABC):
     @abstractmethod
     def layers_below(self) -> Sequence[Any]:
         """The same, from the next layer down to the transport."""
+
+    @abstractmethod
+    def configure(self, settings: Mapping[str, Any]) -> None:
+        """Change live parameters of this channel's sessions, as in `{"gossip.fanout": 6}`. It makes
+        all the changes, or raises `ConfigError` and makes none."""
 
     @abstractmethod
     def open_companion(self, name: str) -> Companion:

@@ -54,9 +54,13 @@ def param(
     least: float | None = None,
     most: float | None = None,
     secret: bool = False,
+    live: bool = False,
 ) -> T:
-    """A parameter with one line of help and bounds. A `secret` one is never shown."""
-    metadata = {"help": help, "least": least, "most": most, "secret": secret}
+    """A parameter with one line of help and bounds. A `secret` one is never shown. A `live` one
+    may be changed by `configure` while the layer runs."""
+    if secret and live:
+        raise TypeError("a secret cannot be a live parameter")
+    metadata = {"help": help, "least": least, "most": most, "secret": secret, "live": live}
     return attrs.field(default=default, metadata=metadata, repr=not secret)
 
 
@@ -144,6 +148,9 @@ class Layer:
 
     def on_open(self, ctx: Context) -> None:
         """The session's first channel opens. Timers of this `ctx` last as long as the session."""
+
+    def on_configure(self, ctx: Context) -> None:
+        """Live parameters have changed: work out again whatever was derived from them."""
 
     def on_close(self, ctx: Context) -> None:
         """The session's last channel closes."""

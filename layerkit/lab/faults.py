@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import attrs
 
@@ -190,6 +190,22 @@ class DiskFault(_Fault):
             if victim.alive and (victim.channel.left is not None or self.kind == "corrupt"):
                 run.stop(victim)
                 run.start(victim.group, victim.number)
+
+
+@attrs.define
+class Configure(_Fault):
+    """Nodes change live parameters."""
+
+    name = "reconfiguration"
+    settings: dict[str, Any] = param({}, "what changes, as in {gossip.fanout: 6}")
+
+    def __attrs_post_init__(self) -> None:
+        if self.until is not None or not self.settings:
+            raise ValueError("it takes `settings` and no `until`: undo it with another entry")
+
+    def strike(self, run: Run, victims: list[Member]) -> None:
+        for victim in victims:
+            victim.channel.configure(self.settings)
 
 
 @attrs.define

@@ -34,6 +34,7 @@ FAULTS = {
     "throttle": "layerkit.lab.faults:Throttle",
     "slow": "layerkit.lab.faults:Slow",
     "disk": "layerkit.lab.faults:DiskFault",
+    "configure": "layerkit.lab.faults:Configure",
     "churn": "layerkit.lab.faults:Churn",
     "roam": "layerkit.lab.families.dimi:Roam",
 }

@@ -7,6 +7,7 @@ from typing import Any
 import attrs
 
 from layerkit.compose.declarations import declared_events
+from layerkit.config import live
 from layerkit.kernel import (
     STOP,
     ChannelClose,
@@ -63,7 +64,12 @@ class Harness:
         def fail(error: StoreError) -> None:
             raise error
 
+        channel.configure = live.configure
         channel.storage = DataDirectory(channel.contexts[0], "data", fail, may_wait=False)
+
+    def configure(self, **parameters: Any) -> None:
+        """Change live parameters of the layer."""
+        live.configure(self._channel, {"layer": parameters})
 
     def down(self, event: Event) -> None:
         """Hand the layer an event from above."""

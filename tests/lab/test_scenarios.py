@@ -135,3 +135,11 @@ def test_the_callers_vary_goes_over_the_files(tmp_path):
         {"load": 5, "network.loss": 0.1},
         {"load": 7, "network.loss": 0.1},
     ]
+
+
+def test_a_step_changes_parameters(tmp_path):
+    step = "faults:\n  - configure: {at: 5s, settings: {drop.probability: %s}}\n"
+    stack = {"groups.peers.stack": [{"drop": {"probability": 0}}, "tcp"]}
+    assert figures(tmp_path, step % 0.5, **stack)["delivery_ratio"] == pytest.approx(0.5, abs=0.15)
+    with pytest.raises(ConfigError, match="`probability` of `drop` must be at most 1"):
+        figures(tmp_path, step % 2, **stack)

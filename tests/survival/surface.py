@@ -21,7 +21,7 @@ PARTLY_PUBLIC = {
     "Context": "address after below channel count decode down drop encode entropy every notify now "
     "random runtime soon up wall_time announce arrive claim_store contacts failed hold_close "
     "hold_ready identity layers_above layers_below new_scope on_top open_companion services "
-    "sharing store threadsafe work closed counts dropped",
+    "configure sharing store threadsafe work closed counts dropped",
     "Batch": "has_keys headers holding keys messages of payloads pop push recast replace select "
     "source to topics",
     "SimDisk": "corrupt fail fill repair slow wipe",

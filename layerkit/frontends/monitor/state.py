@@ -109,7 +109,9 @@ def _channel(channel: ChannelCore, censor: Censor) -> dict[str, Any]:
                 "layer": catalogue.name_of(type(session.layer)),
                 "sharing": sharing(session),
                 "channels": [each.channel for each in session.contexts],
-                "settings": censor.plain(values.shown(type(session.layer), session.arguments)),
+                "settings": censor.plain(
+                    values.shown(type(session.layer), session.arguments | session.configured)
+                ),
                 "stats": censor.plain(stats[session]),
             }
             for session in (ctx.session for ctx in bound.listed)

@@ -60,9 +60,9 @@ class Rpc(Layer):
     hides = ()
     shareable = False
 
-    max_pending: int = param(16384, "the most requests that may await a reply", least=1)
+    max_pending: int = param(16384, "the most requests that may await a reply", least=1, live=True)
     max_pending_bytes: Size = param(
-        32 * 2**20, "bytes of such requests beyond which no more are taken", least=1
+        32 * 2**20, "bytes of such requests beyond which no more are taken", least=1, live=True
     )
 
     #: Each request that awaits its reply, with its size, by its number.

@@ -78,8 +78,8 @@ class Gossip(Layer):
     hides = (Sendable,)
     shareable = False
 
-    fanout: int = param(5, "how many members each node passes a message to", least=1)
-    rounds: int = param(32, "the most links that a message may cross", least=1)
+    fanout: int = param(5, "how many members each node passes a message to", least=1, live=True)
+    rounds: int = param(32, "the most links that a message may cross", least=1, live=True)
     push: Literal["payloads", "ids", "tree"] = param(
         "payloads", "what relays push: payloads, ids, or payloads along a tree"
     )
@@ -139,6 +139,10 @@ class Gossip(Layer):
         if self.push == "tree":
             self._tell_lazily = LazyAnnouncer(ctx, self.lazy_period, self._lazy_peers)
         self._max_pushed = min(MAX_PUSHED, limit_below(ctx)) if self.push == "tree" else 0
+
+    def on_configure(self, ctx: Context) -> None:
+        self._targets = self._choose(self._listed)
+        self._sort_targets()
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:

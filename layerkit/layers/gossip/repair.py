@@ -94,11 +94,15 @@ class Repair(Layer):
     history: Size = param(
         32 * 2**20, "the most bytes of recent messages that are kept to serve others", least=1
     )
-    keep: Duration = param(300.0, "the longest that a message is kept in the history", least=0.1)
+    keep: Duration = param(
+        300.0, "the longest that a message is kept in the history", least=0.1, live=True
+    )
     period: Duration = param(
         1.0, "the time between digests, each of which goes to one member", least=0.01
     )
-    burst: Size = param(128 * 1024, "the most bytes sent in answer to one request", least=1)
+    burst: Size = param(
+        128 * 1024, "the most bytes sent in answer to one request", least=1, live=True
+    )
     timeout: Duration = param(
         2.0, "how long a request may go unanswered before another member is asked", least=0.01
     )

@@ -79,9 +79,12 @@ class Semantic(Layer):
     spoils = (RELIABLE,)
 
     capacity: Size = param(2**20, "the most bytes buffered for each destination", least=1)
-    purge: bool = param(True, "whether obsolete messages are dropped first")
+    purge: bool = param(True, "whether obsolete messages are dropped first", live=True)
     delay: Duration = param(
-        0.5, "how long a message may wait before its destination counts as congested", least=0
+        0.5,
+        "how long a message may wait before its destination counts as congested",
+        least=0,
+        live=True,
     )
 
     _channels: dict[Context, _Channel] = attrs.field(factory=dict, init=False)

@@ -31,8 +31,10 @@ class Compress(Layer):
     hides = (Sendable,)
 
     method: Literal["zlib", "zstd"] = param("zlib", "zlib, or zstd with the `zstd` extra")
-    level: int = param(3, "the compression level: higher is smaller and slower", least=1, most=9)
-    threshold: Size = param(128, "events smaller than this are not compressed", least=0)
+    level: int = param(
+        3, "the compression level: higher is smaller and slower", least=1, most=9, live=True
+    )
+    threshold: Size = param(128, "events smaller than this are not compressed", least=0, live=True)
     max_size: Size = param(
         16 * 2**20, "the largest payload, before compression", least=1, most=2**30
     )

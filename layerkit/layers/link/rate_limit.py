@@ -41,13 +41,15 @@ class RateLimit(Layer):
     hides = ()
     holds_back = True
 
-    rate: Rate = param(10e6, "the highest rate of encoded events", least=1)
-    messages: float | None = param(None, "the most events a second, as a further limit", least=1e-3)
+    rate: Rate = param(10e6, "the highest rate of encoded events", least=1, live=True)
+    messages: float | None = param(
+        None, "the most events a second, as a further limit", least=1e-3, live=True
+    )
     burst: Duration = param(
-        0.05, "the bucket's depth, as seconds of `rate` that may go at once", least=0
+        0.05, "the bucket's depth, as seconds of `rate` that may go at once", least=0, live=True
     )
     capacity: Size = param(
-        64 * 2**20, "the most bytes queued if layers above ignore `Blocked`", least=1
+        64 * 2**20, "the most bytes queued if layers above ignore `Blocked`", least=1, live=True
     )
 
     _own: Context = attrs.field(init=False)

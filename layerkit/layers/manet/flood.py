@@ -67,10 +67,14 @@ class Flood(BestEffortLayer):
     gives = (GROUP, BROADCAST, LATEST)
     overhead = 384
 
-    ttl: int = param(32, "the most hops that a message makes", least=1, most=255)
-    jitter: Duration = param(0.01, "the longest random delay before a node repeats", least=0)
+    ttl: int = param(32, "the most hops that a message makes", least=1, most=255, live=True)
+    jitter: Duration = param(
+        0.01, "the longest random delay before a node repeats", least=0, live=True
+    )
     copies: int = param(3, "shared medium: copies heard that cancel a repeat; 0 for never", least=0)
-    listen: Duration = param(0.1, "the longest further delay while copies are counted", least=0)
+    listen: Duration = param(
+        0.1, "the longest further delay while copies are counted", least=0, live=True
+    )
 
     _suppresses: bool = attrs.field(default=False, init=False)
     _crowded_until: float = attrs.field(default=0.0, init=False)

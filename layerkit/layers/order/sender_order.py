@@ -86,7 +86,9 @@ class SenderOrder(Layer):
         "how long a missing message is awaited; by default 30s if the stack repairs, or else 2s",
         least=0.01,
     )
-    capacity: Size = param(32 * 2**20, "the most bytes held; beyond it, waits end early", least=1)
+    capacity: Size = param(
+        32 * 2**20, "the most bytes held; beyond it, waits end early", least=1, live=True
+    )
 
     _ctx: Context = attrs.field(init=False)
     _needed: bool = attrs.field(default=True, init=False)

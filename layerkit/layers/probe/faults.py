@@ -57,7 +57,7 @@ class Drop(_Fault):
     gives = (LOSSY,)
     spoils = (RELIABLE, REPAIRED)
 
-    probability: float = param(0.1, "the chance that an event is lost", least=0, most=1)
+    probability: float = param(0.1, "the chance that an event is lost", least=0, most=1, live=True)
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
         if ctx.random.random() < self.probability:
@@ -71,7 +71,9 @@ class Duplicate(_Fault):
 
     spoils = (UNIQUE,)
 
-    probability: float = param(0.1, "the chance that an event is repeated", least=0, most=1)
+    probability: float = param(
+        0.1, "the chance that an event is repeated", least=0, most=1, live=True
+    )
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> None:
         if ctx.random.random() < self.probability:
@@ -122,8 +124,10 @@ class _Holding(_Fault):
 class Delay(_Holding):
     """Holds every event for a while. They stay in order."""
 
-    delay: Duration = param(0.05, "how long every event is held", least=0)
-    jitter: Duration = param(0.0, "the most that is added to `delay`, drawn uniformly", least=0)
+    delay: Duration = param(0.05, "how long every event is held", least=0, live=True)
+    jitter: Duration = param(
+        0.0, "the most that is added to `delay`, drawn uniformly", least=0, live=True
+    )
 
     _last: float = attrs.field(default=0.0, init=False)
 
@@ -138,8 +142,10 @@ class Reorder(_Holding):
 
     spoils = (ORDERED,)
 
-    probability: float = param(0.1, "the chance that an event is held back", least=0, most=1)
-    delay: Duration = param(0.02, "the longest that an event is held back", least=0)
+    probability: float = param(
+        0.1, "the chance that an event is held back", least=0, most=1, live=True
+    )
+    delay: Duration = param(0.02, "the longest that an event is held back", least=0, live=True)
 
     def afflict(self, event: Sendable, ctx: Context, onward: Onward) -> Stop | None:
         if ctx.random.random() < self.probability:

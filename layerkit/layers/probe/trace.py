@@ -26,8 +26,8 @@ class Trace(Layer):
     hides = ()
 
     file: Path = param(Path("-"), "the file to append to; - is standard error")
-    local: bool = param(True, "whether events that stay in the node are written too")
-    payloads: bool = param(False, "whether the start of each payload is written too")
+    local: bool = param(True, "whether events that stay in the node are written too", live=True)
+    payloads: bool = param(False, "whether the start of each payload is written too", live=True)
 
     _sink: Sink | None = attrs.field(default=None, init=False)
 

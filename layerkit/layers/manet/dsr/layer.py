@@ -78,10 +78,14 @@ class Dsr(BestEffortLayer):
     overhead = packets.MAX_ROUTE_TEXT + 768
 
     patience: Duration = param(
-        20.0, "how long a packet may wait for a route before it fails", least=0.1, most=MAX_WAIT
+        20.0,
+        "how long a packet may wait for a route before it fails",
+        least=0.1,
+        most=MAX_WAIT,
+        live=True,
     )
     hurry: Duration = param(
-        2.0, "how long a `Hurried` event may wait for a route", least=0.1, most=MAX_WAIT
+        2.0, "how long a `Hurried` event may wait for a route", least=0.1, most=MAX_WAIT, live=True
     )
     jitter: Duration = param(0.01, "the longest delay before relaying a route request", least=0)
     max_backoff: Duration = param(4.0, "the longest back-off between route requests", least=0.1)

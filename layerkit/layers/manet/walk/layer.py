@@ -79,10 +79,16 @@ class WalkPubSub(BestEffortLayer):
     gives = (GROUP, PUBSUB, LATEST)
     overhead = wire.MAX_PATH_TEXT + wire.MAX_PENDING_TEXT + 5 * wire.MAX_SERVED + 512
 
-    delivery: float = param(0.995, "delivery ratio that the model aims at", least=0, most=1)
-    length: int | None = param(None, "a fixed number of steps in a walk", least=1, most=MAX_STEPS)
-    max_length: int = param(18, "the most steps that the model may pick", least=1, most=MAX_STEPS)
-    walks: int = param(1, "walks that each publication takes", least=1, most=16)
+    delivery: float = param(
+        0.995, "delivery ratio that the model aims at", least=0, most=1, live=True
+    )
+    length: int | None = param(
+        None, "a fixed number of steps in a walk", least=1, most=MAX_STEPS, live=True
+    )
+    max_length: int = param(
+        18, "the most steps that the model may pick", least=1, most=MAX_STEPS, live=True
+    )
+    walks: int = param(1, "walks that each publication takes", least=1, most=16, live=True)
     prefer_routes: bool = param(True, "favour steps and copies that need no route discovery")
     prefer_near: bool = param(True, "step to near members more often than to far ones")
     spread: Literal["walk", "flood"] = param("walk", "how a subscription reaches its holders")
@@ -93,7 +99,9 @@ class WalkPubSub(BestEffortLayer):
     streams: bool = param(True, "shared medium: send steady publications down a tree, not on walks")
     search: Duration = param(120.0, "the longest time between a stream's searches", least=1)
     linger: Duration = param(1.0, "the longest that a stream gathers a bundle", least=0, most=5)
-    shorten: bool = param(False, "shorten the model's walks while movement or load breaks links")
+    shorten: bool = param(
+        False, "shorten the model's walks while movement or load breaks links", live=True
+    )
     branch: bool = param(False, "a holder that relays a routed copy copies it to its subscribers")
 
     _members: OverlayMembers = attrs.field(factory=OverlayMembers, init=False)
