@@ -79,6 +79,7 @@ class Outbox:
         self._versions_broadcasts = has_two_paths or (is_unordered and "latest" not in ctx.below)
         self._shared = [each.session for each in ctx.bound.contexts if each.session.share]
         self._sends_singly = any(_blocks_by_message(e.session.layer) for e in ctx.bound.contexts)
+        self._max_rows = min(e.session.layer.batch_rows() or MAX_ROWS for e in ctx.bound.contexts)
         #: Each blocked destination, and whether to shed for it.
         self._blocked: dict[str | None, bool] = {}
         self._incarnation: int | None = None
@@ -117,7 +118,7 @@ class Outbox:
         """Whether so many messages may go as one batch, which is queued or shed only as a whole."""
         if self._sends_singly or self._ctx.bound.node.observer is not None:
             return False
-        return not self._blocked.get(None) and self.backlog.limit >= rows
+        return not self._blocked.get(None) and min(self.backlog.limit, self._max_rows) >= rows
 
     # Messages
 
@@ -177,7 +178,7 @@ class Outbox:
         if self._now() - self._last_send > BURST or not self.takes(2):
             return False
         rows, size = self.backlog.room(to)
-        rows = min(rows, size // (2 * OVERHEAD), MAX_ROWS)
+        rows = min(rows, size // (2 * OVERHEAD), self._max_rows, MAX_ROWS)
         if rows < 2:
             return False
         self._rows_left, self._bytes_left = rows, min(size // 2, MAX_BYTES)

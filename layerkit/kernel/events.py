@@ -108,6 +108,11 @@ class Sendable(Event):
     def size_on_arrival(self, size: int) -> None:
         """Layers of earlier releases may still give the hint."""
 
+    @property
+    def carried_messages(self) -> int:
+        """How many messages are reported if it is lost. An event that bundles several says so."""
+        return int(self.is_message)
+
     def push(self, header: Any) -> None:
         """Add a header, which the same layer on the other side takes off with `pop`."""
         self.header_stack.append(header)

@@ -142,6 +142,11 @@ class Layer:
         """The link properties above it, for a layer in which they depend on those below."""
         return below - set(self.spoils) | set(as_tuple(self.link_gives()))
 
+    def batch_rows(self) -> int | None:
+        """The most rows that the application should put in a batch, for a layer with a small
+        window: a batch that has begun is sent whole, also past `Blocked`."""
+        return None
+
     def payload_limit(self, below: int) -> int:
         """The largest payload that this layer carries, given that of the layers below."""
         return below
@@ -186,6 +191,12 @@ def handlers(layer: type[Layer]) -> dict[tuple[int, type[Event]], str]:
 
 def handler_name(layer: type[Layer], kind: type[Event], *directions: int) -> str | None:
     """The method for the most specific match of `kind`. Earlier directions win a tie."""
+    return _handler_name((layer, kind, directions))
+
+
+@per_class
+def _handler_name(key: tuple[type[Layer], type[Event], tuple[int, ...]]) -> str | None:
+    layer, kind, directions = key
     table = handlers(layer)
     for base in kind.__mro__:
         for direction in directions:

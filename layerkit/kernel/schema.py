@@ -93,6 +93,8 @@ def _build(shape: Any) -> Reader:
         return _record([reader(each) for each in arguments])
     if origin is list and arguments == (Any,):
         return _exactly(list)
+    if origin is list and arguments[0] in _EXACT:
+        return _list_of(arguments[0])
     if (origin or shape) in (list, tuple, set, frozenset):
         return _collection(origin or shape, reader(arguments[0] if arguments else Any))
     if origin is dict:
@@ -151,6 +153,16 @@ def _record(parts: list[Reader]) -> Reader:
         if type(value) not in (list, tuple) or len(value) != len(parts):
             raise _wrong(value, f"{len(parts)} values")
         return tuple([part(each) for part, each in zip(parts, value, strict=True)])
+
+    return read
+
+
+def _list_of(kind: type) -> Reader:
+    """`_collection` for a list of one plain type, without a call for each item."""
+    slowly, only = _collection(list, _exactly(kind)), {kind}
+
+    def read(value: Any) -> Any:
+        return value if type(value) is list and only.issuperset(map(type, value)) else slowly(value)
 
     return read
 

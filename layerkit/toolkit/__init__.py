@@ -1,7 +1,7 @@
 """Small mechanisms that most protocols need. The shipped layers use these same classes."""
 
 from layerkit.kernel.errors import describe_error
-from layerkit.wire.batches import encode_rows, pass_up_encoded
+from layerkit.wire.batches import encode_rows, pass_up_all, pass_up_encoded
 
 from .backoff import Backoff
 from .bounded import BoundedMap
@@ -27,6 +27,7 @@ __all__ = [
     "every_staggered",
     "new_incarnation",
     "pack",
+    "pass_up_all",
     "pass_up_encoded",
     "payload_size",
     "unpack",

@@ -17,6 +17,8 @@ _ZONE = re.compile(r"%[\w.-]+(?=\])")
 _RANGE = re.compile(r"(.+:[0-9]+)-([0-9]+)")
 _SCHEME = re.compile(r"([a-z][a-z0-9+-]{0,31}):(?!//|[-0-9\s]*$)[^\0\n]{1,255}")
 MAX_RANGE = 1024
+#: No address is longer. The bound keeps a peer from filling the cache with long texts.
+_MAX_LENGTH = 300
 
 
 @attrs.frozen
@@ -81,6 +83,11 @@ def without_zone(address: str) -> str:
 
 def is_address(text: str) -> bool:
     """Whether `text` is a host and a port at which a peer could listen."""
+    return isinstance(text, str) and len(text) <= _MAX_LENGTH and _is_address(text)
+
+
+@functools.lru_cache(maxsize=16384)
+def _is_address(text: str) -> bool:
     try:
         return split(text)[1] != 0 and not is_wildcard(text)
     except ConfigError:

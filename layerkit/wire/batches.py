@@ -27,6 +27,7 @@ FRAMING = 3
 _MESSAGE = wire_name(Message)
 _FIELDS, _TRAILER = operator.itemgetter(slice(5)), operator.itemgetter(5)
 _new = object.__new__
+_class_and_ends = operator.attrgetter("__class__", "to", "source")
 
 
 def encode_rows(batch: Batch) -> list[bytes]:
@@ -88,16 +89,25 @@ def pass_up(
     if len(built) == 1:
         ctx.up(built[0])
         return built[0].is_message
-    has_messages = False
-    for (kind, _), group in itertools.groupby(built, _class_and_destination):
-        run = list(group)
-        has_messages = has_messages or any(event.is_message for event in run)
+    has_messages = any(event.is_message for event in built)
+    pass_up_all(ctx, built)
+    return has_messages
+
+
+def pass_up_all(ctx: Context, events: list[Any]) -> None:
+    """Send up these events in their order, with each run of like messages as one batch."""
+    if len(events) < MIN_ROWS:
+        for event in events:
+            ctx.up(event)
+        return
+    start = 0
+    for (kind, _, _), group in itertools.groupby(map(_class_and_ends, events)):
+        run = events[start : (start := start + len(list(group)))]
         if issubclass(kind, Message) and len(run) >= MIN_ROWS:
             ctx.up(Batch.of(run))
             continue
         for event in run:
             ctx.up(event)
-    return has_messages
 
 
 def pass_up_encoded(ctx: Context, bodies: list[bytes], source: str) -> None:
@@ -108,7 +118,7 @@ def pass_up_encoded(ctx: Context, bodies: list[bytes], source: str) -> None:
 def unpack_each(bodies: list[bytes]) -> list[Any]:
     """The record of each body, with None for one that is not msgpack."""
     try:
-        return codec.unpack_all(bodies) if len(bodies) > 1 else [codec.unpack(bodies[0])]
+        return codec.unpack_all(bodies) if len(bodies) != 1 else [codec.unpack(bodies[0])]
     except Malformed:
         return [None] if len(bodies) == 1 else [unpack_each([body])[0] for body in bodies]
 
@@ -157,10 +167,6 @@ def _build_alike(builders: Any, records: list[Any], source: str, size: int) -> B
         if message.to != to:
             return None
     return Batch.of(messages, size)
-
-
-def _class_and_destination(event: Sendable) -> tuple[type, str | None]:
-    return type(event), event.to
 
 
 def _encode_columns(columns: Columns, kind: type[Message], to: str | None) -> list[bytes]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter, OrderedDict
 
-from layerkit.kernel import Context, Sendable
+from layerkit.kernel import Batch, Context, Message, Sendable
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Gap
 from layerkit.toolkit.duplicates import Origin, Versions
@@ -42,6 +42,15 @@ class DeliveryQueue:
             self._keep((origin, number if key is None else key), event, size + OVERHEAD)
         else:
             self._ctx.up(event)
+
+    def deliver_all(self, messages: list[Message], size: int, origin: Origin, first: int) -> None:
+        """`deliver` for messages of `size` bytes in all, which are numbered from `first` on, have
+        their `source` and have no keys."""
+        if self._paused or self._waiting:
+            for number, message in enumerate(messages, first):
+                self.deliver(message, size // len(messages), origin, number)
+        else:
+            self._ctx.up(Batch.of(messages, size))
 
     def pause(self, paused: bool) -> None:
         self._paused = paused

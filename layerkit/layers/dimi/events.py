@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Literal
+import itertools
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
 
 import attrs
 
@@ -271,6 +273,27 @@ class Header:
     filtered: bool
     content_size: int
     type: str = "DATA"
+
+
+_values = operator.attrgetter(*(field.name for field in attrs.fields(Header)))
+
+
+class _HeaderDraft(Header):
+    """A `Header` that is not frozen yet, and so is several times as quick to fill in."""
+
+    __slots__ = ()
+    __setattr__, __delattr__ = object.__setattr__, object.__delattr__
+
+
+def add_headers(messages: list[Any], first: Header, sizes: Iterable[int]) -> None:
+    """Give the messages of a run their headers, which differ only in number and size."""
+    root, origin, start, produced, sent, path, filtered, _, kind = _values(first)
+    for number, message, size in zip(itertools.count(start), messages, sizes):
+        header: Any = object.__new__(_HeaderDraft)
+        header.channel_name, header.origin_name, header.sequence_number = root, origin, number
+        header.production_timestamp, header.origin_timestamp, header.path = produced, sent, path
+        header.filtered, header.content_size, header.type = filtered, size, kind
+        header.__class__, message.header = Header, header
 
 
 @attrs.define

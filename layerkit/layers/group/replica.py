@@ -8,7 +8,9 @@ from typing import Any
 import attrs
 
 from layerkit import (
+    SPLIT,
     STOP,
+    Batch,
     Call,
     ChannelInit,
     ConfigError,
@@ -117,11 +119,7 @@ class Replica(Layer):
             if call is not None:
                 call.fail(ResultLost())
             return ctx.drop(event, "no_state")
-        message = _new(Delivered)
-        message.payload, message.topic, message.key = event.payload, event.topic, event.key
-        message.source, message.to, message.header_stack = event.source, event.to, []
-        message.message_envelope, message.obsolescence = event.message_envelope, None
-        message.view = self._view if event.to is None else self._last_view
+        (message,) = _stamped([event], self._view if event.to is None else self._last_view)
         if self._on_trial is not None and not self._on_trial and event.to is None:
             self._on_trial.append(message)
         if call is None:
@@ -129,6 +127,19 @@ class Replica(Layer):
         else:
             (delivery := Deliver(message)).on_done(call.end_like)
             ctx.up(delivery)
+        return STOP
+
+    @up(Batch)
+    def deliver_all(self, batch: Batch, ctx: Context) -> Stop:
+        """Takes the messages to all that answer no call, while the state is sound."""
+        is_own = batch.source == ctx.address
+        if batch.to is not None or self._is_lost or self._on_trial == []:
+            return SPLIT
+        if batch.kind not in (Message, Submitted) or any(batch.headers):
+            return SPLIT
+        if is_own and (batch.kind is Submitted or not self._echoes):
+            return SPLIT
+        ctx.up(Batch.of(_stamped(batch.messages, self._view)))
         return STOP
 
     @up(Subsumed)
@@ -237,6 +248,19 @@ class Replica(Layer):
         stayed = [each for each in view.members if each != own and each not in view.joined]
         ctx.up(NewView(View({own: view.members[own]}, (), (*stayed, *view.left), view.epoch)))
         self._seems_alone = True
+
+
+def _stamped(events: list[Message], view: View) -> list[Delivered]:
+    """Bypasses the constructor for speed."""
+    messages: list[Delivered] = []
+    for event in events:
+        message = _new(Delivered)
+        message.payload, message.topic, message.key = event.payload, event.topic, event.key
+        message.source, message.to, message.header_stack = event.source, event.to, []
+        message.message_envelope, message.obsolescence = event.message_envelope, None
+        message.view = view
+        messages += (message,)
+    return messages
 
 
 _new = object.__new__

@@ -7,8 +7,9 @@ from typing import Any
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Stop, up
+from layerkit.kernel import SPLIT, STOP, Batch, Context, Layer, Malformed, Sendable, Stop, up
 from layerkit.properties import TOTAL, VIEW_SYNCHRONY
+from layerkit.toolkit import pass_up_all
 
 from .events import AgreedView, keeps_one_history
 
@@ -53,15 +54,24 @@ class Total(Layer):
     def receive(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is not None or event.is_control:
             return None
-        sender = self._places[event.source]
-        self._waiting[sender].append(event)
+        return self._hold([event], ctx)
+
+    @up(Batch)
+    def receive_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None:
+            return None
+        return self._hold(batch.messages, ctx) if batch.is_message else SPLIT
+
+    def _hold(self, events: list[Sendable], ctx: Context) -> Stop:
+        sender = self._places[events[0].source]
+        self._waiting[sender] += events
         if self._is_sequencer:
             if not (fresh := self._fresh):
                 ctx.soon(self._announce, ctx)
             if fresh and fresh[-1][0] == sender:
-                fresh[-1][1] += 1
+                fresh[-1][1] += len(events)
             else:
-                fresh.append([sender, 1])
+                fresh.append([sender, len(events)])
         elif self._runs:
             self._deliver(ctx)
         return STOP
@@ -101,8 +111,8 @@ class Total(Layer):
         runs = self._runs
         while runs:
             waiting, count = self._waiting[runs[0][0]], runs[0][1]
-            for _ in range(taken := min(count, len(waiting))):
-                ctx.up(waiting.popleft())
+            taken = min(count, len(waiting))
+            pass_up_all(ctx, [waiting.popleft() for _ in range(taken)])
             if taken < count:
                 runs[0][1] -= taken
                 return

@@ -2,17 +2,35 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter, deque
 from typing import Any
 
 import attrs
 
 from layerkit.events import Flush
-from layerkit.kernel import STOP, Context, Layer, Malformed, Sendable, Size, Stop, down, param, up
+from layerkit.kernel import (
+    SPLIT,
+    STOP,
+    Batch,
+    Context,
+    Layer,
+    Malformed,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
 from layerkit.kernel.notices import Gap
 from layerkit.properties import UNIFORM, VIEW_SYNCHRONY
+from layerkit.toolkit import Alarm, pass_up_all
 
 from .events import AgreedView, CountHeld, HoldDelivery, InDoubt, Voters, keeps_one_history
+
+#: Seconds for which a member waits to say what it holds, if a majority says so without it.
+LAZY_WORD = 0.003
 
 
 @attrs.define
@@ -53,7 +71,14 @@ class Uniform(Layer):
     _counts: list[int] = attrs.field(factory=list, init=False)
     #: What each member has said that it holds. This node's own word counts once it has come back.
     _holdings: list[list[int]] = attrs.field(factory=list, init=False)
+    #: Whether this node is about to send a `Holding`; and the timer for one that is not urgent.
     _owes_word: bool = attrs.field(default=False, init=False)
+    _lazy_word: Alarm = attrs.field(init=False)
+    #: The senders, by place, for whose messages this node's `Holding` is not urgent.
+    _lazy_for: set[int] = attrs.field(factory=set, init=False)
+
+    def on_open(self, ctx: Context) -> None:
+        self._lazy_word = Alarm(ctx)
 
     def stats(self) -> dict[str, Any]:
         return {"held": len(self._held)}
@@ -65,11 +90,20 @@ class Uniform(Layer):
         sender = self._places[event.source]
         number = self._counts[sender] = self._counts[sender] + 1
         self._held.append((sender, number, event))
-        if not self._owes_word:
-            self._owes_word = True
-            ctx.soon(self._say_what_is_held, ctx)
+        self._owe_word(sender, ctx)
         if self._quorums is None:
             self._weigh(len(ctx.encode(event)) + 400, ctx)
+        return STOP
+
+    @up(Batch)
+    def receive_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None or self._quorums is None or not batch.is_message:
+            return SPLIT
+        sender = self._places[batch.source]
+        numbers = itertools.count(self._counts[sender] + 1)
+        self._held += zip(itertools.repeat(sender), numbers, batch.messages)
+        self._counts[sender] += len(batch)
+        self._owe_word(sender, ctx)
         return STOP
 
     @up(Holding)
@@ -83,7 +117,10 @@ class Uniform(Layer):
     @down(Voters)
     def voters(self, event: Voters, ctx: Context) -> Stop:
         if event.epoch == self._epoch:
-            self._quorums = [[*self._places.values()], [self._places[e] for e in event.voters]]
+            everyone, voters = [*self._places.values()], [self._places[e] for e in event.voters]
+            self._quorums = [everyone] if sorted(voters) == everyone else [everyone, voters]
+            if len(event.voters) == len(self._places):
+                self._choose_lazy(ctx)
             self._weigh(-self._held_bytes, ctx)
             self._deliver(ctx)
         return STOP
@@ -116,10 +153,26 @@ class Uniform(Layer):
         self._counts = [0] * len(self._places)
         self._holdings = [self._counts[:]] * len(self._places)
         self._quorums = None if keeps_one_history(ctx) else [[*self._places.values()]]
+        self._lazy_word.cancel()
+        self._lazy_for = set()
+
+    def _choose_lazy(self, ctx: Context) -> None:
+        """A message's sender and the oldest members, who make a majority, answer it at once."""
+        own, count = self._places[ctx.address], len(self._places)
+        majority = count // 2 + 1
+        self._lazy_for = {each for each in range(count) if own + (each > own) >= majority} - {own}
+
+    def _owe_word(self, sender: int, ctx: Context) -> None:
+        if sender in self._lazy_for:
+            self._lazy_word.ensure(LAZY_WORD, lambda: ctx.down(Holding(self._counts[:])))
+        elif not self._owes_word:
+            self._owes_word = True
+            ctx.soon(self._say_what_is_held, ctx)
 
     def _say_what_is_held(self, ctx: Context) -> None:
         if self._owes_word:
             self._owes_word = False
+            self._lazy_word.cancel()
             ctx.down(Holding(self._counts[:]))
 
     def _weigh(self, change: int, ctx: Context) -> None:
@@ -129,14 +182,17 @@ class Uniform(Layer):
 
     def _deliver(self, ctx: Context) -> None:
         held, safe = self._held, {}
+        ready: list[Sendable] = []
         while held and self._quorums is not None:
             sender, number, event = held[0]
             if sender not in safe:
                 safe[sender] = min(self._held_by_most(sender, each) for each in self._quorums)
             if number > safe[sender]:
-                return
+                break
             held.popleft()
-            ctx.up(event)
+            ready += (event,)
+        if ready:
+            pass_up_all(ctx, ready)
 
     def _held_by_most(self, sender: int, members: list[int]) -> int:
         return sorted([self._holdings[each][sender] for each in members])[(len(members) - 1) // 2]

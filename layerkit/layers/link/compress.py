@@ -7,9 +7,22 @@ from typing import Literal
 import attrs
 
 from layerkit.events import SendFailed
-from layerkit.kernel import STOP, Context, Layer, Sendable, Size, Stop, down, param, up
+from layerkit.kernel import (
+    SPLIT,
+    STOP,
+    Batch,
+    Context,
+    Layer,
+    Sendable,
+    Size,
+    Stop,
+    down,
+    param,
+    up,
+)
 from layerkit.kernel.notices import Refused
 from layerkit.layers.common import compression
+from layerkit.toolkit import encode_rows
 from layerkit.wire.payload import HEADROOM
 
 
@@ -57,6 +70,10 @@ class Compress(Layer):
         ctx.count("bytes_saved", max(len(data) - len(packed), 0))
         ctx.down(event.wrap_in(Compressed(self.method, packed)))
         return STOP
+
+    @down(Batch)
+    def pass_small(self, batch: Batch, ctx: Context) -> Stop | None:
+        return None if max(map(len, encode_rows(batch))) < self.threshold else SPLIT
 
     @up(Compressed)
     def expand(self, event: Compressed, ctx: Context) -> Stop:

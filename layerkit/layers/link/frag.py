@@ -10,7 +10,9 @@ import attrs
 
 from layerkit.events import LinkDown, Receiving
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     Context,
     Duration,
     Malformed,
@@ -26,7 +28,7 @@ from layerkit.kernel.notices import Gap
 from layerkit.layers.common.fragment import Fragment
 from layerkit.layers.common.pausing import PauseAware
 from layerkit.layers.common.progress import ProgressPace
-from layerkit.toolkit import BoundedMap
+from layerkit.toolkit import BoundedMap, encode_rows
 from layerkit.wire.payload import HEADROOM
 
 #: What a piece, and an event that is being put together, are taken to cost besides their bytes.
@@ -115,6 +117,11 @@ class Frag(PauseAware):
             ctx.down(event.wrap_in(piece, part=index))
         ctx.count("cut")
         return STOP
+
+    @down(Batch)
+    def pass_small(self, batch: Batch, ctx: Context) -> Stop | None:
+        is_small = max(map(len, encode_rows(batch))) <= (self._piece or self.size)
+        return None if is_small and not (self._cut and batch.has_keys) else SPLIT
 
     @up(Fragment)
     def join(self, event: Fragment, ctx: Context) -> Stop:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import STOP, Context, Layer, Sendable, Stop, down
+from layerkit.kernel import SPLIT, STOP, Batch, Context, Layer, Sendable, Stop, down
 from layerkit.properties import LOOPBACK
 
 
@@ -26,3 +26,8 @@ class Loopback(Layer):
             own.source, own.to = ctx.address, event.to if comes_back else own.to
             ctx.up(own)
         return STOP if event.to == ctx.address else None
+
+    @down(Batch)
+    def pass_by(self, batch: Batch, ctx: Context) -> Stop | None:
+        turns = "view-synchrony" not in ctx.below if batch.to is None else batch.to == ctx.address
+        return SPLIT if turns else None

@@ -11,6 +11,7 @@ from layerkit.filters import Filter
 from layerkit.kernel import Event, Sendable
 
 from .publication import Publication
+from .readers import RunReaders
 from .view import EntryKind, MemberEntry, MemberView
 
 
@@ -26,6 +27,13 @@ class SharedView(Event):
     """Up, as the channel opens: the view that `full-view` keeps, for the layers above to read."""
 
     view: MemberView
+
+
+@attrs.define
+class SharedReaders(Event):
+    """Down, as the channel opens: which peers read runs, as `filtered-broadcast` finds that out."""
+
+    readers: RunReaders
 
 
 @attrs.define

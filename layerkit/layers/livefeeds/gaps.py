@@ -42,13 +42,13 @@ class MatchRecord:
     def __init__(self) -> None:
         self.filters: BoundedMap[bytes, BoundedMap[Origin, _Matches]] = BoundedMap(MAX_FILTERS)
 
-    def add(self, digests: Iterable[bytes], origin: Origin, number: int, time: float) -> None:
+    def add(self, digests: Iterable[bytes], origin: Origin, numbers: range, time: float) -> None:
         for digest in digests:
             origins = self.filters.get(digest) or BoundedMap(MAX_LISTED)
             self.filters.refresh(digest, origins)
             matches = origins.get(origin) or _Matches(time)
             origins.refresh(origin, matches)
-            matches.numbers.add(number)
+            matches.numbers.add_span(numbers.start, numbers.stop)
             matches.last_at = max(matches.last_at, time)
             del matches.numbers.edges[: -2 * MAX_RANGES]
 

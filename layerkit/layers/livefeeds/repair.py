@@ -149,10 +149,11 @@ class FeedRepair(Layer):
     _opened: float = attrs.field(default=0.0, init=False)
     #: Publications as plain tuples, which the garbage collector stops visiting.
     _history: History[tuple[Any, ...]] = attrs.field(init=False)
-    #: Publications in the order of arrival: all, ending at the history's `cursor`; and those whose
-    #: tree has its root here.
+    #: Publications in the order of arrival: all, of which there have been `_logged`; and those
+    #: whose tree has its root here.
     _log: deque[tuple[Origin, int]] = attrs.field(init=False)
     _rooted: deque[tuple[Origin, int]] = attrs.field(init=False)
+    _logged: int = attrs.field(default=0, init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
     _cursors: BoundedMap[str, _LogCursor] = attrs.field(init=False)
     _matches: MatchRecord = attrs.field(factory=MatchRecord, init=False)
@@ -175,15 +176,27 @@ class FeedRepair(Layer):
     @down(events.PublicationAccepted)
     def record(self, event: events.PublicationAccepted, ctx: Context) -> None:
         new = event.publication
-        if self._seen.add(origin := new.origin, new.number):
-            self._history.add(origin, new.number, tuple(new), len(new.body), new.key, ctx.now)
-            self._log.append((origin, new.number))
-            own = [filter_digest(self._filter)] if event.matches else []
-            self._matches.add([*own, *event.digests], origin, new.number, new.sent_at)
-            if event.matches and not self._is_subscribing:
-                self._missed.matched(origin, new.number, new.sent_at)
-            if event.is_root:
-                self._rooted.append((origin, new.number))
+        origin, numbers, size = new.origin, new.numbers, len(new.body)
+        if not new.is_run:
+            if not self._seen.add(origin, new.number):
+                return
+            self._history.add(origin, new.number, tuple(new), size, new.key, ctx.now)
+        elif self._seen.add_span(origin, numbers.start, numbers.stop):
+            size += OVERHEAD * (len(numbers) - 1)  # The log has an entry for each.
+            self._history.add_batch(origin, numbers.start, numbers.stop, tuple(new), size, ctx.now)
+        else:
+            for each in new.singles():
+                self.record(attrs.evolve(event, publication=each), ctx)
+            return
+        entries = list(zip(itertools.repeat(origin), numbers))
+        self._log += entries
+        self._logged += len(entries)
+        own = [filter_digest(self._filter)] if event.matches else []
+        self._matches.add([*own, *event.digests], origin, numbers, new.sent_at)
+        if event.matches and not self._is_subscribing:
+            self._missed.matched(origin, new.number, new.sent_at)
+        if event.is_root:
+            self._rooted += entries
 
     @down(Subscribe)
     def subscribe(self, event: Subscribe, ctx: Context) -> None:
@@ -245,7 +258,7 @@ class FeedRepair(Layer):
         if event.mutual:
             self._ask(asker)
         wanted = self._filter_of(event)
-        end, first = self._history.cursor, self._history.cursor - len(self._log)
+        end, first = self._logged, self._logged - len(self._log)
         cursor = start = max(event.cursor if event.incarnation == self._incarnation else 0, first)
         has_read = event.incarnation == self._incarnation and event.cursor >= first
         forgotten = None if has_read else self._forgotten(digest) or None
@@ -340,8 +353,8 @@ class FeedRepair(Layer):
         return self._matches.forgotten(digest, self._history.known, self._ctx.now)
 
     def _find(self, origin: Origin, number: int) -> Publication | None:
-        entry = self._history.get(origin, number)
-        return None if entry is None else Publication(*entry[0])
+        entry = self._history.get(origin, self._history.first_of_batch(origin, number))
+        return None if entry is None else Publication(*entry[0]).single(number)
 
     def _filter_of(self, request: OfferRequest) -> Filter | None:
         if request.text is not None:
@@ -356,7 +369,7 @@ class FeedRepair(Layer):
         now, history = self._ctx.now, self._history
         history.expire(now - self.keep, now)
         for log in (self._log, self._rooted):
-            while log and history.get(*log[0]) is None:
+            while log and history.get(log[0][0], history.first_of_batch(*log[0])) is None:
                 log.popleft()
         if history:
             self._ask(self._partner(), mutual=True)

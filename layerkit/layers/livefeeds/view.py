@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import hashlib
+import itertools
 import weakref
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable, Iterator, Sequence
@@ -12,10 +13,10 @@ from typing import Any
 
 import attrs
 
-from layerkit.filters import Filter, read_filter
+from layerkit.filters import EVERYTHING, NOTHING, Filter, read_filter
 from layerkit.filters.caching import cached
 from layerkit.filters.index import FilterIndex
-from layerkit.kernel import Context, Malformed
+from layerkit.kernel import Batch, Context, Malformed
 from layerkit.toolkit import BoundedMap
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.wire import address
@@ -29,6 +30,8 @@ MAX_MEMBERS = 65536
 MAX_RETIRED, MAX_RETIRED_TEXT = 4096, 1024
 #: Members among which one recent one is chosen.
 RECENT_AMONG = 4
+#: Filters up to which testing each against a batch is quicker than asking the index for each row.
+FEW_FILTERS = 8
 #: msgpack's two ways to begin a list of four. An entry that begins the long way says that its
 #: member reads short entries. Earlier releases read both alike, and pass entries on unchanged.
 _PLAIN, _MARKED = b"\x94", b"\xdc\x00\x04"
@@ -233,6 +236,21 @@ class MemberView:
             if inside and wanted.matches(topic, payload):
                 found += inside
         return sorted(found, key=lambda each: (each.key - low) % RING)
+
+    def alike(self, batch: Batch, own: Filter) -> list[int]:
+        """The lengths of the stretches of rows that match the same filters: the members', and
+        `own`. Payloads are looked at only if some filter depends on them."""
+        columns: list[Iterable[object]] = []
+        filters = [own]
+        if len(self._by_digest) <= FEW_FILTERS:
+            filters += filter(None, map(self.filter_of, self._by_digest))
+        else:
+            ends = itertools.repeat(0), itertools.repeat(0)
+            columns.append(map(self.matching, batch.topics, batch.payloads, *ends))
+        for wanted in set(filters) - {EVERYTHING, NOTHING}:
+            columns.append(map(wanted.matches, batch.topics, batch.payloads))
+        stretches = itertools.groupby(zip(*columns, strict=True))
+        return [len(list(rows)) for _, rows in stretches] or [len(batch)]
 
     def between(self, low: int, high: int) -> list[MemberEntry]:
         """The members after `low` and before `high`. Equal keys mean once round the ring."""

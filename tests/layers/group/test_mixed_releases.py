@@ -48,8 +48,9 @@ class Group:
         eventually(lambda: {each["size"] for each in all_say("view")} == {len(self.members)}, 30)
         all_say("ready")
         for name in self.members:
+            # `group` has no order between senders, so each word must arrive before the next.
             self.call(name, "submit", word := f"from {name}")
-        eventually(lambda: all(word in dict(each[-1:]) for each in all_say("entries")))
+            eventually(lambda w=word: all(w in dict(each[-1:]) for each in all_say("entries")))
         last = -len(self.members) if self._stack == "group" else 0
         entries = [each[last:] for each in all_say("entries")]
         same = sorted if self._stack == "group" else list

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -332,17 +330,14 @@ class StreamState:
             for number in range(first, first + len(bodies)):
                 self._hand_up(runs.part_of(data, number))
         else:
-            header = self._header_maker(data)
-            for number, message, body in zip(itertools.count(first), messages, bodies):
-                message.header = header(number, len(body))
+            events.add_headers(messages, self._header(data, first, 0), map(len, bodies))
             self._ctx.up(Batch.of(messages, sum(map(len, bodies))))
         return len(bodies)
 
-    def _header_maker(self, data: wire.Data) -> Callable[[int, int], Header]:
-        """Makes the header of one of its messages, from that one's number and size."""
+    def _header(self, data: wire.Data, number: int, size: int) -> Header:
         path, produced, sent, filtered = _urls(data.path), data.produced, data.sent, data.filtered
         root, origin = _urls((self.descriptor.root,))[0], path[-1] if path else ""
-        return lambda n, size: Header(root, origin, n, produced, sent, path, filtered, size)
+        return Header(root, origin, number, produced, sent, path, filtered, size)
 
     def _hand_up(self, data: wire.Data) -> None:
         try:
@@ -351,7 +346,7 @@ class StreamState:
             self._ctx.failed(error, data)
             return
         if type(event) is Message:
-            header = self._header_maker(data)(data.number, len(data.body))
+            header = self._header(data, data.number, len(data.body))
             sent, event = event, Delivery(event.payload, event.topic, event.key, header)
             event.header_stack, event.message_envelope = sent.header_stack, sent.message_envelope
         event.source = self.descriptor.producer

@@ -406,6 +406,8 @@ class Lpbcast(PauseAware):
 
     def _sample(self, asker: str, count: int) -> list[str]:
         others = [each for each in self._view if each != asker]
+        if count == 1 and others:  # The same draw as `sample` makes, in a third of the time.
+            return [self._ctx.random.choice(others)]
         return self._ctx.random.sample(others, min(count, len(others)))
 
     # Finding neighbours

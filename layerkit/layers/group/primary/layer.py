@@ -10,7 +10,9 @@ import attrs
 from layerkit import events
 from layerkit.events import Reset
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Layer,
@@ -138,6 +140,36 @@ class Primary(Layer):
         if (number := self._log.remember(event)) is None or self._phase is not _SERVING:
             return STOP
         event.header_stack += self._epoch, number
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None:
+            return None
+        if self._phase is not _SERVING or not batch.is_message:
+            return SPLIT
+        if (numbers := self._log.remember_all(batch.messages)) is None:
+            return SPLIT
+        for headers, number in zip(batch.headers, numbers, strict=True):
+            headers += self._epoch, number
+
+    @up(Batch)
+    def receive_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        """Takes the usual case: new messages of this view, with consecutive numbers."""
+        if batch.to is not None:
+            return None
+        if self._phase is not _SERVING or self._vote.in_doubt or not batch.is_message:
+            return SPLIT
+        size, stacks, name, epoch = batch.size, batch.headers, batch.source or "", self._epoch
+        sender = name, self._vote.view.incarnations[name]
+        if not stacks[0] or type(first := stacks[0][-1]) is not int:
+            return SPLIT
+        strays = [n for n, each in enumerate(stacks, first) if each[-2:] != [epoch, n]]
+        if strays or not self._log.is_new(sender, first):
+            return SPLIT
+        for each in stacks:
+            del each[-2:]
+        batch.size, self._log.last_epoch = size, epoch
+        self._log.advance(sender, first + len(stacks) - 1, len(stacks))
 
     @up(Sendable)
     def receive(self, event: Sendable, ctx: Context) -> Stop | None:

@@ -44,17 +44,33 @@ class Log:
         self.unconfirmed.append((self._sent, event.copy()))
         return self._sent
 
+    def remember_all(self, messages: list[Sendable]) -> range | None:
+        """`remember` for several. Returns their numbers, or None if there is no room for all."""
+        if len(self.unconfirmed) + len(messages) > MAX_UNCONFIRMED:
+            return None
+        numbers = range(self._sent + 1, self._sent + 1 + len(messages))
+        self._sent += len(messages)
+        self.unconfirmed += zip(numbers, map(Sendable.copy, messages), strict=True)
+        return numbers
+
+    def is_new(self, sender: Member, number: int) -> bool:
+        return number > self._numbers.get(sender, 0)
+
     def admit(self, sender: Member, number: int, event: Sendable) -> bool:
         """Count a message as delivered, unless it has been before."""
-        if number <= self._numbers.get(sender, 0):
+        if not self.is_new(sender, number):
             self._ctx.drop(event, "duplicate")
             return False
-        self._numbers[sender] = number
-        self.delivered += 1
-        if self.unconfirmed and sender == self._own:
-            while self.unconfirmed and self.unconfirmed[0][0] <= number:
-                self.unconfirmed.popleft()
+        self.advance(sender, number, 1)
         return True
+
+    def advance(self, sender: Member, last: int, count: int) -> None:
+        """Count so many new messages as delivered, of which the last has this number."""
+        self._numbers[sender] = last
+        self.delivered += count
+        if (unconfirmed := self.unconfirmed) and sender == self._own:
+            while unconfirmed and unconfirmed[0][0] <= last:
+                unconfirmed.popleft()
 
     def deliver_tail(self, length: int) -> None:
         """Deliver until so many messages have been."""

@@ -9,7 +9,9 @@ import attrs
 from layerkit import events
 from layerkit.events import Introduce, View
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Duration,
@@ -103,6 +105,9 @@ class Group(Layer):
     _ticks_behind: int = attrs.field(default=0, init=False)
     _hurried: float = attrs.field(default=-HURRY, init=False)
 
+    def batch_rows(self) -> int:
+        return max(self.window // 1024, 1)
+
     def on_open(self, ctx: Context) -> None:
         self._ctx, self._own = ctx, (ctx.address, new_incarnation(ctx))
         self._multicast = Multicast(ctx, self._own, self.window)
@@ -157,6 +162,12 @@ class Group(Layer):
             return None
         self._multicast.send(event, ctx)
         return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        if batch.to is not None:
+            return None
+        return STOP if self._multicast.send_all(batch, ctx) else SPLIT
 
     @down(Renew)
     def renew(self, event: Renew, ctx: Context) -> Stop:

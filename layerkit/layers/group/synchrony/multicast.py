@@ -3,24 +3,25 @@
 from __future__ import annotations
 
 import contextlib
+import math
 from collections import deque
-from collections.abc import Callable
-from typing import Any
 
 import attrs
 
 from layerkit.events import Joined, View, ViewChange
-from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.kernel import Batch, Context, Malformed, Sendable
 from layerkit.kernel.notices import Gap, Undelivered
-from layerkit.toolkit import Alarm, Watermark
-from layerkit.wire.codec import unpack, unpack_all
+from layerkit.toolkit import Alarm, Watermark, encode_rows, pass_up_encoded, unpack
+from layerkit.wire.batches import spans
 
 from ..events import AgreedView, Member, keeps_one_history
-from .streams import OVERHEAD, Batch, Stream, Streams
+from .streams import OVERHEAD, Bundle, Stream, Streams
 from .wire import Data, Install, epoch_of
 
 #: Bytes of small events that go into one batch.
 BATCH = 32 * 1024
+#: Seconds after a message within which the next is taken to belong to the same burst.
+BURST = 0.0002
 #: Bytes that may wait for the next view, or for room, if the layers above ignore `Blocked`.
 MAX_HELD = 64 * 2**20
 
@@ -43,11 +44,11 @@ class Multicast:
         #: The smallest window of any sender, which says how often to acknowledge.
         self.smallest_window = window
         self.last_view = AgreedView(View())
-        #: The batch that is being gathered.
+        #: Events that came one by one in this turn, such as submissions and control events.
         self._channel = ""
         self._bodies: list[bytes] = []
         self._size = self._messages = 0
-        self._sending = Alarm(ctx)
+        self._sending, self._last_sent = Alarm(ctx), -math.inf
         self._held: deque[tuple[Context, bytes, bool]] = deque()
         self._held_size = 0
         #: Batches of the view that has been promised, from members that have installed it first.
@@ -84,8 +85,8 @@ class Multicast:
                 self._gather(ctx.channel, ctx.encode(event), event.is_message)
                 if event.is_control:  # It answers input, all of which has been handled by then.
                     self._ctx.soon(self.flush)
-                elif len(self._bodies) == 1:  # The application may send more in this turn.
-                    self._sending.ensure(0, self.flush)
+                elif len(self._bodies) == 1:
+                    self._flush_soon()
                 return
         elif event.is_control:
             return
@@ -95,6 +96,29 @@ class Multicast:
             return
         ctx.drop(event, "buffer_full")
         ctx.notify(Undelivered(None, 1, 0, "a layer kept sending while the group was blocked"))
+
+    def send_all(self, batch: Batch, ctx: Context) -> bool:
+        """Multicast the rows now. Returns False if they must go one by one, through `send`."""
+        if self.is_stopped or ctx.channel not in self.channels or not batch.is_message:
+            return False
+        if self.streams.unstable >= MAX_HELD:
+            return False
+        self.flush()
+        bodies = encode_rows(batch)
+        for span in spans(bodies, self._batch, max(self._batch // OVERHEAD, 1)):
+            rows = bodies[span]
+            size = sum(map(len, rows)) + OVERHEAD * len(rows)
+            self._multicast(Bundle(ctx.channel, rows, size, len(rows)))
+        return True
+
+    def _flush_soon(self) -> None:
+        """A lone message leaves at once. One of a burst waits for the rest of the loop's turn."""
+        now = self._ctx.now
+        if now - self._last_sent > BURST:
+            self._ctx.soon(self.flush)
+        else:
+            self._sending.ensure(0, self.flush)
+        self._last_sent = now
 
     def _gather(self, channel: str, body: bytes, is_message: bool) -> None:
         if self._bodies and (self._size + len(body) > self._batch or channel != self._channel):
@@ -108,11 +132,14 @@ class Multicast:
 
     def flush(self) -> None:
         if self._bodies:
-            batch = Batch(self._channel, self._bodies, self._size, self._messages)
+            batch = Bundle(self._channel, self._bodies, self._size, self._messages)
             self._bodies, self._size, self._messages = [], 0, 0
-            self.streams.send(batch)
-            self.deliver(self.streams.own)
-            self.regulate()
+            self._multicast(batch)
+
+    def _multicast(self, batch: Bundle) -> None:
+        self.streams.send(batch)
+        self.deliver(self.streams.own)
+        self.regulate()
 
     def regulate(self) -> None:
         self._full.update(self.streams.unstable)
@@ -156,7 +183,7 @@ class Multicast:
         owed = self.streams.others.values()
         return [each.name for each in owed if 4 * each.untold >= self.smallest_window]
 
-    def _pass_up_controls(self, source: str, batch: Batch) -> None:
+    def _pass_up_controls(self, source: str, batch: Bundle) -> None:
         if (ctx := self.channels.get(batch.channel)) is not None:
             for body in batch.bodies:
                 with contextlib.suppress(Malformed):  # It is reported when its turn comes.
@@ -164,25 +191,23 @@ class Multicast:
                         event.source = source
                         ctx.up(event)
 
-    def _pass_up(self, source: str, batch: Batch) -> None:
+    def _pass_up(self, source: str, batch: Bundle) -> None:
         if (ctx := self.channels.get(batch.channel)) is None:
             self._ctx.drop(None, "no_such_channel", len(batch.bodies))
             self._ctx.notify(Gap(source, len(batch.bodies)))
             return
-        build: Callable[[Any], Sendable] = ctx.decode
-        records, up, is_whole = batch.bodies, ctx.up, not batch.is_skimmed
-        if len(records) > 1:
-            with contextlib.suppress(Malformed):  # One by one, only the bad record is lost.
-                records, build = unpack_all(records), ctx.codec.build
-        for record in records:
+        if not batch.is_skimmed:
+            pass_up_encoded(ctx, batch.bodies, source)
+            return
+        for body in batch.bodies:
             try:
-                event = build(record)
+                event = ctx.decode(body)
             except Malformed as error:
                 ctx.failed(error, Sendable(source=source))
             else:
-                if is_whole or not event.is_control:
+                if not event.is_control:
                     event.source = source
-                    up(event)
+                    ctx.up(event)
 
     # Views
 

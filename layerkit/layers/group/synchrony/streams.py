@@ -18,7 +18,7 @@ OVERHEAD = 100
 FIRST_RETRY, LAST_RETRY = 0.4, 8.0
 
 
-class Batch(NamedTuple):
+class Bundle(NamedTuple):
     channel: str
     bodies: list[bytes]
     size: int
@@ -33,7 +33,7 @@ class Stream:
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.batches: deque[Batch] = deque()
+        self.batches: deque[Bundle] = deque()
         self.stable = self.delivered = self.skimmed = self.received = 0
         #: How many of this node's batches the member has delivered.
         self.acked = 0
@@ -73,7 +73,7 @@ class Streams:
         skipped = 0 if member is None else max(member.acked - self.own.stable, 0)
         return sum(batch.messages for batch in list(self.own.batches)[skipped:])
 
-    def send(self, batch: Batch) -> None:
+    def send(self, batch: Bundle) -> None:
         own = self.own
         own.batches.append(batch)
         own.received += 1
@@ -97,7 +97,7 @@ class Streams:
             size = sum(map(bytes.__len__, data.bodies)) + OVERHEAD * len(data.bodies)
         except TypeError:
             raise Malformed("a batch does not hold events") from None
-        stream.batches.append(Batch(data.channel, data.bodies, size))
+        stream.batches.append(Bundle(data.channel, data.bodies, size))
         stream.received += 1
         if stream.retry_at:
             stream.retry.reset()
@@ -139,7 +139,7 @@ class Streams:
                 fields = self.view, request.sender, number, batch.channel, batch.bodies
                 self._ctx.down(Data(*fields, to=request.source))
 
-    def skim(self, stream: Stream, deliver_controls: Callable[[str, Batch], object]) -> None:
+    def skim(self, stream: Stream, deliver_controls: Callable[[str, Bundle], object]) -> None:
         """Pass each batch that is waiting to `deliver_controls`, unless it has been before."""
         for number in range(max(stream.skimmed, stream.delivered), stream.received):
             batch = stream.batches[number - stream.stable]
@@ -147,7 +147,7 @@ class Streams:
             deliver_controls(stream.name, batch)
         stream.skimmed = stream.received
 
-    def deliver_next(self, stream: Stream, deliver: Callable[[str, Batch], object]) -> None:
+    def deliver_next(self, stream: Stream, deliver: Callable[[str, Bundle], object]) -> None:
         batch = stream.batches[stream.delivered - stream.stable]
         stream.delivered += 1
         stream.untold += batch.size

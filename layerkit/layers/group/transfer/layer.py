@@ -11,7 +11,9 @@ import attrs
 
 from layerkit.events import LinkDown, Restore, TakeSnapshot
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     Context,
     Duration,
     Event,
@@ -132,6 +134,10 @@ class StateTransfer(Layer):
         if self._held_bytes > self.buffer and not was_full:
             ctx.down(local.HoldDelivery("state-transfer", True))
         return STOP
+
+    @up(Batch)
+    def hold_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        return None if self._held is None else SPLIT
 
     @up(ChunkAck)
     def acknowledged(self, event: ChunkAck, ctx: Context) -> Stop:

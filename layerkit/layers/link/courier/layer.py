@@ -17,7 +17,9 @@ from layerkit.events import (
     Writable,
 )
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Duration,
@@ -119,6 +121,11 @@ class Courier(Layer):
         self._transmit(sender)
         return STOP
 
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop:
+        """Each row travels by itself, but the buffer has room for a batch beyond `Blocked`."""
+        return SPLIT
+
     @up(CourierAck)
     def receive_ack(self, event: CourierAck, ctx: Context) -> Stop:
         if (sender := self._by_id.get(event.transfer)) is None:
@@ -187,7 +194,7 @@ class Courier(Layer):
         for sender in self._by_peer.values():
             for each in sender.events:
                 if each.event.is_message:
-                    ctx.drop(each.event, "channel_closed")
+                    ctx.drop(each.event, "channel_closed", each.event.carried_messages)
 
     def stats(self) -> dict[str, Any]:
         buffered = self._send_bytes + self._reassembly_bytes
@@ -222,11 +229,12 @@ class Courier(Layer):
             self._ctx.up(Writable(sender.peer))
 
     def _refuse(self, event: Sendable, counter: str, reason: str) -> Stop:
-        self._ctx.drop(event, counter)
+        count = event.carried_messages
+        self._ctx.drop(event, counter, count or 1)
         # A layer whose events are `is_rerouted` acts on `SendFailed`, and reports what it loses.
         if event.is_message and not (counter == "unconfirmed" and hasattr(event, "is_rerouted")):
-            unknown = int(counter == "unconfirmed")
-            self._ctx.notify(Undelivered(event.to, 1 - unknown, unknown, reason))
+            unknown = count if counter == "unconfirmed" else 0
+            self._ctx.notify(Undelivered(event.to, count - unknown, unknown, reason))
         return STOP
 
     def _send_ack(self, peer: str, transfer: int, receiver: TransferReceiver) -> None:

@@ -96,7 +96,7 @@ class TransferSender:
     def unconfirmed(self) -> int:
         """The messages of which any part is unacknowledged."""
         parts = (e for e in self.events if e.event.is_message or isinstance(e.event, Fragment))
-        return len({each.message_number for each in parts})
+        return sum({e.message_number: e.event.carried_messages or 1 for e in parts}.values())
 
     def put(self, event: Sendable, data: bytes) -> None:
         count = -(-len(data) // self._segment_size)

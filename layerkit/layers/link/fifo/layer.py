@@ -9,7 +9,9 @@ import attrs
 
 from layerkit import events
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelInit,
     Context,
@@ -33,6 +35,7 @@ from layerkit.properties import (
     UNICAST,
     UNIQUE,
 )
+from layerkit.toolkit import encode_rows
 
 from .events import Ack, Close, ControlData, FifoData, FifoOpen, Reset
 from .link import FifoLink, LinkTable
@@ -98,6 +101,23 @@ class Fifo(ReliableLink):
             self._transmit(event, ctx)
         elif event.to is not None and (link := self._link(event.to, ctx)) is not None:
             link.binding(ctx)
+        return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop:
+        """Fills packets with the rows. Unless every link is open and has room, they go singly."""
+        barrier, peers = self._table.barriers[ctx], self._table.peers[ctx]
+        if not barrier.reaching or not batch.is_message:
+            return SPLIT
+        if barrier.absent if batch.to is None else batch.to not in peers:
+            return SPLIT
+        links = list(peers.values()) if batch.to is None else [peers[batch.to]]
+        rows = encode_rows(batch)
+        size = sum(map(len, rows))
+        if any(each.outbound.queued + size > self.max_buffer for each in links):
+            return SPLIT
+        for link in links:
+            link.send_all(rows, ctx)
         return STOP
 
     @down(events.Join)

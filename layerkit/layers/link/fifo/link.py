@@ -12,6 +12,7 @@ from layerkit.kernel.notices import Mismatch, Undelivered, Unreachable
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.reliable_link import ReliableLink
 from layerkit.toolkit import Alarm, Backoff, Ranges, Watermark
+from layerkit.wire.batches import pass_up, unpack_each
 
 from .events import Ack, Close, ControlData, FifoData, FifoOpen
 from .inbound import MAX_RANGES, Inbound
@@ -214,6 +215,13 @@ class FifoLink:
         self._idle = 0
         self.pump()
 
+    def send_all(self, messages: list[bytes], ctx: Context) -> None:
+        """`send` for encoded messages, for which the buffer has room."""
+        self.binding(ctx).released = False
+        self.outbound.put_all(ctx, messages)
+        self._idle = 0
+        self.pump()
+
     def pump(self, extra: int = 0) -> None:
         outbound, now = self.outbound, self._own.now
         if self.up:
@@ -247,17 +255,17 @@ class FifoLink:
         while (ctx := self.inbound.next_channel) is not None:
             if ctx in self._table.paused and not regardless:
                 break
-            for data in self.inbound.take():
-                try:
-                    event = ctx.decode(data)
-                except Malformed as error:
-                    ctx.drop(None, "malformed")
-                    ctx.notify(Mismatch(self.peer, str(error)))
-                else:
-                    event.source = self.peer
-                    ctx.up(event)
+            if rows := self.inbound.take():
+                self._pass_up(rows, ctx)
         if self.up:
             self._ack_timer.ensure(0, self._acknowledge_due)
+
+    def _pass_up(self, rows: list[bytes], ctx: Context) -> None:
+        def refuse(error: Malformed) -> None:
+            ctx.drop(None, "malformed")
+            ctx.notify(Mismatch(self.peer, str(error)))
+
+        pass_up(ctx, unpack_each(rows), self.peer, sum(map(len, rows)), refuse)
 
     def acknowledge(self, ctx: Context) -> None:
         if (inbound := self.inbound).stamp:

@@ -11,6 +11,7 @@ import attrs
 from layerkit.kernel import Context, Malformed, Sendable
 from layerkit.layers.common.fragment import Fragment
 from layerkit.toolkit import Ranges
+from layerkit.wire.batches import FRAMING, spans
 
 from .congestion import Congestion
 
@@ -69,15 +70,26 @@ class Outbound:
         return bool(self.queue) and not self._flight and not self._lost
 
     def put(self, ctx: Context, event: Sendable, data: bytes) -> None:
+        segment = self._append(ctx, [data], len(data) + FRAMING)
+        segment.messages += event.carried_messages
+        segment.has_fragment |= isinstance(event, Fragment)
+
+    def put_all(self, ctx: Context, messages: list[bytes]) -> None:
+        for span in spans(messages, BUNDLE):
+            rows = messages[span]
+            segment = self._append(ctx, rows, sum(map(len, rows)) + FRAMING * len(rows))
+            segment.messages += len(rows)
+
+    def _append(self, ctx: Context, events: list[bytes], size: int) -> Segment:
+        """Add events to the last queued segment if they fit, or else to a new one."""
         last = self.queue[-1] if self.queue else None
-        if last is None or last.ctx is not ctx or last.size + len(data) > BUNDLE + OVERHEAD:
+        if last is None or last.ctx is not ctx or last.size + size - FRAMING > BUNDLE + OVERHEAD:
             self.queue.append(last := Segment(ctx, [], 0, OVERHEAD))
             self.queued += OVERHEAD
-        last.events.append(data)
-        last.messages += event.is_message
-        last.has_fragment |= isinstance(event, Fragment)
-        last.size += len(data) + 3
-        self.queued += len(data) + 3
+        last.events += events
+        last.size += size
+        self.queued += size
+        return last
 
     def due(self, now: float, extra: int = 0) -> Iterator[Segment]:
         """The packets to transmit now."""

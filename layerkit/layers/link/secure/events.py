@@ -42,6 +42,19 @@ class SealedControl(Sealed):
     is_control = True
 
 
+@attrs.define
+class SealedBatch(Sealed):
+    """Its box holds a list of `count` encoded messages. It goes only to a peer that has said that
+    it `reads_batches`."""
+
+    wire_name = "secure.b"
+    count: int
+
+    @property
+    def carried_messages(self) -> int:
+        return self.count
+
+
 @attrs.frozen(repr=False)
 class Terms:
     address: str
@@ -57,3 +70,4 @@ class Terms:
     addresses: list[str] | None = None
     #: Whether it is broadcast, to make those greet that cannot open the sender's broadcasts.
     invites: bool = False
+    reads_batches: bool = False

@@ -9,7 +9,9 @@ import attrs
 
 from layerkit import events
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     ChannelInit,
     ConfigError,
@@ -25,7 +27,7 @@ from layerkit.kernel.notices import Refused, Unreachable
 from layerkit.properties import GROUP, SECURE, UNICAST, UNIQUE
 
 from . import ciphers
-from .events import Greeting, NoCommonSecret, Sealed, SealedControl
+from .events import Greeting, NoCommonSecret, Sealed, SealedBatch, SealedControl
 from .peers import MAX_SECRETS, Peers
 
 MAX_FILE = 64 * 1024
@@ -43,7 +45,7 @@ class Secure(Layer):
     """
 
     provides = (
-        *(Greeting, NoCommonSecret, Sealed, SealedControl),
+        *(Greeting, NoCommonSecret, Sealed, SealedBatch, SealedControl),
         *(events.LinkUp, events.LinkDown, events.Joined, events.Blocked, events.Writable),
     )
     gives = (SECURE, UNIQUE)
@@ -99,6 +101,10 @@ class Secure(Layer):
         elif event.to is not None:
             peers.seek(event.to)
         return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop:
+        return STOP if self._channels[ctx].send_all(batch) else SPLIT
 
     @up(Sendable)
     def receive(self, event: Sendable, ctx: Context) -> Stop:

@@ -18,17 +18,19 @@ import math
 from collections.abc import Sequence
 
 from layerkit.events import LinkDown, LinkUp, Writable
-from layerkit.kernel import Context, Malformed, Sendable
+from layerkit.kernel import Batch, Context, Malformed, Sendable
 from layerkit.kernel.notices import Refused, Undelivered, Unreachable
 from layerkit.layers.common.aliases import Aliases, Verdict
+from layerkit.layers.common.groups import limit_below
 from layerkit.layers.common.join_barrier import JoinBarrier
 from layerkit.layers.common.naming import own_addresses
 from layerkit.layers.common.prejoin import PreJoinQueue
-from layerkit.toolkit import Alarm, BoundedMap, Watermark
+from layerkit.toolkit import Alarm, BoundedMap, Watermark, encode_rows, pass_up_encoded
+from layerkit.wire.batches import spans
 from layerkit.wire.codec import pack, unpack_as
 
 from .ciphers import KEY_SIZE, NONCE_SIZE, Cipher, Opener, Sealer
-from .events import Greeting, NoCommonSecret, Sealed, SealedControl, Terms
+from .events import Greeting, NoCommonSecret, Sealed, SealedBatch, SealedControl, Terms
 
 #: Seconds between greetings to a peer that has not answered, and after which it is given up.
 RETRY, PATIENCE = 0.25, 10.0
@@ -38,6 +40,8 @@ COMPLAINT_PERIOD, MAX_COMPLAINTS = 10.0, 256
 MAX_SECRETS, MAX_ADDRESSES = 8, 16
 #: Seconds that a node which dialled this one has to greet, before it is prompted.
 SILENCE = 1.0
+#: Bytes of messages that are sealed together.
+MAX_BATCH = 32 * 1024
 
 
 class _Peer:
@@ -49,6 +53,7 @@ class _Peer:
         self.openers: tuple[Opener, Opener] | None = None
         #: Whether each side has the other's keys.
         self.ready = False
+        self.reads_batches = False
         #: Whether this node wants it, and so repeats its greeting. Else it only answers.
         self.sought = False
         #: The member that answers in its place; and whether that one takes its control events, as
@@ -82,6 +87,10 @@ class Peers:
         self._prompted: BoundedMap[str, float] = BoundedMap(MAX_COMPLAINTS)
         self._silent: set[str] = set()
         self._reserved: BoundedMap[str, float] = BoundedMap(self._limit)
+        #: Messages are sealed together only right above a reliable transport. A datagram would grow
+        #: too large, and a layer in between may need to see each message's key.
+        is_on_stream = len(ctx.layers_below) == 1 and "reliable" in ctx.below
+        self._max_batch = min(MAX_BATCH, limit_below(ctx)) if is_on_stream else 0
 
     @property
     def held(self) -> int:
@@ -109,6 +118,27 @@ class Peers:
             sealed.to = to
             ctx.down(sealed)
 
+    def send_all(self, batch: Batch) -> bool:
+        """Seal the rows together. Returns False if they must be sent one by one."""
+        if not self._max_batch or self.broadcasts or not self.barrier.reaching:
+            return False
+        if self.barrier.absent if batch.to is None else batch.to not in self.ready:
+            return False
+        receivers = list(self.ready.values()) if batch.to is None else [self.seek(batch.to)]
+        if not batch.is_message:
+            return False
+        rows = encode_rows(batch)
+        parts = [(pack(part := rows[span]), len(part)) for span in spans(rows, self._max_batch)]
+        for peer in receivers:
+            seal, to = peer.sealer.seal, peer.names[0]
+            if peer.reads_batches:
+                for data, count in parts:
+                    self._ctx.down(SealedBatch(False, *seal(data), count, to=to))
+            else:
+                for row in rows:
+                    self._ctx.down(Sealed(False, *seal(row), to=to))
+        return True
+
     def receive(self, sealed: Sealed) -> None:
         ctx, name = self._ctx, sealed.source or ""
         peer = self._known_as(name)
@@ -126,7 +156,10 @@ class Peers:
         assert peer is not None
         if not peer.ready and not sealed.to_all:
             self._open(peer)
-        ctx.up(sealed.unwrap(ctx.decode(data)))
+        if not isinstance(sealed, SealedBatch):
+            ctx.up(sealed.unwrap(ctx.decode(data)))
+        elif rows := unpack_as(list[bytes], data):
+            pass_up_encoded(ctx, rows, name)
 
     def seek(self, name: str) -> _Peer:
         """The peer of this name. A new one is greeted."""
@@ -191,7 +224,7 @@ class Peers:
         if fresh:
             if not known:
                 peer.openers = Opener(*terms.keys[0]), Opener(*terms.keys[1])
-            known = True
+            known, peer.reads_batches = True, terms.reads_batches
         elif not terms.challenge:
             ctx.drop(greeting, "replayed")
             return
@@ -356,8 +389,8 @@ class Peers:
         ctx, peer.greeted = self._ctx, self._ctx.now
         keys = (peer.sealer.key, peer.sealer.count), (self._to_all.key, self._to_all.count)
         others = own_addresses(ctx)[1 : MAX_ADDRESSES + 1] if echo else []
-        terms = Terms(ctx.address, ctx.channel, peer.challenge, echo, accepted, keys, others)
-        self._send_terms(terms, peer.names[0])
+        fields = ctx.address, ctx.channel, peer.challenge, echo, accepted, keys, others
+        self._send_terms(Terms(*fields, reads_batches=True), peer.names[0])
 
     def _send_terms(self, terms: Terms, to: str | None) -> None:
         data, nonce = pack(terms), self._ctx.entropy(NONCE_SIZE)

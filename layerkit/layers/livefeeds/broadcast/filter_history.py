@@ -25,6 +25,9 @@ class FilterHistory:
     def matched_at(self, event: Sendable, time: float) -> bool:
         """Whether an event that matches now also matched the filter of that time. If that filter
         has been forgotten, it is taken to have matched."""
-        forgotten = self.current if len(self._filters) == MAX_FILTERS else NOTHING
-        then = next((each for since, each in self._filters if since <= time), forgotten)
+        then = self.at(time)
         return then is self.current or then.matches(*routing_view(event))
+
+    def at(self, time: float) -> Filter:
+        forgotten = self.current if len(self._filters) == MAX_FILTERS else NOTHING
+        return next((each for since, each in self._filters if since <= time), forgotten)

@@ -9,10 +9,14 @@ import attrs
 
 from layerkit import events
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Layer,
+    Malformed,
+    Message,
     Sendable,
     Size,
     Stop,
@@ -23,7 +27,13 @@ from layerkit.kernel import (
 from layerkit.kernel.events import key_of
 from layerkit.kernel.notices import Undelivered
 from layerkit.layers.common.delivery import DeliveryQueue
-from layerkit.layers.common.groups import encode_routed, group_properties, routing_view, strip_route
+from layerkit.layers.common.groups import (
+    encode_routed,
+    group_properties,
+    limit_below,
+    routing_view,
+    strip_route,
+)
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.properties import (
     BROADCAST,
@@ -36,22 +46,25 @@ from layerkit.properties import (
     UNICAST,
     UNIQUE,
 )
-from layerkit.toolkit import BoundedMap, DuplicateFilter
+from layerkit.toolkit import BoundedMap, DuplicateFilter, Ranges, encode_rows
 from layerkit.toolkit.duplicates import new_incarnation
 from layerkit.toolkit.history import OVERHEAD
+from layerkit.wire.batches import build_plain, spans, unpack_each
 
 from ..events import (
     ChainFailed,
-    FeedControl,
     Placement,
     PublicationAccepted,
     PublicationArrived,
+    SharedReaders,
     SharedView,
 )
-from ..publication import Publication, WirePublication
+from ..publication import MAX_RUN, MAX_RUN_BYTES, Publication, body_of
+from ..readers import RunReaders
 from ..view import RING, MemberEntry, MemberView, split
 from .filter_history import FilterHistory
 from .stranded import StrandedPublications
+from .wire import READS_RUNS, READS_RUNS_QUERY, Delegate, HandBack, Submit
 
 #: Delegated ranges that are remembered in case they are handed back, and for how many seconds.
 MAX_DELEGATED, DELEGATED_FOR = 4096, 10.0
@@ -61,42 +74,9 @@ BROADCAST_WITHIN = 10.0
 #: Nodes without a view that a publication may cross on its way to the root of its tree.
 MAX_DETOURS = 3
 
-
-@attrs.define
-class Submit(Sendable):
-    """From a node without a view to its super node: be the root of this publication's tree."""
-
-    wire_name = "feed.submit"
-    is_rerouted = True
-    publication: WirePublication
-    age: float
-    detours: int
-
-
-@attrs.define
-class Delegate(Sendable):
-    """A publication that the receiver's filter matches, and the duty to pass it on to the matching
-    members whose keys lie between `low` and `high`.
-
-    The sender knows of `others` such members. A receiver that knows of fewer answers `HandBack`.
-    """
-
-    wire_name = "feed.spread"
-    is_rerouted = True
-    publication: WirePublication
-    age: float
-    low: int
-    high: int
-    others: int
-    ticket: int
-
-
-@attrs.define
-class HandBack(FeedControl):
-    """The sender cannot cover the range of the `Delegate` with this ticket. The receiver must."""
-
-    wire_name = "feed.back"
-    ticket: int
+#: The events of a publication or a run. The same filters match all, so the first stands for them.
+#: Of this node's own runs, which it does not deliver, only the first is given.
+Content = list[Any]
 
 
 @attrs.define
@@ -146,6 +126,8 @@ class FilteredBroadcast(Layer):
     _first_hops: list[str] = attrs.field(factory=list, init=False)
     _stranded: StrandedPublications = attrs.field(init=False)
     _gate: SendGate = attrs.field(init=False)
+    _readers: RunReaders = attrs.field(init=False)
+    _max_run_bytes: int = attrs.field(default=0, init=False)
 
     def link_properties(self, below: frozenset[str]) -> frozenset[str]:
         above = group_properties(self, below - {"repaired"})
@@ -156,6 +138,8 @@ class FilteredBroadcast(Layer):
         self._delivery, self._delegated = DeliveryQueue(ctx, self.hold), BoundedMap(MAX_DELEGATED)
         self._gate = SendGate(ctx, self._first_hops, self._has_peer, self._publish)
         self._stranded = StrandedPublications(ctx, self.hold)
+        self._readers = RunReaders(ctx, lambda peer: ctx.down(HandBack(READS_RUNS_QUERY, to=peer)))
+        self._max_run_bytes = min(MAX_RUN_BYTES, limit_below(ctx), self.hold // 64)
         self._expire_delegated(0)
 
     def stats(self) -> dict[str, Any]:
@@ -169,6 +153,21 @@ class FilteredBroadcast(Layer):
         if event.to is not None:
             return None
         self._gate.send(event)
+        return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        """Publishes each stretch of rows that the same filters match as a run."""
+        if batch.to is not None:
+            return None
+        is_plain = batch.kind is Message and not batch.has_keys
+        if not is_plain or self._gate.prejoin.events or not self._has_peer():
+            return SPLIT
+        rows = encode_rows(batch)
+        for length in self._view.alike(batch, self._filters.current):
+            alike, rows = rows[:length], rows[length:]
+            for span in spans(alike, self._max_run_bytes, MAX_RUN):
+                self._originate(alike[span], None, ctx.decode(alike[span.start]))
         return STOP
 
     @down(events.Subscribe)
@@ -198,28 +197,39 @@ class FilteredBroadcast(Layer):
     def submitted(self, event: Submit, ctx: Context) -> Stop:
         publication = Publication.from_wire(event.publication, event.age, ctx.now)
         detours = min(max(event.detours, 0), MAX_DETOURS) + 1
-        self._start_tree(publication, ctx.decode(publication.body), detours)
+        for part, content in self._open_new(publication):
+            self._start_tree(part, content, detours)
         return STOP
 
     @up(Delegate)
     def relay(self, event: Delegate, ctx: Context) -> Stop:
         publication = Publication.from_wire(event.publication, event.age, ctx.now)
-        inner = ctx.decode(publication.body)
-        if self._relayed.add(publication.origin, publication.number):
-            found = self._matching(inner, event.low, event.high) if self._view.complete else []
-            if len(found) < event.others:
-                ctx.count("handed_back")
-                ctx.down(HandBack(event.ticket, to=event.source))
-            else:
-                self._delegate(publication, found, event.high)
-        elif event.others > 0:
-            # A node relays a publication for one range only, so that it can never loop.
+        is_covered = True
+        for part, content in self._open_new(publication):
+            if part.mark(self._relayed):
+                found = (
+                    self._matching(content, event.low, event.high) if self._view.complete else []
+                )
+                if len(found) < event.others:
+                    ctx.count("handed_back")
+                    is_covered = False
+                else:
+                    self._delegate(part, found, event.high)
+            elif event.others > 0:
+                # A node relays a publication for one range only, so that it can never loop.
+                is_covered = False
+            self._accept(part, content)
+        if not is_covered:
             ctx.down(HandBack(event.ticket, to=event.source))
-        self._accept(publication, inner)
         return STOP
 
     @up(HandBack)
     def handed_back(self, event: HandBack, ctx: Context) -> Stop:
+        if event.ticket in (READS_RUNS_QUERY, READS_RUNS):
+            self._readers.answered(event.source or "")
+            if event.ticket == READS_RUNS_QUERY:
+                ctx.down(HandBack(READS_RUNS, to=event.source))
+            return STOP
         if event.ticket not in self._delegated:
             return ctx.drop(event, "forgotten_range")
         self._take_back(event.ticket)
@@ -227,7 +237,8 @@ class FilteredBroadcast(Layer):
 
     @up(PublicationArrived)
     def arrived(self, event: PublicationArrived, ctx: Context) -> Stop:
-        self._accept(event.publication, ctx.decode(event.publication.body))
+        for part, content in self._open_new(event.publication):
+            self._accept(part, content)
         return STOP
 
     @up(events.SendFailed)
@@ -250,6 +261,7 @@ class FilteredBroadcast(Layer):
     @up(SharedView)
     def attach(self, event: SharedView, ctx: Context) -> None:
         self._view, event.view.routes_by_filter = event.view, True
+        ctx.down(SharedReaders(self._readers))
 
     @up(Placement)
     def placed(self, event: Placement, ctx: Context) -> None:
@@ -267,6 +279,9 @@ class FilteredBroadcast(Layer):
         self._gate.joined |= isinstance(event, events.Joined)
         if self._view.complete:
             self._submit_again()
+        if isinstance(event, events.ViewChange):
+            for peer in event.removed:
+                self._readers.forget(peer)
         if isinstance(event, events.ViewChange) and event.added:
             self._send_stranded()
         self._gate.review()
@@ -282,47 +297,78 @@ class FilteredBroadcast(Layer):
         return bool(view.complete and others) or self._placement.super_node is not None
 
     def _publish(self, event: Sendable) -> None:
+        self._originate([encode_routed(event, self._ctx)], key_of(event), event)
+
+    def _originate(self, bodies: list[bytes], key: str | None, first: Sendable) -> None:
         ctx = self._ctx
         identity = ctx.address, self._incarnation, self._sent
-        publication = Publication(*identity, key_of(event), encode_routed(event, ctx), ctx.now)
-        self._sent += 1
-        self._first_hops[:] = self._start_tree(publication, event, detours=0)
+        publication = Publication(*identity, key, body_of(bodies), ctx.now)
+        self._sent += len(bodies)
+        self._first_hops[:] = self._start_tree(publication, [first], detours=0)
         if self._gate.backpressure.blocked:
             self._gate.regulate()
 
-    def _start_tree(self, publication: Publication, inner: Sendable, detours: int) -> list[str]:
+    def _open(self, publication: Publication) -> list[tuple[Publication, Content]]:
+        """Decode a publication. A run stays whole if every known filter treats its rows alike."""
+        if not publication.is_run:
+            return [(publication, [self._ctx.decode(publication.body)])]
+        if messages := build_plain(unpack_each(publication.bodies), publication.publisher):
+            batch, own = Batch.of(messages), self._filters.current
+            if not batch.has_keys and len(self._view.alike(batch, own)) == 1:
+                return [(publication, messages)]
+        return self._open_singly(publication)
+
+    def _open_new(self, publication: Publication) -> list[tuple[Publication, Content]]:
+        """`_open`, which also takes a run apart if any of it has been here before."""
+        if publication.is_run:
+            numbers = Ranges((publication.number, publication.numbers.stop))
+            if any(numbers & each.of(publication.origin) for each in (self._seen, self._relayed)):
+                return self._open_singly(publication)
+        return self._open(publication)
+
+    def _open_singly(self, run: Publication) -> list[tuple[Publication, Content]]:
+        parts = []
+        for each in run.singles():
+            try:
+                parts.append((each, [self._ctx.decode(each.body)]))
+            except Malformed as error:
+                self._ctx.failed(error, Sendable(source=run.publisher))
+        return parts
+
+    def _start_tree(self, publication: Publication, content: Content, detours: int) -> list[str]:
         """Be the root of the tree, or without a view ask the super node. Returns the first hops."""
         ctx, super_node = self._ctx, self._placement.super_node
         if not self._view.complete:
             if detours > MAX_DETOURS:
-                ctx.drop(None, "no_view")
+                ctx.drop(None, "no_view", len(publication.numbers))
                 return []
-            self._keep_submitted(publication)
-            if super_node is not None:
-                ctx.down(Submit(*publication.to_wire(ctx.now), detours, to=super_node))
+            for each in publication.singles():
+                self._keep_submitted(each)
+            for each in self._readers.fit(publication, super_node) if super_node else ():
+                ctx.down(Submit(*each.to_wire(ctx.now), detours, to=super_node))
             self._in_doubt |= super_node is None
-            self._accept(publication, inner)
+            self._accept(publication, content)
             return [super_node] if super_node else []
         first_hops = [] if super_node else list(self._placement.sub_nodes[:1])
         found: list[MemberEntry] = []
-        if self._relayed.add(publication.origin, publication.number):
-            found, children = self._delegate_all(publication, inner, was_wanted=False)
+        if publication.mark(self._relayed):
+            found, children = self._delegate_all(publication, content, was_wanted=False)
             first_hops += children
-        self._accept(publication, inner, root_of=found)
+        self._accept(publication, content, root_of=found)
         return first_hops
 
     def _delegate_all(
-        self, publication: Publication, inner: Sendable, was_wanted: bool
+        self, publication: Publication, content: Content, was_wanted: bool
     ) -> tuple[list[MemberEntry], list[str]]:
         """Delegate the whole ring. Returns the members that match, and this node's children."""
         ctx = self._ctx
         offset = ctx.random.randrange(RING)
-        found = self._matching(inner, offset, offset)
+        found = self._matching(content, offset, offset)
         children = self._delegate(publication, found, offset)
         is_wanted = was_wanted or any(each.address != ctx.address for each in found)
         if self._is_own(publication):
             has_chain = self._placement.super_node is None and bool(self._placement.sub_nodes)
-            chained = has_chain and self._filters.current.matches(*routing_view(inner))
+            chained = has_chain and self._filters.current.matches(*routing_view(content[0]))
             if is_wanted or chained:
                 self._stranded.sent(publication, len(children) + chained)
         return found, children
@@ -333,14 +379,14 @@ class FilteredBroadcast(Layer):
     def _send_stranded(self) -> None:
         """A node that has meanwhile become a sub node sends them through its super node."""
         for publication in self._stranded.take_all():
-            inner = self._ctx.decode(publication.body)
+            content = [self._ctx.decode(publication.body)]
             if self._view.complete:
-                self._delegate_all(publication, inner, was_wanted=True)
+                self._delegate_all(publication, content, was_wanted=True)
             else:
-                self._start_tree(publication, inner, detours=0)
+                self._start_tree(publication, content, detours=0)
 
-    def _matching(self, inner: Sendable, low: int, high: int) -> list[MemberEntry]:
-        return self._view.matching(*routing_view(inner), low, high)
+    def _matching(self, content: Content, low: int, high: int) -> list[MemberEntry]:
+        return self._view.matching(*routing_view(content[0]), low, high)
 
     def _delegate(self, publication: Publication, found: list[MemberEntry], high: int) -> list[str]:
         """Share a range that ends at `high` among the members `found` in it. Returns those that
@@ -348,20 +394,24 @@ class FilteredBroadcast(Layer):
         ctx, children = self._ctx, []
         found = self._view.reachable(found, ctx.address)
         for child, end, others in split(found, high, self.fanout):
-            ticket = self._last_ticket = self._last_ticket + 1
-            if others:
-                self._delegated[ticket] = publication, child.key, end
-            ctx.count("relayed")
-            wire = publication.to_wire(ctx.now)
-            ctx.down(Delegate(*wire, child.key, end, others, ticket, to=child.address))
+            for part in self._readers.fit(publication, child.address):
+                ticket = self._last_ticket = self._last_ticket + 1
+                if others:
+                    self._delegated[ticket] = part, child.key, end
+                wire = part.to_wire(ctx.now)
+                ctx.down(Delegate(*wire, child.key, end, others, ticket, to=child.address))
+            ctx.count("relayed", len(publication.numbers))
             children.append(child.address)
         return children
 
     def _take_back(self, ticket: int) -> list[str]:
         """Delegate a range again, now without its first member. Returns the new children."""
         publication, low, high = self._delegated.pop(ticket)
-        inner = self._ctx.decode(publication.body)
-        return self._delegate(publication, self._matching(inner, low, high), high)
+        children = [
+            self._delegate(part, self._matching(content, low, high), high)
+            for part, content in self._open(publication)
+        ]
+        return min(children, key=len, default=[])
 
     def _expire_delegated(self, up_to_ticket: int) -> None:
         delegated, newest = self._delegated, self._last_ticket
@@ -370,22 +420,31 @@ class FilteredBroadcast(Layer):
         self._ctx.after(DELEGATED_FOR, lambda: self._expire_delegated(newest))
 
     def _accept(
-        self, publication: Publication, inner: Sendable, *, root_of: list[MemberEntry] | None = None
+        self,
+        publication: Publication,
+        content: Content,
+        *,
+        root_of: list[MemberEntry] | None = None,
     ) -> None:
         """If the publication is new, show it to the layers below, and deliver it if it matches."""
-        ctx, origin, number = self._ctx, publication.origin, publication.number
-        if not self._seen.add(origin, number):
-            ctx.drop(None, "duplicate")
+        ctx, origin, first = self._ctx, publication.origin, publication.number
+        if not publication.mark(self._seen):
+            ctx.drop(None, "duplicate", len(publication.numbers))
             return
-        matches = self._filters.current.matches(*routing_view(inner))
+        matches = self._filters.current.matches(*routing_view(content[0]))
         digests = tuple(dict.fromkeys(each.digest for each in root_of or ()))
         ctx.down(PublicationAccepted(publication, matches, root_of is not None, digests))
         if not matches or publication.publisher == ctx.address:
             return
-        if self._filters.matched_at(inner, publication.sent_at):
-            self._delivery.deliver(strip_route(inner), len(publication.body), origin, number)
-        else:
-            ctx.drop(inner, "before_subscription")
+        size, sent_at = len(publication.body), publication.sent_at
+        if len(content) > 1 and self._filters.at(sent_at) is self._filters.current:
+            self._delivery.deliver_all(content, size, origin, first)
+            return
+        for number, inner in enumerate(content, first):
+            if self._filters.matched_at(inner, sent_at):
+                self._delivery.deliver(strip_route(inner), size // len(content), origin, number)
+            else:
+                ctx.drop(inner, "before_subscription")
 
     def _keep_submitted(self, publication: Publication) -> None:
         self._submitted.append((publication, self._ctx.now))
@@ -406,4 +465,4 @@ class FilteredBroadcast(Layer):
             again, self._submitted = self._submitted, deque()
             self._submitted_size, self._in_doubt = 0, False
             for publication, _ in again:
-                self._start_tree(publication, self._ctx.decode(publication.body), detours=0)
+                self._start_tree(publication, [self._ctx.decode(publication.body)], detours=0)

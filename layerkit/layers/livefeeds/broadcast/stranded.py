@@ -35,13 +35,16 @@ class StrandedPublications:
     def sent(self, publication: Publication, hops: int) -> None:
         """It has gone to so many first hops. With none, it is stranded."""
         if hops > 1:
-            self._hops[publication.number] = hops
+            for number in publication.numbers:
+                self._hops[number] = hops
         elif hops == 0:
-            self._strand(publication)
+            for each in publication.singles():
+                self._strand(each)
 
     def failed(self, publication: Publication, replacements: int) -> None:
         """One first hop has not answered, and so many others have been tried in its place."""
-        self.sent(publication, self._hops.pop(publication.number, 1) - 1 + replacements)
+        for each in publication.singles():
+            self.sent(each, self._hops.pop(each.number, 1) - 1 + replacements)
 
     def take_all(self) -> list[Publication]:
         taken, self._stranded, self._size = self._stranded, OrderedDict(), 0

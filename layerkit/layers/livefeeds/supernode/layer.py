@@ -25,6 +25,7 @@ from layerkit.toolkit import DuplicateFilter
 
 from .. import events as feed
 from ..publication import Publication
+from ..readers import RunReaders
 from . import dimensioner, wire
 from .roles import Role, RoleMachine, RoleSettings
 from .sub_nodes import SubNodes
@@ -65,6 +66,7 @@ class Supernode(Layer):
     _machine: RoleMachine = attrs.field(init=False)
     _dimensioner: dimensioner.Dimensioner = attrs.field(init=False)
     _chained: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
+    _readers: RunReaders | None = attrs.field(default=None, init=False)
 
     def on_open(self, ctx: Context) -> None:
         subs = SubNodes(self.k, last_in=self.succession == "last-in")
@@ -109,8 +111,12 @@ class Supernode(Layer):
     def start_chain(self, event: feed.PublicationAccepted, ctx: Context) -> Stop:
         if event.matches and (subs := self._machine.subs.order):
             rest = [each for each in subs if each != event.publication.publisher]
-            _pass_on(wire.Chain(*event.publication.to_wire(ctx.now), rest), ctx)
+            self._pass_on(wire.Chain(*event.publication.to_wire(ctx.now), rest), ctx)
         return STOP
+
+    @down(feed.SharedReaders)
+    def share_readers(self, event: feed.SharedReaders, ctx: Context) -> None:
+        self._readers = event.readers
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
@@ -123,8 +129,8 @@ class Supernode(Layer):
         if len(event.rest) > wire.MAX_SUBS:
             raise Malformed("its chain is too long")
         publication = Publication.from_wire(event.publication, event.age, ctx.now)
-        if self._chained.add(publication.origin, publication.number):
-            _pass_on(event, ctx)
+        if publication.mark(self._chained):
+            self._pass_on(event, ctx)
         ctx.up(feed.PublicationArrived(publication))
         return STOP
 
@@ -164,13 +170,14 @@ class Supernode(Layer):
     @up(events.SendFailed)
     def skip_dead_sub_node(self, event: events.SendFailed, ctx: Context) -> None:
         if isinstance(chain := event.event, wire.Chain):
-            _pass_on(chain, ctx)
+            self._pass_on(chain, ctx)
             if not chain.rest:
                 ctx.up(
                     feed.ChainFailed(Publication.from_wire(chain.publication, chain.age, ctx.now))
                 )
 
-
-def _pass_on(chain: wire.Chain, ctx: Context) -> None:
-    if chain.rest:
-        ctx.down(wire.Chain(chain.publication, chain.age, chain.rest[1:], to=chain.rest[0]))
+    def _pass_on(self, chain: wire.Chain, ctx: Context) -> None:
+        if chain.rest:
+            whole, (to, *rest) = Publication(*chain.publication, sent_at=0), chain.rest
+            for each in self._readers.fit(whole, to) if self._readers else whole.singles():
+                ctx.down(wire.Chain(each[:-1], chain.age, rest, to=to))

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import Sendable
-
 from ..events import FeedControl
-from ..publication import WirePublication
+from ..publication import Carrier, WirePublication
 
 #: Sub nodes that any super node can have.
 MAX_SUBS = 1024
@@ -89,11 +87,10 @@ class Promote(FeedControl):
 
 
 @attrs.define
-class Chain(Sendable):
+class Chain(Carrier):
     """A publication for the receiver, which passes it to the first of the `rest`, and so on."""
 
     wire_name = "super.chain"
-    is_rerouted = True
     publication: WirePublication
     age: float
     rest: list[str]

@@ -17,7 +17,7 @@ from layerkit.wire.codec import encoder
 from . import records
 from .port import Port
 from .receiver import FrameReceiver
-from .substream import ControlRecord, Substream, SubstreamTable
+from .substream import BundleRecord, ControlRecord, Substream, SubstreamTable
 
 #: Seconds between reports to peers whose stacks do not fit.
 COMPLAINT_PERIOD = 1.0
@@ -97,10 +97,13 @@ class ChannelEndpoint(SubstreamTable):
     def transmit(self, event: Sendable) -> None:
         if type(event) is Message:
             record = _encode_message(event)
-        elif event.is_message:
+        elif not event.is_message:
+            record = ControlRecord(self.ctx.encode(event))
+        elif (messages := event.carried_messages) == 1:
             record = self.ctx.encode(event)
         else:
-            record = ControlRecord(self.ctx.encode(event))
+            record = bundle = BundleRecord(self.ctx.encode(event))
+            bundle.messages = messages
         self.sent += 1
         if event.to is None:
             for each in self.peers.values():
@@ -110,9 +113,9 @@ class ChannelEndpoint(SubstreamTable):
         elif (substream := self.substreams.get(event.to) or self.substream(event.to)) is not None:
             substream.put(record)
         else:
-            self.ctx.drop(event, "no_link")
-            if event.is_message:
-                self.ctx.notify(Undelivered(event.to, 1, 0, "no link can be made to it"))
+            self.ctx.drop(event, "no_link", event.carried_messages or 1)
+            if messages := event.carried_messages:
+                self.ctx.notify(Undelivered(event.to, messages, 0, "no link can be made to it"))
 
     def transmit_all(self, batch: Batch) -> bool:
         """`transmit` for a batch, if the links that it needs are open."""

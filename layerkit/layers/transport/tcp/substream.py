@@ -32,6 +32,17 @@ class ControlRecord(bytes):
     """An encoded event that is not the application's, so that its loss is not reported."""
 
     __slots__ = ()
+    messages = 0
+
+
+class BundleRecord(bytes):
+    """An encoded event that carries several of the application's messages."""
+
+    messages: int
+
+
+def messages_in(record: bytes) -> int:
+    return getattr(record, "messages", 1)
 
 
 class Carrier(Protocol):
@@ -163,7 +174,7 @@ class Substream:
             self.released = False
             self.link.flush_soon()
         if not self.remote:
-            self.wait(with_messages=type(record) is bytes)
+            self.wait(with_messages=messages_in(record) > 0)
         if size > self.max_record:
             self._refuse(record, "too_large", "too large for the frame limit")
         elif self.pending_bytes > self.channel.max_buffer:
@@ -243,7 +254,7 @@ class Substream:
         return records[:count]
 
     def _messages(self, records: list[bytes]) -> int:
-        return [*map(type, records)].count(bytes) if self._has_control else len(records)
+        return sum(map(messages_in, records)) if self._has_control else len(records)
 
     def _set_blocked(self, blocked: bool) -> None:
         if self.mark.set(blocked):
@@ -251,9 +262,9 @@ class Substream:
                 self.channel.ctx.up(self.mark.event(name))
 
     def _refuse(self, record: bytes, counter: str, reason: str) -> None:
-        self.channel.ctx.drop(None, counter)
-        if type(record) is bytes:
-            self.channel.ctx.notify(Undelivered(self.peer, 1, 0, reason))
+        self.channel.ctx.drop(None, counter, messages_in(record) or 1)
+        if messages := messages_in(record):
+            self.channel.ctx.notify(Undelivered(self.peer, messages, 0, reason))
 
     # Receiving
 
@@ -368,7 +379,7 @@ class Substream:
         ctx = self.channel.ctx
         unsent, unknown = self.unconfirmed
         if self.pending:
-            ctx.drop(None, "unsent", len(self.pending))
+            ctx.drop(None, "unsent", sum(messages_in(each) or 1 for each in self.pending))
         if unknown:
             ctx.drop(None, "unknown_fate", unknown)
         self.pending, self.pending_bytes = [], 0
