@@ -51,7 +51,7 @@ class Intake:
         elif (envelope := message.message_envelope) and self._is_stale(message, envelope):
             self._ctx.drop(message, "obsolete")
         elif not (self.paused and self._overruns(message)) and (
-            self.codec is None or self._decode(message, call)
+            self.codec is None or self.decode(message, call)
         ):
             self.delivered += 1
             message.to = None  # Only layers see a unicast's `to`.
@@ -81,7 +81,7 @@ class Intake:
             messages, size = fresh, 0
         size = size or payload.size([message.payload for message in messages])
         if self.codec is not None:
-            messages = [message for message in messages if self._decode(message, None)]
+            messages = [message for message in messages if self.decode(message, None)]
         if batch.to is not None:
             for message in messages:
                 message.to = None
@@ -118,8 +118,10 @@ class Intake:
             self._ctx.notify(Undelivered(self._ctx.address, 1, 0, "the inbox is full"))
         return overruns
 
-    def _decode(self, message: Message, call: Call[Any] | None) -> bool:
-        assert self.codec is not None
+    def decode(self, message: Message, call: Call[Any] | None) -> bool:
+        """Give a message the payload that the codec makes of it, or else report it as dropped."""
+        if self.codec is None:
+            return True
         try:
             message.payload = self.codec.decode(message.payload)
         except Exception as error:

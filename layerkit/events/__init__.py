@@ -62,7 +62,7 @@ from .replication import (
     TakeSnapshot,
 )
 from .requests import IncomingRequest, Request
-from .retention import Reserve, Retain, Retract
+from .retention import ListRetained, Reserve, Retain, Retract, Retracted
 from .routes import Hurried, PassiveView, RouteQuery, Sighted
 from .views import Introduce, NewView, View
 
@@ -91,6 +91,7 @@ __all__ = [
     "Leaving",
     "LinkDown",
     "LinkUp",
+    "ListRetained",
     "ListVoters",
     "Listen",
     "Medium",
@@ -112,6 +113,7 @@ __all__ = [
     "ResumeReading",
     "Retain",
     "Retract",
+    "Retracted",
     "RouteQuery",
     "Seeking",
     "SendFailed",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit.kernel import Event, MessageCall
+from layerkit.kernel import Event, Indication, Message, MessageCall
 
 
 @attrs.define
@@ -25,3 +25,21 @@ class Retain(MessageCall[None]):
 @attrs.define
 class Retract(MessageCall[None]):
     """Down, from `retract`: end the retained value of `message.key`."""
+
+
+@attrs.define
+class ListRetained(Event):
+    """Down, from `retained`: add the members' values on `topic` to `found`. None is any topic."""
+
+    topic: str | None
+    found: list[Message] = attrs.Factory(list)
+
+
+@attrs.define
+class Retracted(Indication):
+    """Up: another member's value, which matches the subscriptions, no longer holds. It was
+    retracted or moved to another topic, or its sender has left."""
+
+    source: str
+    key: str
+    topic: str | None

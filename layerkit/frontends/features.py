@@ -41,6 +41,19 @@ class FeatureChannel(BaseChannel):
         payloads.check_label("key", key)
         self._change_retained(events.Reserve(key, None), events.Retract(Message(key=key)))
 
+    def retained(self, topic: str | None = None) -> list[Message]:
+        """The retained values that hold now, on one topic or on any. This node's own are among
+        them, and subscriptions do not filter them. It takes no waiting."""
+        self._require("retained")
+        if topic is not None:
+            payloads.check_label("topic", topic)
+
+        def read() -> list[Message]:
+            self._core.signal(asked := events.ListRetained(topic))
+            return [each for each in asked.found if self._intake.decode(each, None)]
+
+        return self._on_node(read)
+
     async def _request(
         self, payload: Any, to: str, topic: str | None = None, *, timeout: float | None = TIMEOUT
     ) -> Any:

@@ -21,7 +21,7 @@ from layerkit.wire.codec import pack
 _NEEDS = {
     **dict.fromkeys(["view", "meta", "on_view"], ("views", "presence", "cluster")),
     **dict.fromkeys(["request", "gather", "on_request"], ("requests", "rpc", "cluster")),
-    **dict.fromkeys(["retain", "retract"], ("retention", "retain", "cluster")),
+    **dict.fromkeys(["retain", "retract", "retained"], ("retention", "retain", "cluster")),
     "submit": ("view-synchrony", "group", "replicated"),
     "sync": ("durable", "state-machine", "durable"),
     "state": ("state-transfer", "state-transfer", "replicated"),

@@ -154,7 +154,7 @@ class Context(Scope, ABC):
 
     @abstractmethod
     def configure(self, settings: Mapping[str, Any]) -> None:
-        """Change live parameters of this channel's sessions, as in `{"gossip.fanout": 6}`. It makes
+        """Change live parameters of this channel's sessions, as `{"session.name": value}`. It makes
         all the changes, or raises `ConfigError` and makes none."""
 
     @abstractmethod

@@ -1,12 +1,15 @@
 import math
 import threading
 
+import attrs
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import layerkit
 from layerkit import ConfigError, SendError
+from layerkit.codecs import Typed
+from layerkit.events import Retracted
 from layerkit.sim import Simulation
 from tests.composition.stacks import WrapsPayload
 from tests.faults.apis import EVERY_API, on
@@ -228,3 +231,59 @@ def test_every_call_of_ready_waits_until_on_message_has_had_the_values():
             may_go_on.set()
             second.ready(10)
             assert got == [12]
+
+
+def holding(node, topic=None):
+    return sorted((each.source, each.key, each.payload) for each in node.retained(topic))
+
+
+def test_the_values_that_hold_can_be_listed_and_their_ends_are_told():
+    watcher, stays, crashes = (group := Cluster(3)).nodes
+    watcher.subscribe("room")
+    watcher.on(Retracted, (ended := []).append)
+    for node, keys in (watcher, "w"), (stays, "abc"), (crashes, "d"):
+        for key in keys:
+            node.send(key.upper(), topic="room", key=key, retain=True)
+    stays.send("X", topic="hall", key="x", retain=True)
+    group.sim.run(1)
+    assert [key for _, key, _ in holding(watcher, "room")] == list("wabcd")
+    assert holding(watcher) == holding(crashes) and len(holding(watcher)) == 6
+
+    watcher.retract("w")
+    stays.retract("x")
+    stays.retract("a")
+    stays.send("B", topic="hall", key="b", retain=True)
+    stays.send("new", topic="room", key="c", retain=True)
+    group.sim.crash(crashes)
+    group.sim.run(20)
+    assert holding(watcher, "room") == [("n1:1", "c", "new")]
+    gone = [("n1:1", "a"), ("n1:1", "b"), ("n2:1", "d")]
+    assert sorted(ended, key=str) == [Retracted(*each, "room") for each in gone]
+
+
+def test_a_retraction_that_was_missed_is_told_when_the_values_are_compared():
+    stack = ["retain", "presence", {"drop": {"probability": 0}}, "tcp"]
+    owner, watcher = (group := Cluster(2, stack)).nodes
+    watcher.on(Retracted, (ended := []).append)
+    owner.send(1, key="k", retain=True)
+    group.sim.run(1)
+    owner.configure({"drop.probability": 1})
+    owner.retract("k")
+    owner.configure({"drop.probability": 0})
+    group.sim.run(0.01)
+    assert (holding(watcher), ended) == ([("n0:1", "k", 1)], [])
+    group.sim.run(10)
+    assert (holding(watcher), ended) == ([], [Retracted("n0:1", "k", None)])
+
+
+def test_listed_values_go_through_the_codec_and_need_the_layer():
+    @attrs.define
+    class Seat:
+        row: int
+
+    channel = Simulation().open("cluster", codec=Typed(Seat))
+    channel.send(Seat(3), key="k", retain=True)
+    channel.ready()
+    assert [each.payload for each in channel.retained()] == [Seat(3)]
+    with pytest.raises(ConfigError, match="`retained` needs the layer `retain`"):
+        Simulation().open("tcp").retained()

@@ -56,7 +56,7 @@ class Retain(Layer):
 
     provides = (
         *(wire.Numbered, wire.Retraction, wire.Values, wire.Fetched),
-        *(wire.Summary, wire.Holdings, wire.Fetch),
+        *(wire.Summary, wire.Holdings, wire.Fetch, events.Retracted),
     )
     requires = (events.NewView,)
     gives = (RETENTION,)
@@ -90,6 +90,8 @@ class Retain(Layer):
     _new_topics: set[str | None] = attrs.field(factory=set, init=False)
     _replaying: Alarm = attrs.field(init=False)
     _joining: Hold | None = attrs.field(default=None, init=False)
+    #: Whether the application has a callback for `Retracted`.
+    _reports_ends: bool = attrs.field(default=False, init=False)
     _paused: bool = attrs.field(default=False, init=False)
 
     def on_open(self, ctx: Context) -> None:
@@ -250,6 +252,8 @@ class Retain(Layer):
         for member in event.view.left:
             if (replica := self._replicas.get((member, before.get(member, 0)))) is not None:
                 replica.undelivered, replica.last_member = set(replica.values), ctx.now
+                for value in replica.on_topics([None]):
+                    self._report_end(member, value)
         arrivals = ((each, self._members[each]) for each in event.view.joined)
         for replica in (self._replicas[each] for each in arrivals if each in self._replicas):
             # After the view, which is still on its way up.
@@ -259,6 +263,30 @@ class Retain(Layer):
             withheld, self._withheld = self._withheld, {}
             for message in withheld.values():
                 ctx.down(message)
+
+    # What holds now
+
+    @down(events.ListRetained)
+    def list_values(self, event: events.ListRetained, ctx: Context) -> Stop:
+        for replica in self._current():
+            event.found += (
+                Message(unpack(each.data), each.topic, each.key, source=replica.origin[0])
+                for each in replica.on_topics([event.topic])
+            )
+        return STOP
+
+    @down(events.CallbackAdded)
+    def callback_added(self, event: events.CallbackAdded, ctx: Context) -> None:
+        self._reports_ends |= issubclass(events.Retracted, event.kind)
+
+    def _value_ended(self, origin: Origin, value: Value) -> None:
+        if self._is_member(origin):
+            self._report_end(origin[0], value)
+
+    def _report_end(self, source: str, value: Value) -> None:
+        is_wanted = self._reports_ends and source != self._ctx.address
+        if is_wanted and self._matches(value.topic, unpack(value.data)):
+            self._ctx.up(events.Retracted(source, value.key, value.topic))
 
     # Joining, and anti-entropy
 
@@ -361,7 +389,7 @@ class Retain(Layer):
 
     def _replica(self, origin: Origin) -> MemberValues:
         if origin not in self._replicas:
-            self._replicas[origin] = MemberValues(origin, self._ctx.now)
+            self._replicas[origin] = MemberValues(origin, self._ctx.now, self._value_ended)
         return self._replicas[origin]
 
     def _is_member(self, origin: Origin) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import heapq
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 from .wire import Values
@@ -30,8 +30,11 @@ class Value(NamedTuple):
 
 
 class MemberValues:
-    def __init__(self, origin: Origin, now: float) -> None:
-        self.origin = origin
+    def __init__(
+        self, origin: Origin, now: float, on_end: Callable[[Origin, Value], object]
+    ) -> None:
+        """`on_end` is called for each value that goes without another on its topic in its place."""
+        self.origin, self._on_end = origin, on_end
         self.values: dict[str, Value] = {}
         self.size = 0
         #: Every change up to this number is reflected here. Some later ones may be.
@@ -46,9 +49,12 @@ class MemberValues:
 
     def put(self, value: Value) -> bool:
         """Returns whether it is new."""
-        if value.key in self.values and self.values[value.key].number >= value.number:
-            return False
-        self.remove(value.key, value.number)
+        if (old := self.values.get(value.key)) is not None:
+            if old.number >= value.number:
+                return False
+            self._discard(old)
+            if old.topic != value.topic:
+                self._on_end(self.origin, old)
         self.values[value.key] = value
         self.topics.setdefault(value.topic, {})[value.key] = None
         self.size += value.size
@@ -65,13 +71,17 @@ class MemberValues:
         return sorted(found, key=lambda value: value.number)
 
     def remove(self, key: str, before: int) -> None:
-        if key in self.values and self.values[key].number < before:
-            value = self.values.pop(key)
-            self.size -= value.size
-            self.undelivered.discard(key)
-            del self.topics[value.topic][key]
-            if not self.topics[value.topic]:
-                del self.topics[value.topic]
+        if (value := self.values.get(key)) is not None and value.number < before:
+            self._discard(value)
+            self._on_end(self.origin, value)
+
+    def _discard(self, value: Value) -> None:
+        del self.values[value.key]
+        self.size -= value.size
+        self.undelivered.discard(value.key)
+        del self.topics[value.topic][value.key]
+        if not self.topics[value.topic]:
+            del self.topics[value.topic]
 
     def advance(self, previous: int, number: int, *, retraction: bool) -> None:
         """One change has been applied."""
