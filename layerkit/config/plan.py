@@ -13,6 +13,7 @@ from layerkit.kernel import Layer
 from layerkit.kernel.bound_channel import Session
 from layerkit.kernel.errors import nearest
 from layerkit.properties import TRANSPORT
+from layerkit.toolkit import BoundedMap
 
 from . import appia, catalogue, values
 from .includes import MAX_LAYERS
@@ -35,6 +36,21 @@ class ChannelPlan:
     @property
     def stack(self) -> declarations.Stack:
         return [(each.name, each.layer) for each in self.sessions]
+
+
+@attrs.frozen
+class _Layout:
+    """What validation has found out about a stack that works."""
+
+    order: list[str]
+    moves: Mapping[str, validation.Move]
+    #: Each with the name of the session that it concerns.
+    warnings: list[tuple[str, str]]
+    has_transport: bool
+
+
+#: By `_likeness`, so that the nodes of a simulation do not each validate the same stack.
+_layouts: BoundedMap[Hashable, _Layout] = BoundedMap(64)
 
 
 @attrs.define(eq=False)
@@ -174,18 +190,23 @@ class Planner:
             return None
         listed = ChannelPlan(channel.name, sessions).stack
         places = {draft.spec.name: draft.spec.where for draft in drafts}
-        if faults := validation.faults(listed):
-            self._refuse(listed, faults, places)
-            return None
-        arranged, moves = validation.arrange(listed)
-        surprises = [(name, str(move)) for name, move in moves.items() if not move.is_expected]
-        for name, text in (*surprises, *doubts.misspellings(listed), *doubts.useless(arranged)):
+        likeness = _likeness(sessions)
+        if (layout := _layouts.get(likeness)) is None:
+            if faults := validation.faults(listed):
+                self._refuse(listed, faults, places)
+                return None
+            layout = _lay_out(listed)
+            if likeness is not None:
+                _layouts[likeness] = layout
+        for name, text in layout.warnings:
             self.problems.warn(places[name], text)
-        if TRANSPORT not in declarations.properties(arranged):
+        if not layout.has_transport:
             text = "the stack has no transport, so nothing leaves the node: end it with `tcp`"
             self.problems.warn(drafts[-1].spec.where, text)
         by_name = {session.name: session for session in sessions}
-        return ChannelPlan(channel.name, [by_name[name] for name, _ in arranged], moves=moves)
+        return ChannelPlan(
+            channel.name, [by_name[name] for name in layout.order], moves=layout.moves
+        )
 
     def _refuse(
         self, stack: declarations.Stack, faults: list[StackFault], places: Mapping[str, Where]
@@ -215,6 +236,28 @@ class Planner:
         what = f"`{spec.name}`"
         layer = values.construct(draft.layer, draft.arguments, what, spec.where, self.problems)
         return None if layer is None else Session(spec.name, layer, draft.share, draft.arguments)
+
+
+def _lay_out(listed: declarations.Stack) -> _Layout:
+    arranged, moves = validation.arrange(listed)
+    surprises = [(name, str(move)) for name, move in moves.items() if not move.is_expected]
+    warnings = [*surprises, *doubts.misspellings(listed), *doubts.useless(arranged)]
+    has_transport = TRANSPORT in declarations.properties(arranged)
+    return _Layout([name for name, _ in arranged], moves, warnings, has_transport)
+
+
+def _likeness(sessions: list[Session]) -> Hashable | None:
+    """What stacks that validate alike have in common. It is None unless all the layers are shipped
+    ones, whose declarations depend on their settings alone, and all settings are plain values."""
+    likeness = []
+    for each in sessions:
+        kind, settings = type(each.layer), each.arguments
+        if not kind.__module__.startswith("layerkit.") or each.share is not None:
+            return None
+        if not {*map(type, settings.values())} <= {str, int, float, bool} or "secret" in settings:
+            return None
+        likeness.append((each.name, kind, tuple(settings.items())))
+    return tuple(likeness)
 
 
 def _distinct(specs: list[SessionSpec], problems: Problems) -> list[SessionSpec]:

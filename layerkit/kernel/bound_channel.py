@@ -64,10 +64,13 @@ class Session:
 class Place(Context):
     """A context, with the members that only the core may use."""
 
+    __slots__ = ("bound", "custody", "position", "session")
+
     def __init__(self, bound: BoundChannel, session: Session, position: int) -> None:
         super().__init__(bound.node, session.name, session.counters)
         self.session = session
         self._routes_down, self._routes_up = {}, {}
+        self._bit_down = self._bit_up = 0
         self._move_to(bound, position)
         layer = type(session.layer)
         is_unaccounted = layer.holds_back and handler_name(layer, Flush, DOWN) is None
@@ -172,6 +175,8 @@ class Place(Context):
 
 class SessionPlace(Place):
     """The context of `on_open` and `on_close`. It emits into the session's oldest channel."""
+
+    __slots__ = ()
 
     def follow(self) -> None:
         oldest = self.session.contexts[0]

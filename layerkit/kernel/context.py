@@ -38,6 +38,11 @@ class Companion(Protocol):
 class Context(Scope, ABC):
     """One session's place in one channel. Every member without an underscore is public."""
 
+    __slots__ = (
+        *("_bit_down", "_bit_up", "_holds", "_queue_down", "_queue_up", "_routes_down"),
+        *("_routes_up", "below", "channel", "codec", "decode", "encode", "on_top"),
+    )
+
     #: The channel's name.
     channel: str
     #: The link properties that hold below this layer, and those that hold on top of the stack.
@@ -54,7 +59,8 @@ class Context(Scope, ABC):
     _routes_up: dict[type, Route]
     _queue_down: deque[Any]
     _queue_up: deque[Any]
-    _bit_down = _bit_up = 0
+    _bit_down: int
+    _bit_up: int
 
     def down(self, event: Event) -> None:
         """Send a new or held event on from this layer, towards the network."""

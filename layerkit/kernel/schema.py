@@ -93,8 +93,8 @@ def _build(shape: Any) -> Reader:
         return _record([reader(each) for each in arguments])
     if origin is list and arguments == (Any,):
         return _exactly(list)
-    if origin is list and arguments[0] in _EXACT:
-        return _list_of(arguments[0])
+    if origin in (list, tuple) and arguments and arguments[0] in _EXACT:
+        return _sequence_of(origin, arguments[0])
     if (origin or shape) in (list, tuple, set, frozenset):
         return _collection(origin or shape, reader(arguments[0] if arguments else Any))
     if origin is dict:
@@ -157,12 +157,12 @@ def _record(parts: list[Reader]) -> Reader:
     return read
 
 
-def _list_of(kind: type) -> Reader:
-    """`_collection` for a list of one plain type, without a call for each item."""
-    slowly, only = _collection(list, _exactly(kind)), {kind}
+def _sequence_of(kind: Any, item: type) -> Reader:
+    """`_collection` for a list or a tuple of one plain type, without a call for each item."""
+    slowly, are_right = _collection(kind, _exactly(item)), {item}.issuperset
 
     def read(value: Any) -> Any:
-        return value if type(value) is list and only.issuperset(map(type, value)) else slowly(value)
+        return kind(value) if type(value) is list and are_right(map(type, value)) else slowly(value)
 
     return read
 

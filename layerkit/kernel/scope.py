@@ -130,6 +130,12 @@ def _nothing() -> None:
 class Scope:
     """The part of a context that belongs to no channel: clocks, timers, counters and slow work."""
 
+    # A simulation has a dozen for each node, and a dict of this size would take 1.6 kB.
+    __slots__ = (
+        *("__dict__", "__weakref__", "_node", "_ordered", "_scheduler", "_timers", "address"),
+        *("closed", "counts", "dropped", "identity", "name", "random", "runtime", "services"),
+    )
+
     def __init__(self, node: NodeState, name: str, counters: SessionCounters) -> None:
         self._node, self._scheduler = node, node.scheduler
         self.name = name

@@ -36,7 +36,9 @@ class BoundedMap(OrderedDict[K, V]):
         """Set the entry, and make it the last to be evicted."""
         if key in self:
             self.move_to_end(key)
-        self[key] = value
+            OrderedDict.__setitem__(self, key, value)  # It cannot grow, so skip the check.
+        else:
+            self[key] = value
 
     def retain(self, keep: Callable[[V], object]) -> None:
         """Remove the entries whose value `keep` rejects. That does not count as eviction."""
