@@ -2,14 +2,20 @@
 
 import attrs
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 from layerkit import notices
 from layerkit.config.loading import shipped_stacks
-from layerkit.testing import Trial, fault_schedules, seeds
+from layerkit.testing import Fault, Trial, fault_schedules, seeds
 from tests.support import SOAK
 
 NODES = 5
+#: A few drawn schedules are mostly mild, so every stack also meets this one.
+HARSH = [
+    Fault("loss", 0, 12, amount=0.2),
+    Fault("partition", 3, 15, (1, 2)),
+    Fault("restart", 8, 4, (4,)),
+]
 
 
 @attrs.frozen
@@ -41,6 +47,7 @@ PROMISES = {
 @pytest.mark.parametrize("stack", sorted({*shipped_stacks()} - {"replicated", "durable"}))
 @settings(max_examples=300 if SOAK else 6)
 @given(schedule=fault_schedules(NODES, spare=1), seed=seeds())
+@example(schedule=HARSH, seed=1)
 def test_promises_hold(stack, schedule, seed):
     promise = PROMISES[stack]
     trial = Trial(stack, NODES, seed=seed, trace=False)

@@ -3,7 +3,7 @@
 import math
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from layerkit import dimi
@@ -14,7 +14,7 @@ from layerkit.layers.dimi.stream.reorder import ReorderBuffer
 from layerkit.layers.dimi.wire import Data
 from layerkit.notices import Gap, Undelivered
 from layerkit.sim import Simulation, Wired
-from layerkit.testing import Trial, fault_schedules, seeds
+from layerkit.testing import Fault, Trial, fault_schedules, seeds
 from tests.support import SOAK, drops, payloads
 
 
@@ -219,6 +219,7 @@ def test_the_stream_alone_resumes_when_its_link_has_broken(net):
 
 @settings(max_examples=300 if SOAK else 6)
 @given(fault_schedules(10, spare=1, duration=10, most=5), seeds(), st.sampled_from([1, 2]))
+@example([Fault("crash", 3, 1, (1, 2, 3))], 1, 1)  # Inner nodes, whose children must resume.
 def test_under_faults_no_cycle_lasts_and_nothing_is_lost(schedule, seed, parents):
     given = {"tree.parents": parents, "tree.max_children": 3, "tree.improve": 2}
     trial = Trial("dimi", 10, seed=seed, settings=given | {"filters.use": "diff"}, trace=False)

@@ -11,6 +11,10 @@ def packets(sim):
     return sum(each["packets_sent"] for each in sim.traffic().values())
 
 
+def data_packets(nodes):
+    return sum(each._host.packets_sent for each in nodes)
+
+
 def stream(sim, senders, count, first=0):
     for number in range(first, first + count):
         senders[number % len(senders)].send({"n": number})
@@ -22,10 +26,10 @@ def test_a_delivery_takes_few_packets_however_many_send(senders):
     sim = Simulation(1)
     nodes = group(sim, 40)
     stream(sim, nodes[:1] * 2 + nodes[:senders][:4] * 2, 10)
-    before = packets(sim)
+    before = data_packets(nodes)
     stream(sim, nodes[:senders], 40)
     assert sum(len(each.received) for each in nodes) > 49 * 39
-    assert packets(sim) - before < 5 * 40 * 39
+    assert data_packets(nodes) - before < 3 * 40 * 39
 
 
 def test_a_tree_mends_at_once_when_relays_crash():

@@ -1,10 +1,10 @@
 import attrs
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 from layerkit import STOP, Layer, Message, events, notices, up
 from layerkit.sim import Simulation, Wired
-from layerkit.testing import Trial, fault_schedules, seeds
+from layerkit.testing import Fault, Trial, fault_schedules, seeds
 from tests.support import SOAK, drops, payloads
 
 BROADCASTS = ["gossip", "gossip-eager", "livefeeds", "dsr", "dsr-walk", "dimi"]
@@ -132,8 +132,10 @@ def test_what_it_holds_is_bounded():
 
 @settings(max_examples=200 if SOAK else 6)
 @given(fault_schedules(5, spare=1), seeds())
+@example([Fault("loss", 0, 20, amount=0.4), Fault("partition", 3, 6, (1, 2))], 1)  # It reorders.
 def test_order_holds_under_faults(schedule, seed):
     trial = Trial(["sender-order", {"include": "gossip"}], 5, seed=seed, trace=False)
     trial.run(schedule, messages=30, senders=(0, 3), keys=2)
     trial.check_at_most_once()
     trial.check_in_order()
+    trial.check_exactly_once()
