@@ -91,6 +91,7 @@ def test_a_recording_changes_nothing(stack, tmp_path):
     plain, watched = load(tmp_path, text), load(tmp_path, text)
     recording, figures = record(watched)
     assert figures == plain.execute() and figures["deliveries"] > 0
+    assert len(recording.lags) == (8 if stack == "durable" else 0)
     assert watched.sim.traffic() == plain.sim.traffic()
     for sent in watched.sent:
         steps = recording.follower.journeys[sent.number].steps

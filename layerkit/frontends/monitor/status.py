@@ -1,8 +1,8 @@
 """How a channel stands now, in one word and a few sentences.
 
 It knows no layer by name. It reads the latest view, the notices, the holds on `ready`, and these
-keys of any session's `stats()`: `voters` and `suspected`, which list addresses, and `obstacle`,
-which says why there is no primary.
+keys of any session's `stats()`: `voters` and `suspected`, which list addresses; `obstacle`, which
+says why there is no primary; and `lag`, the entries by which each address is behind.
 """
 
 from __future__ import annotations
@@ -51,6 +51,9 @@ def _about_group(channel: ChannelCore, view: View, stats: list[dict[str, Any]]) 
         yield f"Members: {len(view.members)}."
     if suspected := _first(stats, "suspected", list | tuple):
         yield f"Not answering: {_listed(suspected)}."
+    if lag := _first(stats, "lag", dict):
+        behind = [f"{name} by {count}" for name, count in lag.items() if count]
+        yield f"Entries behind: {_listed(behind)}." if behind else "No replica is behind."
 
 
 def _obstacle(channel: ChannelCore) -> str | None:

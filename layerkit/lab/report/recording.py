@@ -43,6 +43,9 @@ class Recording:
         #: Where there are views: when each node's began, by its address.
         self.views: dict[str, list[tuple[float, Member, View]]] = {}
         self.view_count = 0
+        #: Where there is a log: at each sample, the entries that each node had yet to apply.
+        self.lags: dict[str, list[tuple[float, int]]] = {}
+        self._committed = 0
         run.on_start.append(self._started)
         run.sim.network.on_drop = self.follower.lost
 
@@ -50,6 +53,7 @@ class Recording:
         sim, frame = self.run.sim, len(self.times)
         self.times.append(sim.now)
         self.bytes_sent.append(sum(each["bytes_sent"] for each in sim.traffic().values()))
+        self._sample_lags()
         if isinstance(sim.network, Radio):
             places = list(map(sim.network.positions().get, self.nodes))[:MAX_DRAWN]
             self.places.append([(round(x), round(y)) for x, y in (p or (0, 0) for p in places)])
@@ -64,6 +68,17 @@ class Recording:
             spell[-1] = frame
             standing[link] = spell
         self._standing = standing
+
+    def _sample_lags(self) -> None:
+        applied = {}
+        for member in self.run.alive():
+            if "durable" in member.channel._core.properties and member.address in self.views:
+                for stats in member.channel.stats().values():
+                    self._committed = max(self._committed, stats.get("commit", 0))
+                    if "applied" in stats:
+                        applied[member.address] = stats["applied"]
+        for address, index in applied.items():
+            self.lags.setdefault(address, []).append((self.run.sim.now, self._committed - index))
 
     def _started(self, member: Member) -> None:
         core = member.channel._core

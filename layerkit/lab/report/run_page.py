@@ -48,6 +48,7 @@ def write(
         stacks=_stacks(recording),
         charts=_charts(recording),
         views=views.chart(recording, run.marks[:MAX_FAULTS]),
+        lags=views.lag_chart(recording, run.marks[:MAX_FAULTS]),
         views_omitted=recording.view_count > MAX_VIEWS,
         faults=run.marks[:MAX_FAULTS],
         fault_count=len(run.marks),

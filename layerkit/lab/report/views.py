@@ -1,4 +1,4 @@
-"""Each node's views over time, as a chart."""
+"""Each node's views and lag over time, as charts."""
 
 from __future__ import annotations
 
@@ -64,4 +64,21 @@ def chart(recording: Recording, faults: list[tuple[float, str]]) -> str | None:
         axes.set_ylim(len(names) - 0.5, -0.7)
         drawing.align_time(figure, 0.05)
         axes.grid(False)
+        return drawing.svg(figure)
+
+
+def lag_chart(recording: Recording, faults: list[tuple[float, str]]) -> str | None:
+    """None if no stack has a log."""
+    if not recording.lags:
+        return None
+    with drawing.canvas(11, 2.2, is_timeline=True) as figure:
+        axes = figure.subplots()
+        for address, series in recording.lags.items():
+            axes.plot(*zip(*series, strict=True), label=address, linewidth=1)
+        for time, _ in faults:
+            axes.axvline(time, color="#c93c20", linewidth=0.8, linestyle="--")
+        axes.set(xlim=(0, recording.run.duration or 1), xlabel="simulated seconds")
+        axes.set_ylabel("entries behind")
+        axes.legend(loc="upper left", ncols=6, fontsize=7)
+        drawing.align_time(figure, 0.05)
         return drawing.svg(figure)

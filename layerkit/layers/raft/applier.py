@@ -8,7 +8,17 @@ from typing import Any
 
 import attrs
 
-from layerkit import Call, Context, LayerkitError, Malformed, Message, NoHandler, Rejected, events
+from layerkit import (
+    Batch,
+    Call,
+    Context,
+    LayerkitError,
+    Malformed,
+    Message,
+    NoHandler,
+    Rejected,
+    events,
+)
 from layerkit.events import Deliver, Restore, Submit, TakeSnapshot, View
 from layerkit.notices import Gap, HandlerFailed, Undelivered
 from layerkit.toolkit import checked, describe_error, pack, unpack
@@ -16,9 +26,9 @@ from layerkit.toolkit import checked, describe_error, pack, unpack
 from .client import Client
 from .events import Committed, Compact, NextCommitted
 from .log import Entry, Kind
-from .sessions import Batch, Sessions, Verdict
+from .sessions import Proposal, Sessions, Verdict
 
-_Fields = tuple[Any, str | None, str | None, str | None]
+_new = object.__new__
 #: The outcome of a command whose `on_message` returned None.
 _NOTHING = pack([None, None])
 
@@ -99,37 +109,46 @@ class Applier:
     def _apply(self, index: int, entry: Entry) -> None:
         ctx, client = self._ctx, self._client
         try:
-            batch = Batch.decode(entry.data)
-            commands = [_decode(each) for each in batch.commands]
+            proposal = Proposal.decode(entry.data)
+            commands = proposal.fields()
         except Malformed:  # Every replica skips it alike.
             ctx.drop(None, "malformed_entry")
             return
-        verdict, is_own = self.sessions.admit(batch, index), batch.session == client.session
+        verdict, is_own = self.sessions.admit(proposal, index), proposal.session == client.session
         if verdict is not Verdict.APPLY:
             ctx.count("skipped_batches")
             if is_own and verdict is Verdict.EXPIRED:
                 client.begin_again()
             return
-        calls = client.take(batch.number) if is_own else [None] * len(commands)
+        calls = client.take(proposal.number) if is_own else [None] * len(commands)
         view = self.view
         if view.epoch != entry.term or not view.primary:
             view = View(view.members, epoch=entry.term, primary=True)
-        fresh = []
+        time, source = entry.time, proposal.address
+        # Messages whose results nobody needs go up together.
+        plain: list[Applied] = []
         for (payload, topic, key, id), call in zip(commands, calls, strict=True):
-            if id is None or self.sessions.admit_id(id, entry.time):
-                message = Applied(
-                    payload, topic, key, view, entry.time, index, source=batch.address
-                )
-                fresh.append((message, id, call))
-            else:
+            if id is not None and not self.sessions.admit_id(id, time):
                 ctx.count("repeated_ids")
-                if call is not None:  # Later, since the first may be in this very batch.
+                if call is not None:
                     ctx.soon(self._repeat_outcome, id, call)
-        for message, id, call in fresh:
-            if call is None and id is None and message is not fresh[-1][0]:
-                ctx.up(message)
-            else:
-                self._deliver(message, id, call)
+                continue
+            message = _new(Applied)  # In a third of the time that `Applied(...)` takes.
+            message.payload, message.topic, message.key = payload, topic, key
+            message.view, message.time, message.index = view, time, index
+            message.source, message.header_stack = source, []
+            message.to = message.obsolescence = message.message_envelope = None
+            if call is None and id is None:
+                plain.append(message)
+                continue
+            if plain:
+                ctx.up(Batch.of(plain))
+                plain = []
+            self._deliver(message, id, call)
+        if plain:  # The last one is answered, so that `after_callbacks` can wait for it.
+            if len(plain) > 1:
+                ctx.up(Batch.of(plain[:-1]))
+            self._deliver(plain[-1], None, None)
 
     def _deliver(self, message: Applied, id: str | None, call: Submit | None) -> None:
         delivery = self._last_call = Deliver(message)
@@ -242,13 +261,6 @@ class Applier:
             recall.on_done(recalled)
             self._ctx.up(recall)
             self._ctx.up(events.Ended(error))
-
-
-def _decode(command: Any) -> _Fields:
-    fields = unpack(command) if type(command) is bytes else None
-    if type(fields) is list and len(fields) == 4 and fields[1] is fields[2] is fields[3] is None:
-        return fields  # type: ignore[return-value]
-    return checked(_Fields, fields)  # type: ignore[no-any-return]
 
 
 def _with_outcome(result: Any) -> tuple[Any, bytes | None]:

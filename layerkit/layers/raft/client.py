@@ -6,15 +6,16 @@ all its unapplied batches again whenever it is in doubt.
 
 from __future__ import annotations
 
+import itertools
 from collections import deque
 
 import attrs
 
-from layerkit import Context, Message, events
+from layerkit import Batch, Context, Message, events
 from layerkit.toolkit import Alarm, Backoff, Watermark, pack
 
 from .events import Propose
-from .sessions import Batch, Sessions
+from .sessions import Proposal, Sessions
 
 #: The bytes and the commands at which a batch is closed.
 MAX_BATCH, MAX_COMMANDS = 16 * 1024, 256
@@ -58,6 +59,13 @@ class Client:
         if call is not None and not self._has_leader:
             call.on_cancel(lambda: self._turn_end.ensure(0, self._send_new))
 
+    def add_all(self, batch: Batch) -> None:
+        rows = zip(batch.payloads, batch.topics, batch.keys, itertools.repeat(None))
+        encoded = list(map(pack, rows))
+        self._unsent += zip(encoded, itertools.repeat(None))
+        self._account(len(encoded), sum(map(len, encoded)) + OVERHEAD * len(encoded))
+        self._turn_end.ensure(0, self._send_new)
+
     def leader_changed(self, has_leader: bool) -> None:
         self._has_leader = has_leader
         self._backoff.reset()
@@ -78,7 +86,7 @@ class Client:
             commands: list[Command] = []
             size = 0
             while unsent and size < MAX_BATCH and len(commands) < MAX_COMMANDS:
-                if _is_abandoned(unsent[0]):
+                if unsent[0][1] is not None and _is_abandoned(unsent[0]):
                     self._account(-1, -len(unsent.popleft()[0]) - OVERHEAD)
                 elif self._has_leader:
                     commands.append(unsent.popleft())
@@ -94,8 +102,8 @@ class Client:
 
     def _propose(self, sent: _Sent) -> None:
         commands = [data for data, _ in sent.commands]
-        batch = Batch(self.session, self._since, sent.number, self._ctx.address, commands)
-        self._ctx.down(Propose(batch.encode()))
+        proposal = Proposal(self.session, self._since, sent.number, self._ctx.address, commands)
+        self._ctx.down(Propose(proposal.encode()))
         if not self._retry.is_set:
             self._watch()
 

@@ -10,7 +10,9 @@ from typing import Any
 import attrs
 
 from layerkit import (
+    SPLIT,
     STOP,
+    Batch,
     Call,
     ChannelClose,
     ChannelInit,
@@ -124,6 +126,13 @@ class StateMachine(Layer):
             raise LayerkitError(f"only plain messages can be commands: put `{ctx.name}` higher")
         else:
             self._client.add(event, None)
+        return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop:
+        if batch.to is not None or batch.kind is not Message or any(batch.headers):
+            return SPLIT
+        self._client.add_all(batch)
         return STOP
 
     @down(events.Flush)

@@ -159,7 +159,7 @@ class Following:
         #: The last heartbeat round that has come, and the last index that has been confirmed.
         self._round = self._confirmed = 0
         server.on_change.append(self.reset)
-        snapshots.on_installed = self._snapshot_installed
+        snapshots.on_installed = self.confirm
 
     def reset(self) -> None:
         self._agreed = self._round = self._confirmed = 0
@@ -167,7 +167,11 @@ class Following:
     def append_entries(self, event: AppendEntries, leader: str) -> None:
         server, log = self._server, self._server.log
         is_new_round, self._round = event.round > self._round, max(self._round, event.round)
-        previous = event.previous_index
+        previous, entries = event.previous_index, event.entries
+        if log.size(log.snapshot.index, server.commit) > 2 * server.log_limit:
+            # The application is not keeping up. Until it has, this is only a heartbeat.
+            server.ctx.drop(None, "log_full", len(entries))
+            previous, entries = 0, []
         if previous > log.base and log.term_at(previous) != event.previous_term:
             hint = min(previous - 1, log.last_index_up_to(event.previous_term))
             if previous <= log.last_index:  # Skip back over the whole term that conflicts.
@@ -175,10 +179,6 @@ class Following:
             hint = max(hint, server.commit)
             server.send(leader, AppendRefused(server.term, previous, hint, self._round))
             return
-        entries = event.entries
-        if entries and log.size(log.snapshot.index, server.commit) > 2 * server.log_limit:
-            server.ctx.drop(event, "log_full")  # Its application is not keeping up.
-            entries = []
         known = 0
         for index, entry in enumerate(entries, previous + 1):
             if index > log.base and log.term_at(index) != entry[0]:
@@ -194,15 +194,12 @@ class Following:
 
     def confirm(self, *, is_asked: bool = False) -> None:
         """Tell the leader how much of its log is on this disk, if that is news or it has asked."""
-        server, match = self._server, self._safe_index()
+        server = self._server
+        self._agreed = max(self._agreed, server.commit)  # Every leader has what is committed.
+        match = self._safe_index()
         if server.role is Role.FOLLOWER and server.leader and (is_asked or match > self._confirmed):
             self._confirmed = match
             server.send(server.leader, Appended(server.term, match, self._agreed, self._round))
 
     def _safe_index(self) -> int:
         return min(self._agreed, self._server.log.synced)
-
-    def _snapshot_installed(self, index: int) -> None:
-        """A snapshot holds only committed entries, which every later leader has too."""
-        self._agreed = max(self._agreed, index)
-        self.confirm(is_asked=True)

@@ -9,6 +9,7 @@ import enum
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
+from layerkit import Malformed
 from layerkit.toolkit import checked, pack, unpack
 
 #: The clients that are remembered. The one that has been quiet for longest makes way.
@@ -17,10 +18,12 @@ MAX_SESSIONS = 4096
 ID_SECONDS, MAX_IDS = 24 * 3600.0, 100_000
 #: The bytes of all the results that are kept for those ids. The oldest results go first.
 MAX_RESULTS = 32 * 2**20
+#: How msgpack begins an array whose length follows in four bytes.
+_ARRAY = b"\xdd"
 
 
-class Batch(NamedTuple):
-    """The data of an entry: the commands that one client submitted in one turn."""
+class Proposal(NamedTuple):
+    """The data of an entry: a batch of the commands that one client submitted in one turn."""
 
     session: bytes
     #: The last index that the client had applied when it began the session.
@@ -35,8 +38,19 @@ class Batch(NamedTuple):
         return pack(tuple(self))
 
     @classmethod
-    def decode(cls, data: bytes) -> Batch:
+    def decode(cls, data: bytes) -> Proposal:
         return cls(*checked(tuple[bytes, int, int, str, list[Any]], unpack(data)))
+
+    def fields(self) -> list[Any]:
+        """All the commands, decoded in one call for speed. Raises `Malformed`."""
+        try:
+            rows = unpack(_ARRAY + len(self.commands).to_bytes(4) + b"".join(self.commands))
+            labels = {type(each) for _, topic, key, id in rows for each in (topic, key, id)}
+        except (TypeError, ValueError):
+            raise Malformed("a command is not a list of four fields") from None
+        if not labels <= {str, type(None)}:
+            raise Malformed("a command's topic, key or id is not text")
+        return rows  # type: ignore[no-any-return]
 
 
 class Verdict(enum.Enum):
@@ -61,14 +75,14 @@ class Sessions:
     def last_number(self, session: bytes) -> int | None:
         return self._last[session][0] if session in self._last else None
 
-    def admit(self, batch: Batch, index: int) -> Verdict:
-        last = self.last_number(batch.session)
-        if last is None and batch.since < self.horizon:
+    def admit(self, proposal: Proposal, index: int) -> Verdict:
+        last = self.last_number(proposal.session)
+        if last is None and proposal.since < self.horizon:
             return Verdict.EXPIRED
-        if batch.number != (last or 0) + 1:
+        if proposal.number != (last or 0) + 1:
             return Verdict.SKIP
-        self._last[batch.session] = batch.number, index
-        self._last.move_to_end(batch.session)
+        self._last[proposal.session] = proposal.number, index
+        self._last.move_to_end(proposal.session)
         if len(self._last) > MAX_SESSIONS:
             self.horizon = self._last.popitem(last=False)[1][1]
         return Verdict.APPLY

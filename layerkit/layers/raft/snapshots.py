@@ -11,7 +11,7 @@ from layerkit import Malformed
 
 from .directory import damaged
 from .log import SnapshotHeader
-from .server import Mode, Progress, Role, Server
+from .server import Mode, Progress, Server
 from .wire import ChunkTaken, InstallSnapshot
 
 #: The bytes of a chunk. Two are under way at a time, so heartbeats never wait behind many.
@@ -32,12 +32,13 @@ class _Transfer:
 class Snapshots:
     def __init__(self, server: Server) -> None:
         self._server, self._ctx = server, server.ctx
-        #: Called with the index of a leader's snapshot, once it has been installed.
-        self.on_installed: Callable[[int], object] = bool
+        #: Called once a leader's snapshot has been installed.
+        self.on_installed: Callable[[], object] = bool
         self._slot = 0
         #: The snapshot that is being written, and the one that is arriving.
         self._saving: SnapshotHeader | None = None
         self._arriving: tuple[SnapshotHeader, list[bytes]] | None = None
+        self._arriving_term = 0
         #: The bytes of the leader's snapshot, until the state machine has taken them.
         self._received: bytes | None = None
         self._transfers: dict[str, _Transfer] = {}
@@ -50,8 +51,9 @@ class Snapshots:
         self._asked = 0
 
     def _role_changed(self) -> None:
-        self._arriving = None
         self._transfers.clear()
+        if self._server.term != self._arriving_term:
+            self._arriving = None
 
     # Taking and reading
 
@@ -174,7 +176,7 @@ class Snapshots:
     def chunk_arrived(self, event: InstallSnapshot, leader: str) -> None:
         server, header = self._server, SnapshotHeader.decode(event.header)
         if event.number == 0:
-            self._arriving = header, []
+            self._arriving, self._arriving_term = (header, []), event.term
         arriving = self._arriving
         if arriving is None or arriving[0] != header or event.number != len(arriving[1]):
             self._ctx.drop(event, "stray_chunk")
@@ -186,18 +188,14 @@ class Snapshots:
         self._arriving, data = None, b"".join(arriving[1])
         if len(data) != header.size or not header.configuration.voters:
             raise Malformed("a snapshot does not fit its header")
-        if header.index <= max(server.commit, self._saving.index if self._saving else 0):
-            if header.index <= server.commit:
-                self.on_installed(header.index)
-            return
-        self._save(header, data, lambda: self._installed(header, data))
+        if header.index > max(server.commit, self._saving.index if self._saving else 0):
+            self._save(header, data, lambda: self._installed(header, data))
 
     def _installed(self, header: SnapshotHeader, data: bytes) -> None:
         self._received = data
         self._ctx.count("snapshots_installed")
         self._server.commit_through(header.index)
-        if self._server.role is Role.FOLLOWER:
-            self.on_installed(header.index)
+        self.on_installed()
 
 
 def _chunk_keys(slot: int, count: int) -> list[Any]:

@@ -115,6 +115,7 @@ class Trial:
         disks += draw.choices(disks, k=draw.choice([1, 2] if self.size == 1 else [0, 0, 1]))
         self.processes = [Process(f"n{n}:1", disk) for n, disk in enumerate(disks)]
         self.contacts = [each.address for each in self.processes]
+        self.clients = 3
         self.seen = collections.Counter()
         self.history, self.acknowledged, self.order = [], set(), []
         self.leaders, self.votes, self.committed, self.logs = {}, {}, {}, {}
@@ -144,7 +145,7 @@ class Trial:
         for _ in range(draw.randint(4, 16)):
             (fault,) = draw.choices(list(FAULTS), list(FAULTS.values()))
             sim.at(draw.uniform(0, SECONDS), functools.partial(self.cause, fault))
-        for client in range(3):
+        for client in range(self.clients):
             sim.at(0.2, functools.partial(self.operate, client))
         while sim.now < SECONDS:
             sim.run(0.25)
@@ -285,6 +286,7 @@ class Trial:
 
     def operate(self, client):
         if self.is_calm:
+            self.clients -= 1
             return
         draw, self.commands = self.random, self.commands + 1
         key, name = draw.choice(KEYS), self.commands
@@ -484,12 +486,12 @@ class Trial:
         sim.heal()
         for each in self.processes:
             sim.disk(each.disk).repair()
-        while sim.now < SECONDS + 3 * PATIENCE or not is_settled():
+        while self.clients or not is_settled():
             obstacles = [
-                (p.address, p.channel.stats()["raft"]) for p in self.running if sim.now > 60
+                (p.address, p.channel.stats()["raft"]) for p in self.running if sim.now > 30
             ]
             assert not obstacles, f"the group did not recover: {obstacles}"
-            sim.run(0.4)
+            sim.run(0.25)
             self.supervise()
         for process in self.processes:
             process.channel.sync(timeout=30)

@@ -5,6 +5,7 @@ import pytest
 import layerkit
 from layerkit import Message, events, notices
 from layerkit.events import ListVoters, RemoveVoter, SetVoterCount
+from layerkit.frontends.monitor.status import status_of
 from layerkit.layers.raft import sessions
 from layerkit.sim import Simulation
 from tests.layers.raft.support import Group, Journal
@@ -351,3 +352,30 @@ def test_a_stopped_application_holds_up_no_other_member():
     assert group[slow].stats()["app"]["inbox"] < 20
     group.sim.slow(group[slow], 0)
     assert group.payloads(slow) == list(range(50))
+
+
+def test_a_follower_whose_application_has_stopped_keeps_a_bounded_log_and_recovers():
+    group = Group(max_log=4000, snapshot_after=1000).start()
+    slow, leader = group.followers[0], group.leader
+    group.sim.slow(group[slow], float("inf"))
+    for number in range(200):
+        group[leader].submit(number)
+    assert group.raft(slow)["log_bytes"] < 10_000
+    group.sim.slow(group[slow], 0)
+    assert group.payloads(slow) == list(range(200))
+
+
+def test_the_monitor_names_the_term_the_leader_and_who_lags():
+    group = Group().start()
+    leader, slow = group[group.leader], group.followers[0]
+    group.sim.disk(slow).slow(5)
+    leader.submit(1), leader.submit(2)
+    word, sentences = status_of(leader._core, leader.view, list(leader.stats().values()))
+    assert (word, sentences) == (
+        "ready",
+        [
+            f"The leader is {leader.address} (this node), in epoch {leader.view.epoch}.",
+            "Voters present: 3 of 3, a majority.",
+            f"Entries behind: {slow}:1 by 2.",
+        ],
+    )
