@@ -8,6 +8,7 @@ GROUPS = [
     "fanout",
     "requests",
     "replicated",
+    "durable",
     "spreading",
     "kernel",
     "scaling",

@@ -66,7 +66,12 @@ def one_round(system):
 
 
 def measure():
-    rounds = [{name: one_round(each) for name, each in SYSTEMS.items()} for _ in range(ROUNDS)]
+    return compare(
+        [{name: one_round(each) for name, each in SYSTEMS.items()} for _ in range(ROUNDS)]
+    )
+
+
+def compare(rounds):
     rows = {
         "rate": ("1,000 under way", lambda value: f"{value:,.0f} a second"),
         "tasks": ("the same, each a task in `submit`", lambda value: f"{value:,.0f} a second"),
@@ -75,6 +80,8 @@ def measure():
         "SIGSTOP": ("after the leader's SIGSTOP", lambda value: f"{value:.2f} s"),
     }
     for key, (title, show) in rows.items():
-        medians = {name: statistics.median(each[name][key] for each in rounds) for name in SYSTEMS}
+        medians = {
+            name: statistics.median(each[name][key] for each in rounds) for name in rounds[0]
+        }
         for name, value in medians.items():
             yield f"{title}, {name}", show(value), f"{value / medians['PySyncObj']:.2f} x PySyncObj"

@@ -5,6 +5,7 @@ there is one; `latency`, `rate` and `tasks` time operations; `recover` submits u
 """
 
 import asyncio
+import os
 import statistics
 import sys
 import threading
@@ -18,7 +19,7 @@ def say(value):
     print(value, flush=True)
 
 
-async def layerkit_aio(own, others):
+async def layerkit_aio(own, others, stack="replicated", **more):
     import layerkit
 
     class Register:
@@ -48,7 +49,7 @@ async def layerkit_aio(own, others):
 
     state, woken = Register(), asyncio.Event()
     options = {"listen": own, "join": others, "state": state, "on_message": state.apply}
-    async with layerkit.aio.open("replicated", **options) as channel:
+    async with layerkit.aio.open(stack, **options, **more) as channel:
         while line := await asyncio.to_thread(sys.stdin.readline):
             command, count = line.split()[0], int(line.split()[1])
             start = time.perf_counter()
@@ -75,6 +76,11 @@ async def layerkit_aio(own, others):
             else:
                 await channel.submit(VALUE)
                 say("recovered")
+
+
+def layerkit_durable(own, others):
+    data = os.path.join(os.environ["BENCH_DATA"], own.replace(":", "-"))
+    return layerkit_aio(own, others, "durable", data=data, settings={"raft.voters": 3})
 
 
 def pysyncobj(own, others, batched=True):
