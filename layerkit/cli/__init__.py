@@ -20,6 +20,7 @@ COMMANDS = {
     "run": "Send the lines of stdin through a stack, and print what arrives.",
     "members": "Print the live members of a cluster, without becoming one.",
     "reset": "Let the survivors of a replicated group go on without their majority.",
+    "durable": "List or change the voters of a durable group, back it up, or found it again.",
     "check": "Validate a stack file, and draw its channels.",
     "convert": "Print a stack file as YAML or as Appia's XML.",
     "layers": "List the layers, or describe one.",

@@ -162,6 +162,19 @@ class SqliteDisk:
             self._lock.write(b"%020d" % self._syncs)
 
 
+def copy_database(source: Path, target: Path) -> None:
+    """Make the new directory `target` a copy of `source` at one moment. A channel may be writing
+    to `source` meanwhile. Raises `StoreError`."""
+    if not (source / DATABASE).is_file():
+        raise StoreError(f"data: {source} is no data directory: it has no {DATABASE}")
+    with _explained(target):
+        target.mkdir(mode=0o700)
+    with _explained(source):
+        reader = sqlite3.connect(f"{(source / DATABASE).absolute().as_uri()}?mode=ro", uri=True)
+        with contextlib.closing(reader), contextlib.closing(_connect(target / DATABASE)) as copy:
+            reader.backup(copy)
+
+
 def _try_lock(file: FileIO) -> bool:
     try:
         if sys.platform == "win32":
