@@ -92,8 +92,10 @@ def wraps_messages(layer: type[Layer]) -> bool:
 
 def blinds(upper: Layer, lower: Layer) -> bool:
     """Whether `upper` puts messages inside events that pass by `lower`'s handlers for messages."""
-    taken = handlers(type(lower))
-    return wraps_messages(type(upper)) and any(
+    taken, kind = handlers(type(lower)), type(upper)
+    # A broadcast may leave the wrapping to the layer that it builds on, as over a log.
+    wraps = wraps_messages(kind) or ("group" in upper.gives and changes_payload(kind))
+    return wraps and any(
         (way, Message) in taken and not handler_name(type(lower), Sendable, way)
         for way in (DOWN, UP)
     )

@@ -15,6 +15,7 @@ from layerkit import (
     Duration,
     Layer,
     Malformed,
+    Message,
     Sendable,
     Size,
     Stop,
@@ -50,7 +51,9 @@ from .roster import Roster
 from .server import Role, Server
 from .snapshots import Snapshots
 
-CONSENSUS = Property("consensus", "The members agree on a log, which is on disk.", once=True)
+CONSENSUS = Property(
+    "consensus", "The members agree on a log, which is on disk.", once=True, sees=Message
+)
 #: Bytes of entries that the state machine is given at a time.
 MAX_HANDED = 64 * 1024
 #: Seconds between notices of a full log.
