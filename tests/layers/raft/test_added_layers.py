@@ -3,7 +3,7 @@
 import attrs
 import pytest
 
-from layerkit import ConfigError, Layer, Message, down, header_on, up
+from layerkit import ConfigError, Layer, Message, Sendable, down, header_on, up
 from layerkit.sim import Simulation
 
 
@@ -26,11 +26,19 @@ def test_a_layer_that_would_see_no_command_is_refused():
 
 
 def test_a_layer_for_every_sendable_gets_the_commands():
-    sim, stack, got = Simulation(), ["compress", {"include": "durable"}], []
+    @attrs.define
+    class Weigh(Layer):
+        hides = (Sendable,)
+
+        @down(Sendable)
+        def weigh(self, event, ctx):
+            ctx.count("bytes", len(ctx.encode(event)))
+
+    sim, stack, got = Simulation(), [Weigh, {"include": "durable"}], []
     given = {"join": ["a:1", "b:1"], "settings": {"raft.voters": 2}, "on_message": got.append}
     a, _ = (sim.open(stack, listen=f"{name}:1", data=name, **given) for name in "ab")
     a.ready(10)
     a.submit("x" * 100_000)
     sim.run(1)
     assert [len(each.payload) for each in got] == [100_000] * 2
-    assert a.stats()["compress"]["bytes_saved"] > 90_000
+    assert a.stats()["Weigh"]["bytes"] > 100_000
