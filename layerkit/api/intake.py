@@ -73,11 +73,11 @@ class Intake:
         if (self.paused and self.is_overrun) or [m for m in marked if m.header_stack]:
             return False
         if interests.is_filtering and len(wanted := interests.select(messages)) < len(messages):
-            self._ctx.drop(None, "filtered", len(messages) - len(wanted))
+            self._drop_others(messages, wanted, "filtered")
             messages, size = wanted, 0
         is_versioned = [m for m in marked if m.message_envelope and m.message_envelope.version]
         if is_versioned and len(fresh := self._without_stale(messages)) < len(messages):
-            self._ctx.drop(None, "obsolete", len(messages) - len(fresh))
+            self._drop_others(messages, fresh, "obsolete")
             messages, size = fresh, 0
         size = size or payload.size([message.payload for message in messages])
         if self.codec is not None:
@@ -96,6 +96,13 @@ class Intake:
             self.on_arrival = None
             wake()
         return True
+
+    def _drop_others(self, messages: list[Message], kept: list[Message], reason: str) -> None:
+        if self._ctx.bound.node.observer is None:
+            self._ctx.drop(None, reason, len(messages) - len(kept))
+        else:
+            ids = set(map(id, kept))
+            self._ctx.drop(Batch.of([each for each in messages if id(each) not in ids]), reason)
 
     def _without_stale(self, messages: list[Message]) -> list[Message]:
         stale = self._is_stale

@@ -116,9 +116,9 @@ class Outbox:
 
     def takes(self, rows: int) -> bool:
         """Whether so many messages may go as one batch, which is queued or shed only as a whole."""
-        if self._sends_singly or self._ctx.bound.node.observer is not None:
+        if self._sends_singly or self._blocked.get(None):
             return False
-        return not self._blocked.get(None) and min(self.backlog.limit, self._max_rows) >= rows
+        return min(self.backlog.limit, self._max_rows) >= rows
 
     # Messages
 

@@ -200,6 +200,13 @@ def batch_class(kind: Any) -> type[Batch]:
     return type(f"Batch[{kind.__name__}]", (Batch,), {"kind": kind, "__slots__": ()})
 
 
+def copies_of(batch: Batch) -> list[Message]:
+    """The rows for an observer, which must leave the batch as it is."""
+    if batch._columns is not None:
+        return _expand(batch, batch._columns)
+    return [message.copy() for message in batch._messages]
+
+
 def from_columns(columns: Columns, to: str | None, source: str, size: int) -> Batch:
     batch = _new(Batch)
     batch.to, batch.source, batch.size, batch._columns = to, source, size, columns

@@ -297,9 +297,11 @@ class BoundChannel:
             return None
         if ctx.custody is not None and direction == DOWN:
             return rows.for_batches(None, None, direction)
-        is_watched = self.node.observer is not None or type(layer) in self._repeated
-        name = None if is_watched else rows.batch_handler_name((type(layer), kind, direction))
-        return rows.for_batches(None if name is None else getattr(layer, name), single, direction)
+        name = rows.batch_handler_name((type(layer), kind, direction))
+        whole = None if name is None or type(layer) in self._repeated else getattr(layer, name)
+        if whole is not None and self.node.observer is not None and ctx.session.is_listed:
+            whole = rows.observed(whole, self.node.observer, direction)
+        return rows.for_batches(whole, single, direction)
 
     def notify(self, notice: object) -> None:
         if self.board.post(notice):

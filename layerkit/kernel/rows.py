@@ -10,12 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from .batch import Batch, batch_class
+from .batch import Batch, batch_class, copies_of
 from .errors import Malformed
 from .events import Event, Message
 from .layer import Layer, handler_name, handlers
 from .routing import SPLIT, STOP
 from .schema import per_class
+from .scope import Observer
 
 Handler = Callable[[Any, Any], Any]
 
@@ -47,6 +48,19 @@ def as_batch_of_one(method: Handler) -> Handler:
     def handle(message: Message, ctx: Any) -> Any:
         batch = Batch.of([message])
         return STOP if method(batch, ctx) is STOP or not len(batch) else None
+
+    return handle
+
+
+def observed(whole: Handler, observer: Observer, direction: int) -> Handler:
+    """An observer is shown single messages, and the layers do just as they would without it."""
+
+    def handle(batch: Batch, ctx: Any) -> Any:
+        messages = copies_of(batch)
+        if (outcome := whole(batch, ctx)) is not SPLIT:  # Else the handler of messages shows them.
+            for message in messages:
+                observer.handling(ctx, direction, message)
+        return outcome
 
     return handle
 

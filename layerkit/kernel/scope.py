@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, Protocol, TypeVar
 
-from .batch import Batch
+from .batch import Batch, copies_of
 from .calls import Call
 from .errors import LayerkitError, Malformed
 from .events import Event, Sendable
@@ -272,7 +272,8 @@ class Scope:
         dropped = self.dropped
         dropped[reason] = dropped.get(reason, 0) + amount
         if self._node.observer is not None:
-            self._node.observer.dropped(self, event, reason)
+            for each in copies_of(event) if isinstance(event, Batch) else [event]:
+                self._node.observer.dropped(self, each, reason)
         if isinstance(event, Call):
             event.fail(LayerkitError(f"`{self.name}` dropped the {type(event).__name__}: {reason}"))
         return STOP

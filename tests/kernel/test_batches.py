@@ -324,3 +324,22 @@ def test_recast_rows_are_those_that_a_layer_would_make_one_by_one(to, looks):
 def test_recast_refuses_a_column_that_does_not_fit(fields):
     with pytest.raises(ValueError, match="Stamped takes columns of 2 for: number, note"):
         Batch([1, 2]).recast(Stamped, **fields)
+
+
+@pytest.mark.parametrize("stack", ["tcp", "udp", "cluster", "group"])
+def test_a_trace_shows_each_row_and_changes_nothing(stack):
+    def play(trace):
+        sim = Simulation(trace=trace)
+        a, b = sim.open(stack, listen="a:1"), sim.open(stack, listen="b:1", join="a:1")
+        b.subscribe("wanted")
+        b.ready()
+        sim.run(1)
+        for number in range(100):
+            a.send(number, topic="wanted" if number % 2 else "other")
+        sim.run(1)
+        return sim, (a.stats(), b.stats(), [each.payload for each in b.received])
+
+    (_, unwatched), (sim, watched) = play(False), play(True)
+    assert watched == unwatched
+    at_top = [step.action for step in sim.trace if step[1:3] == ("b:1", "app")]
+    assert at_top.count("dropped (filtered)") == 50 and at_top.count("up") >= 100
