@@ -154,7 +154,8 @@ class BaseChannel:
                 outcome.succeed(None)
 
         endings: dict[int, Ending] = {}
-        outcome, sleeper = Outcome[None](), self._driver.sleeper()
+        outcome: Outcome[None] = Outcome()  # Subscripting the class would cost a microsecond.
+        sleeper = self._driver.sleeper()
         outcome.on_done = sleeper.wake
         serving = None if (inside := within.get()) is None else self._plan_wait(calls, *inside)
         try:

@@ -122,24 +122,23 @@ class Replica(Layer):
         (message,) = _stamped([event], self._view if event.to is None else self._last_view)
         if self._on_trial is not None and not self._on_trial and event.to is None:
             self._on_trial.append(message)
-        if call is None:
-            ctx.up(message)
-        else:
-            (delivery := Deliver(message)).on_done(call.end_like)
-            ctx.up(delivery)
+        _pass_up(message, call, ctx)
         return STOP
 
     @up(Batch)
     def deliver_all(self, batch: Batch, ctx: Context) -> Stop:
-        """Takes the messages to all that answer no call, while the state is sound."""
-        is_own = batch.source == ctx.address
+        """Takes the usual case: messages to all, while the state is sound."""
+        size = batch.size  # Looking at the rows resets it.
         if batch.to is not None or self._is_lost or self._on_trial == []:
             return SPLIT
         if batch.kind not in (Message, Submitted) or any(batch.headers):
             return SPLIT
-        if is_own and (batch.kind is Submitted or not self._echoes):
-            return SPLIT
-        ctx.up(Batch.of(_stamped(batch.messages, self._view)))
+        rows = batch.messages
+        if batch.source != ctx.address or (batch.kind is Message and self._echoes):
+            ctx.up(Batch.of(_stamped(rows, self._view), size))
+        elif batch.kind is Submitted:
+            for event, message in zip(rows, _stamped(rows, self._view), strict=True):
+                _pass_up(message, self._submitted.pop(event.ticket, None), ctx)
         return STOP
 
     @up(Subsumed)
@@ -248,6 +247,15 @@ class Replica(Layer):
         stayed = [each for each in view.members if each != own and each not in view.joined]
         ctx.up(NewView(View({own: view.members[own]}, (), (*stayed, *view.left), view.epoch)))
         self._seems_alone = True
+
+
+def _pass_up(message: Delivered, call: events.Submit | None, ctx: Context) -> None:
+    """What the application returns for the message answers `call`."""
+    if call is None:
+        ctx.up(message)
+    else:
+        (delivery := Deliver(message)).on_done(call.end_like)
+        ctx.up(delivery)
 
 
 def _stamped(events: list[Message], view: View) -> list[Delivered]:

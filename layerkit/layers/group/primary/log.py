@@ -50,7 +50,7 @@ class Log:
             return None
         numbers = range(self._sent + 1, self._sent + 1 + len(messages))
         self._sent += len(messages)
-        self.unconfirmed += zip(numbers, map(Sendable.copy, messages), strict=True)
+        self.unconfirmed += zip(numbers, [each.copy() for each in messages], strict=True)
         return numbers
 
     def is_new(self, sender: Member, number: int) -> bool:

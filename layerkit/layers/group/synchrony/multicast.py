@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import math
 from collections import deque
 
 import attrs
@@ -20,8 +19,6 @@ from .wire import Data, Install, epoch_of
 
 #: Bytes of small events that go into one batch.
 BATCH = 32 * 1024
-#: Seconds after a message within which the next is taken to belong to the same burst.
-BURST = 0.0002
 #: Bytes that may wait for the next view, or for room, if the layers above ignore `Blocked`.
 MAX_HELD = 64 * 2**20
 
@@ -48,7 +45,7 @@ class Multicast:
         self._channel = ""
         self._bodies: list[bytes] = []
         self._size = self._messages = 0
-        self._sending, self._last_sent = Alarm(ctx), -math.inf
+        self._sending = Alarm(ctx)
         self._held: deque[tuple[Context, bytes, bool]] = deque()
         self._held_size = 0
         #: Batches of the view that has been promised, from members that have installed it first.
@@ -85,8 +82,10 @@ class Multicast:
                 self._gather(ctx.channel, ctx.encode(event), event.is_message)
                 if event.is_control:  # It answers input, all of which has been handled by then.
                     self._ctx.soon(self.flush)
-                elif len(self._bodies) == 1:
-                    self._flush_soon()
+                elif not self._sending.is_set:
+                    # The first message of a turn leaves at once, and the others at its end.
+                    self._ctx.soon(self.flush)
+                    self._sending.set(0, self.flush)
                 return
         elif event.is_control:
             return
@@ -110,15 +109,6 @@ class Multicast:
             size = sum(map(len, rows)) + OVERHEAD * len(rows)
             self._multicast(Bundle(ctx.channel, rows, size, len(rows)))
         return True
-
-    def _flush_soon(self) -> None:
-        """A lone message leaves at once. One of a burst waits for the rest of the loop's turn."""
-        now = self._ctx.now
-        if now - self._last_sent > BURST:
-            self._ctx.soon(self.flush)
-        else:
-            self._sending.ensure(0, self.flush)
-        self._last_sent = now
 
     def _gather(self, channel: str, body: bytes, is_message: bool) -> None:
         if self._bodies and (self._size + len(body) > self._batch or channel != self._channel):
