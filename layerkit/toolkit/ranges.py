@@ -29,14 +29,16 @@ class Ranges:
     @classmethod
     def from_wire(cls, edges: list[int], limit: int) -> Ranges:
         """Checks what a peer sent: at most `limit` ranges. Raises `Malformed`."""
-        sound = len(edges) % 2 == 0 and len(edges) <= 2 * limit
-        previous = -1
-        for edge in edges:
-            sound = sound and type(edge) is int and previous < edge <= MAX_NUMBER
-            previous = edge
-        if not sound:
+        previous, count = -1, len(edges)
+        if count & 1 or count > 2 * limit:
             raise Malformed("not a list of ranges")
-        return cls(edges)
+        for edge in edges:
+            if type(edge) is not int or not previous < edge <= MAX_NUMBER:
+                raise Malformed("not a list of ranges")
+            previous = edge
+        ranges = object.__new__(cls)
+        ranges.edges = [*edges]
+        return ranges
 
     def __bool__(self) -> bool:
         return bool(self.edges)

@@ -66,11 +66,12 @@ def pass_up(
     """Send up the events of these unpacked records, which took `size` bytes in all, with each run
     of like messages as one batch. A bad record is one counted drop, unless `on_malformed` takes
     that on. Returns whether any is a message of the application's."""
-    if (len(records) >= MIN_ROWS or size >= LARGE) and (messages := build_plain(records, source)):
+    are_many = len(records) >= MIN_ROWS
+    if (are_many or size >= LARGE) and (messages := build_plain(records, source)):
         ctx.up(Batch.of(messages, size))
         return True
     builders = ctx.codec.builders
-    if len(records) >= MIN_ROWS and (batch := _build_alike(builders, records, source, size)):
+    if are_many and (batch := _build_alike(builders, records, source, size)):
         ctx.up(batch)
         return batch.is_message
     built: list[Sendable] = []

@@ -254,7 +254,10 @@ class Substream:
         return records[:count]
 
     def _messages(self, records: list[bytes]) -> int:
-        return sum(map(messages_in, records)) if self._has_control else len(records)
+        if not self._has_control:
+            return len(records)
+        kinds = [*map(type, records)]
+        return sum(map(messages_in, records)) if BundleRecord in kinds else kinds.count(bytes)
 
     def _set_blocked(self, blocked: bool) -> None:
         if self.mark.set(blocked):
