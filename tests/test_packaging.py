@@ -16,6 +16,8 @@ assert "site-packages" in layerkit.__file__
 assert importlib.resources.files("layerkit").joinpath("py.typed").is_file()
 for stack in sys.argv[1:]:
     two = {"settings": {"primary.expect": 2}} if stack == "replicated" else {}
+    if stack == "durable":  # The second process shares the first one's directory.
+        two = {"settings": {"raft.voters": 1}, "data": "data"}
     a = layerkit.open(stack, **two)
     with a, layerkit.open(stack + ".xml", join=a.address, **two) as b:
         b.subscribe()

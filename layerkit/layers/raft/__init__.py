@@ -2,11 +2,12 @@
 dissertation, "Consensus: Bridging Theory and Practice" (2014).
 
     state-machine   applies each command once, in the log's order, and takes snapshots (`machine`)
-    raft            agrees on the log (`layer`, with the state in `server` and `log`)
+    raft            agrees on the log (`layer`; its state is in `server` and `log`)
     mesh            keeps a link to every member
 
 `raft` has one file for each of `election`, `replication`, `snapshots`, `membership`, `reads` and
-`founding`. It differs from the dissertation in three ways:
+`founding`, which `process` puts together.
+It differs from the dissertation in three ways:
 
 - A voter is a data directory, not a process. The process that has the directory's lock votes for
   it, and tells its peers so. Any other process keeps its log in memory, and has no vote.

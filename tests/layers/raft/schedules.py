@@ -66,7 +66,9 @@ MODEL = Model(0, step, key=lambda command: command[1], is_read=lambda command: c
 
 
 def server_of(channel):
-    return next(c for c in channel._core.bound.contexts if c.name == "raft").session.layer._server
+    return next(
+        c for c in channel._core.bound.contexts if c.name == "raft"
+    ).session.layer._process.server
 
 
 class Registers:
