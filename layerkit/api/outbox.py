@@ -15,7 +15,7 @@ from layerkit.kernel.notices import Undelivered
 from layerkit.kernel.rows import batch_handler_name
 from layerkit.toolkit import new_incarnation, unpack
 from layerkit.wire import payload
-from layerkit.wire.batches import LARGE
+from layerkit.wire.batches import BURST, LARGE, MAX_BYTES, MAX_ROWS
 
 from .accounts import Accounts
 from .backlog import LOCAL, Backlog, BacklogEntry, Kind
@@ -24,11 +24,6 @@ from .inbox import OVERHEAD
 #: What `submit` takes: a body, `to`, a topic and a key. The body is the payload as msgpack, or
 #: else a list that holds a text or bytes too long to be worth copying.
 Draft = tuple[Any, str | None, str | None, str | None]
-
-#: The most rows of a batch, and the most bytes of their payloads.
-MAX_ROWS, MAX_BYTES = 256, 16 * 1024
-#: Seconds after a send within which the next is taken to belong to the same burst.
-BURST = 0.0002
 
 #: Stands among the blocked destinations until `Join`, and holds back the messages for all of them.
 _SEARCHING = ""

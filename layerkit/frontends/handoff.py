@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from layerkit.api.outbox import MAX_BYTES, MAX_ROWS
+from layerkit.wire.batches import MAX_BYTES, MAX_ROWS
 
 #: The items of one send: its `ChannelCore`, and then its draft. A function that is to run in
 #: its turn among the sends has None for the first, and is the second.

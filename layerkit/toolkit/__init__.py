@@ -6,6 +6,7 @@ from layerkit.wire.batches import encode_rows, pass_up_all, pass_up_encoded
 from .backoff import Backoff
 from .bounded import BoundedMap
 from .duplicates import DuplicateFilter, Versions, new_incarnation
+from .gatherer import Gatherer
 from .history import History
 from .payloads import checked, pack, payload_size, unpack
 from .ranges import Ranges
@@ -17,6 +18,7 @@ __all__ = [
     "Backoff",
     "BoundedMap",
     "DuplicateFilter",
+    "Gatherer",
     "History",
     "Ranges",
     "Versions",

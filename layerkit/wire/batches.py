@@ -21,6 +21,10 @@ from . import codec
 #: The fewest records that go up as a batch; and the bytes from which on a single one does, so that
 #: the inbox need not measure it.
 MIN_ROWS, LARGE = 3, 1024
+#: The most rows of a batch, and the most bytes of their payloads.
+MAX_ROWS, MAX_BYTES = 256, 16 * 1024
+#: Seconds after a send within which the next is taken to belong to the same burst.
+BURST = 0.0002
 #: Bytes that frame each row, where a list of encoded rows is itself a field.
 FRAMING = 3
 

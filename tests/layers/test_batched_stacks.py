@@ -3,7 +3,7 @@
 import attrs
 import pytest
 
-from layerkit import Layer, down
+from layerkit import STOP, Layer, Message, Sendable, down, up
 from layerkit.layers.link.fifo.events import FifoData
 from layerkit.layers.livefeeds import publication
 from layerkit.layers.livefeeds.broadcast import layer as broadcast
@@ -147,3 +147,38 @@ def test_bursts_from_every_replica_get_one_order():
         assert [n % 1000 for n in numbers(node) if n // 1000 == place] == list(range(600))
         assert node.stats()["primary"]["position"] == 1800
         assert node.stats()["primary"]["unconfirmed"] == 0
+
+
+@attrs.define
+class Boxed(Sendable):
+    body: bytes
+
+
+@attrs.define
+class Box(Layer):
+    provides, hides = (Boxed,), (Message,)
+
+    @down(Message)
+    def wrap(self, message, ctx):
+        ctx.down(message.wrap_in(Boxed(ctx.encode(message))))
+        return STOP
+
+    @up(Boxed)
+    def unwrap(self, boxed, ctx):
+        ctx.up(boxed.unwrap(ctx.decode(boxed.body)))
+        return STOP
+
+
+@pytest.mark.parametrize("stack", ["gossip", "dimi"])
+@pytest.mark.parametrize("above", [Box, {"rate-limit": {"rate": "1Gbit"}}], ids=["wrap", "limit"])
+def test_a_burst_stays_together_below_a_layer_that_takes_it_apart(stack, above):
+    sim, (a, b) = group([above, {"include": stack}], [None, None])
+    before = b.stats()["tcp"]["received"]
+    burst(sim, a, range(1000))
+    assert numbers(b) == list(range(1000))
+    assert b.stats()["tcp"]["received"] - before < 60
+    for number in range(1000, 1005):
+        a.send({"n": number})
+    a.close()
+    sim.run(5)
+    assert numbers(b) == list(range(1005))

@@ -28,7 +28,7 @@ from layerkit.kernel.events import key_of
 from layerkit.layers.common.groups import group_properties, limit_below
 from layerkit.layers.common.send_gate import SendGate
 from layerkit.properties import BROADCAST, GROUP, LATEST, ORDERED, PURGES, RELIABLE, UNICAST, UNIQUE
-from layerkit.toolkit import BoundedMap, DuplicateFilter
+from layerkit.toolkit import BoundedMap, DuplicateFilter, Gatherer
 from layerkit.toolkit.duplicates import Origin, Versions, new_incarnation
 from layerkit.wire.batches import encode_rows, pass_up_encoded, spans
 
@@ -115,6 +115,7 @@ class Gossip(Layer):
     _tell_lazily: LazyAnnouncer = attrs.field(init=False)
     _max_pushed: int = attrs.field(default=0, init=False)
     _seen: DuplicateFilter = attrs.field(factory=DuplicateFilter, init=False)
+    _gatherer: Gatherer = attrs.field(init=False)
     _versions: Versions = attrs.field(factory=Versions, init=False)
     _gate: SendGate = attrs.field(init=False)
     #: The peers for which the layers above have been told to hold their direct messages.
@@ -131,6 +132,7 @@ class Gossip(Layer):
         self._gate = SendGate(
             ctx, self._members, self._members.__len__, self._spread, wait=self.wait
         )
+        self._gatherer = Gatherer(ctx, self._originate_all)
         self._readers = BoundedMap(MAX_READERS)
         self._trees = Trees(ctx, self._readers)
         delay = self.announce_delay
@@ -149,24 +151,20 @@ class Gossip(Layer):
         if event.to is None:
             self._gate.send(event)
             return STOP
+        self._gatherer.flush()
         if event.to in self._gate.backpressure.blocked and not event.is_control:
             self._hold_direct(event.to, ctx)
 
     @down(Batch)
     def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        self._gatherer.flush()
         if batch.to is not None:
             if batch.to in self._gate.backpressure.blocked:
                 self._hold_direct(batch.to, ctx)
             return None
         if self._gate.prejoin.events or not self._members or not self._max_pushed:
             return SPLIT
-        bodies, keys = encode_rows(batch), batch.keys if batch.has_keys else None
-        # A key is in its body and in `keys`, so it takes at most as much again.
-        for span in spans(bodies, self._max_pushed // (1 if keys is None else 2)):
-            if keys is None or span.stop - span.start == 1:
-                self._originate(bodies[span], None if keys is None else keys[span.start])
-            else:
-                self._originate(bodies[span], None, keys[span])
+        self._originate_all(encode_rows(batch), batch.keys if batch.has_keys else None)
         return STOP
 
     def _hold_direct(self, to: str, ctx: Context) -> None:
@@ -238,6 +236,7 @@ class Gossip(Layer):
 
     @up(ViewChange)
     def view_changed(self, event: ViewChange, ctx: Context) -> None:
+        self._gatherer.flush()
         for member in event.removed:
             self._members.pop(member, None)
             self._readers.pop(member, None)
@@ -266,10 +265,12 @@ class Gossip(Layer):
 
     @down(Flush)
     def flush(self, event: Flush, ctx: Context) -> None:
+        self._gatherer.flush()
         self._gate.prejoin.report(event)
 
     @down(ChannelClose)
     def close(self, event: ChannelClose, ctx: Context) -> None:
+        self._gatherer.flush()
         self._gate.prejoin.discard()
 
     def stats(self) -> dict[str, Any]:
@@ -285,7 +286,23 @@ class Gossip(Layer):
     # Sending
 
     def _spread(self, event: Sendable) -> None:
-        self._originate([self._ctx.encode(event)], key_of(event))
+        body, key = self._ctx.encode(event), key_of(event)
+        if key is None and self._max_pushed:
+            self._gatherer.add(body)
+        else:
+            self._gatherer.flush()
+            self._originate([body], key)
+
+    def _originate_all(self, bodies: list[bytes], keys: list[str | None] | None = None) -> None:
+        if len(bodies) == 1:
+            self._originate(bodies, keys[0] if keys else None)
+            return
+        # A key is in its body and in `keys`, so it takes at most as much again.
+        for span in spans(bodies, self._max_pushed // (1 if keys is None else 2)):
+            if keys is None or span.stop - span.start == 1:
+                self._originate(bodies[span], None if keys is None else keys[span.start])
+            else:
+                self._originate(bodies[span], None, keys[span])
 
     def _originate(
         self, bodies: list[bytes], key: str | None, keys: list[str | None] | None = None

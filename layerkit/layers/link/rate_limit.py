@@ -9,7 +9,9 @@ import attrs
 
 from layerkit.events import Blocked, Flush, Writable
 from layerkit.kernel import (
+    SPLIT,
     STOP,
+    Batch,
     ChannelClose,
     Context,
     Duration,
@@ -23,7 +25,7 @@ from layerkit.kernel import (
     up,
 )
 from layerkit.kernel.notices import Undelivered
-from layerkit.toolkit import Watermark
+from layerkit.toolkit import Watermark, encode_rows
 
 #: Seconds of traffic that may be queued before the sender is told to wait.
 SLACK = 0.1
@@ -62,13 +64,16 @@ class RateLimit(Layer):
     _mark: Watermark = attrs.field(factory=lambda: Watermark(SLACK), init=False)
     _blocked_below: set[Context] = attrs.field(factory=set, init=False)
 
+    def batch_rows(self) -> int:
+        """As many as `SLACK` holds, if each fills a packet."""
+        return max(1, int(SLACK / self._cost(1500, 1)))
+
     def on_open(self, ctx: Context) -> None:
         self._own = ctx
 
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
-        size = len(ctx.encode(event))
-        cost = max(8 * size / self.rate, 1 / self.messages if self.messages else 0)
+        cost = self._cost(size := len(ctx.encode(event)), 1)
         if event.is_control or (not self._queue and self._spent <= ctx.now):
             self._spend(cost)
             return None
@@ -83,6 +88,15 @@ class RateLimit(Layer):
         self._owed += cost
         self._signal()
         return STOP
+
+    @down(Batch)
+    def send_all(self, batch: Batch, ctx: Context) -> Stop | None:
+        """A batch passes whole if the bucket has room for it. Else its rows wait one by one."""
+        cost = self._cost(sum(map(len, encode_rows(batch))), len(batch))
+        if self._queue or max(self._spent, ctx.now - self.burst) + cost > ctx.now:
+            return SPLIT
+        self._spend(cost)
+        return None
 
     @up(Blocked, Writable)
     def pressure(self, event: Blocked | Writable, ctx: Context) -> Stop | None:
@@ -108,6 +122,9 @@ class RateLimit(Layer):
 
     def stats(self) -> dict[str, Any]:
         return {"buffered": len(self._queue), "buffered_bytes": self._size}
+
+    def _cost(self, size: int, events: int) -> float:
+        return max(8 * size / self.rate, events / self.messages if self.messages else 0)
 
     def _spend(self, cost: float) -> None:
         self._spent = max(self._spent, self._own.now - self.burst) + cost

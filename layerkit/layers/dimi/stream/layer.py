@@ -159,8 +159,12 @@ class StreamLayer(Layer):
     @down(Sendable)
     def send(self, event: Sendable, ctx: Context) -> Stop | None:
         if event.to is None:
-            if (state := self._producing(event, ctx)) is not None:
-                state.produce(key_of(event), ctx.encode(event), ctx.wall_time)
+            if (state := self._producing(event, ctx)) is None:
+                return STOP
+            if (key := key_of(event)) is None:
+                state.gatherer.add(ctx.encode(event))
+            else:
+                state.produce(key, ctx.encode(event), ctx.wall_time)
             return STOP
 
     @down(Batch)
@@ -205,6 +209,8 @@ class StreamLayer(Layer):
 
     @down(common.Flush)
     def flush(self, event: common.Flush, ctx: Context) -> Stop:
+        if self._state is not None:
+            self._state.gatherer.flush()
         if self._state is not None and (unsafe := self._state.unsafe):
             event.report(unsafe)
             self._state.flush()

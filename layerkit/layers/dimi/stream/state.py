@@ -10,7 +10,7 @@ import attrs
 from layerkit.events import Ended, Joined
 from layerkit.kernel import Batch, Context, Event, Malformed, Message
 from layerkit.kernel.notices import Gap, Undelivered
-from layerkit.toolkit import Ranges, Watermark
+from layerkit.toolkit import Gatherer, Ranges, Watermark
 from layerkit.toolkit.ranges import MAX_NUMBER
 from layerkit.wire.batches import build_plain, spans, unpack_each
 from layerkit.wire.codec import pack
@@ -64,6 +64,7 @@ class StreamState:
         buffer = self.buffer = MessageBuffer(self._pool, control.buffer_limit, None)
         self.reorder = ReorderBuffer(ctx, self.descriptor, buffer, self.advance)
         self.senders = ChildSenders(ctx, self.descriptor, buffer, control.blocked, self._review)
+        self.gatherer = Gatherer(ctx, self.produce_all)
         self._run_limits = runs.limits(ctx, control.buffer_limit)
         self._application = BufferReader(None, ctx.now)
         #: Until when a new child gets the stream from its start. None before the root's first one.
@@ -102,10 +103,12 @@ class StreamState:
 
     def end(self, ended: Ended) -> None:
         """The channel is destroyed. The application hears of it after the last message."""
+        self.gatherer.flush()
         self._ended = ended
         self.advance()
 
     def close(self) -> None:
+        self.gatherer.flush()
         if self.buffer.begun:
             self.senders.final |= self.root
             self.senders.announce_all()
@@ -117,6 +120,7 @@ class StreamState:
 
     def abandon(self) -> None:
         """Close, because another incarnation has taken over. What is undelivered becomes a gap."""
+        self.gatherer.flush()
         if self.buffer.begun and self._consuming:
             self.reorder.give_up()
             self._deliver()
@@ -128,6 +132,7 @@ class StreamState:
     # The stream
 
     def produce(self, key: str | None, body: bytes, produced: float, count: int = 1) -> None:
+        self.gatherer.flush()
         incarnation, number = self.descriptor.incarnation, self.buffer.head
         times = produced, produced
         self.buffer.append(wire.Data(incarnation, number, key, *times, (), body, count=count))
