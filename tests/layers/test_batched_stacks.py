@@ -1,5 +1,7 @@
 """Bursts cross `udp`, `livefeeds`, `secure` and `replicated` in few packets, and arrive whole."""
 
+import math
+
 import attrs
 import pytest
 
@@ -8,7 +10,7 @@ from layerkit.layers.link.fifo.events import FifoData
 from layerkit.layers.livefeeds import publication
 from layerkit.layers.livefeeds.broadcast import layer as broadcast
 from layerkit.layers.livefeeds.broadcast.wire import READS_RUNS, Delegate, HandBack
-from layerkit.notices import Undelivered
+from layerkit.notices import Gap, Undelivered
 from layerkit.sim import Simulation
 from tests.support import drops, payloads
 
@@ -85,6 +87,19 @@ def test_runs_reach_exactly_the_filters_that_match(publisher):
     for node, limit in zip(nodes, limits, strict=True):
         assert sorted(numbers(node)) == ([] if node is nodes[publisher] else list(range(limit)))
         assert "recovered" not in node.stats()["feed-repair"]
+
+
+def test_runs_that_a_stuck_reader_loses_are_counted_by_message():
+    stack = [{"filtered-broadcast": {"hold": "4MiB"}}, *FEEDS]
+    sim, (a, b) = group(stack, ["n < 0", None])
+    burst(sim, a, range(10))
+    sim.slow(b, math.inf)
+    burst(sim, a, range(10, 30_000))
+    sim.slow(b, 0)
+    sim.run(5)
+    lost = sum(each.count for each in b.notices() if isinstance(each, Gap))
+    assert 0 < lost == b.stats()["filtered-broadcast"]["dropped"]["not_read"]
+    assert lost + len(b.received) == 30_000
 
 
 def test_a_lost_run_is_repaired():

@@ -13,6 +13,8 @@ from layerkit.toolkit.duplicates import Origin, Versions
 OVERHEAD = 400
 #: Senders whose losses are gathered, to be reported together once the application reads again.
 MAX_MISSED = 64
+#: A batch waits, and is given up, as a whole if the queue has room for this many like it.
+MIN_BATCHES = 32
 
 _Slot = tuple[Origin, str | int]
 
@@ -27,7 +29,7 @@ class DeliveryQueue:
     def __init__(self, ctx: Context, capacity: int) -> None:
         self._ctx, self._capacity = ctx, capacity
         self._versions = Versions()
-        self._waiting: OrderedDict[_Slot, tuple[Sendable, int]] = OrderedDict()
+        self._waiting: OrderedDict[_Slot, tuple[Sendable | Batch, int]] = OrderedDict()
         self._unkeyed: OrderedDict[_Slot, None] = OrderedDict()
         self._missed: Counter[str] = Counter()
         self._paused = False
@@ -46,11 +48,14 @@ class DeliveryQueue:
     def deliver_all(self, messages: list[Message], size: int, origin: Origin, first: int) -> None:
         """`deliver` for messages of `size` bytes in all, which are numbered from `first` on, have
         their `source` and have no keys."""
-        if self._paused or self._waiting:
+        cost = size + OVERHEAD * len(messages)
+        if not self._paused and not self._waiting:
+            self._ctx.up(Batch.of(messages, size))
+        elif cost * MIN_BATCHES <= self._capacity:
+            self._keep((origin, first), Batch.of(messages, size), cost)
+        else:
             for number, message in enumerate(messages, first):
                 self.deliver(message, size // len(messages), origin, number)
-        else:
-            self._ctx.up(Batch.of(messages, size))
 
     def pause(self, paused: bool) -> None:
         self._paused = paused
@@ -63,7 +68,7 @@ class DeliveryQueue:
         while self._waiting:
             self._ctx.drop(self._take(next(iter(self._waiting))), "channel_closed")
 
-    def _keep(self, slot: _Slot, event: Sendable, size: int) -> None:
+    def _keep(self, slot: _Slot, event: Sendable | Batch, size: int) -> None:
         if slot in self._waiting:
             self._ctx.drop(self._take(slot), "obsolete")
         elif isinstance(slot[1], int):
@@ -72,12 +77,12 @@ class DeliveryQueue:
         self.size += size
         while self.size > self._capacity and len(self._waiting) > 1:
             oldest = next(iter(self._unkeyed or self._waiting))
-            self._ctx.drop(self._take(oldest), "not_read")
-            self._missed[oldest[0][0]] += 1
+            self._ctx.drop(lost := self._take(oldest), "not_read")
+            self._missed[oldest[0][0]] += len(lost) if isinstance(lost, Batch) else 1
         if len(self._missed) > MAX_MISSED or not self._paused:
             self._report()
 
-    def _take(self, slot: _Slot) -> Sendable:
+    def _take(self, slot: _Slot) -> Sendable | Batch:
         event, size = self._waiting.pop(slot)
         self._unkeyed.pop(slot, None)
         self.size -= size

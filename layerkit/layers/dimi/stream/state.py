@@ -24,7 +24,7 @@ from .reorder import MAX_RANGES, ReorderBuffer
 from .senders import BufferReader, ChildSenders
 
 #: Messages delivered to the application before it gets a chance to say that its inbox is full.
-BURST = 64
+BURST = 128
 #: Seconds after the first child during which further children also get the stream from its start.
 REPLAY_TIME = 2.0
 #: `Progress` is sent after this many bytes at the latest, and delayed by these seconds to batch it.
