@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -154,6 +155,7 @@ class App(Layer):
     def deliver(self, event: Message, ctx: Context) -> Stop:
         if event.header_stack:
             return self._mismatch(event, ctx, "its messages have a header that no layer here takes")
+        self.outbox.last_send = -math.inf
         self.intake.take(event)
         return STOP
 

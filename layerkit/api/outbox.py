@@ -84,7 +84,9 @@ class Outbox:
         self._to: str | None = _NOBODY
         self._rows: list[Any] = []
         self._rows_left = self._bytes_left = 0
-        self._last_send, self._is_flush_due = -math.inf, False
+        self._is_flush_due = False
+        #: When a message was last sent. An arrival clears it, so a quick answer is no burst.
+        self.last_send = -math.inf
 
     def wait_for_contacts(self) -> None:
         self._blocked[_SEARCHING] = False
@@ -142,10 +144,10 @@ class Outbox:
         if self._blocked or self.backlog.count or queue:
             size = len(body if type(body) is bytes else body[0])
             entry = self._queue(item, Kind.MESSAGE, to, size, wake=not queue)
-            self._last_send = self._now()
+            self.last_send = self._now()
             return entry if queue or not entry.within else None
         self._ctx.down(item)
-        self._last_send = self._now()
+        self.last_send = self._now()
         return None
 
     def submit_all(
@@ -164,13 +166,13 @@ class Outbox:
         if rows := self._rows:
             to, self._to, self._rows, self._gathering.outbox = self._to, _NOBODY, [], None
             self.submit_all(rows[::3], to, rows[1::3], rows[2::3])
-            self._last_send = self._now()
+            self.last_send = self._now()
 
     def _open_batch(self, to: str | None) -> bool:
         """Begin a batch, if this send is part of a burst and the backlog could take the batch."""
         self._gathering.flush()
         ctx = self._ctx
-        if self._now() - self._last_send > BURST or not self.takes(2):
+        if self._now() - self.last_send > BURST or not self.takes(2):
             return False
         rows, size = self.backlog.room(to)
         rows = min(rows, size // (2 * OVERHEAD), self._max_rows, MAX_ROWS)
@@ -259,7 +261,7 @@ class Outbox:
         self.unconfirmed -= 1
         entry.admitted = None
         self._release_all()
-        self._last_send = self._now()
+        self.last_send = self._now()
 
     def withdraw(self, entry: BacklogEntry) -> None:
         self.backlog.cancel(entry)

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
-from twisted.python import threadable
+from twisted.python import log, threadable
 
 from layerkit.kernel.runtime import Cancellable
 
@@ -61,6 +61,23 @@ class _PrivateReactor(AsyncioSelectorReactor):
         return time.monotonic()
 
 
+class _DirectReads:
+    """The loop as the reactor sees it. Twisted wraps each read in a logging context, which takes a
+    tenth of a round trip, and only labels errors that the reactor catches and logs anyway."""
+
+    def __init__(self, loop: Any) -> None:
+        self._loop = loop
+
+    def add_reader(self, descriptor: int, function: Any, *arguments: Any) -> None:
+        if function is log.callWithLogger:
+            _, function, *rest = arguments
+            arguments = tuple(rest)
+        self._loop.add_reader(descriptor, function, *arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._loop, name)
+
+
 class AsyncioLoop:
     """The application's asyncio loop."""
 
@@ -70,7 +87,7 @@ class AsyncioLoop:
         self._loop = loop
         is_proactor = isinstance(loop, getattr(asyncio, "ProactorEventLoop", ()))
         self._watcher = SocketWatcher(loop) if is_proactor else None
-        watching: Any = self._watcher or loop
+        watching: Any = _DirectReads(self._watcher or loop)
         self.reactor: Any = _PrivateReactor(watching)
 
     def call_later(self, delay: float, function: Callable[[], object]) -> Cancellable:

@@ -6,9 +6,12 @@ import math
 from collections.abc import Callable
 
 from layerkit.kernel import Context
-from layerkit.wire.batches import BURST, MAX_BYTES, MAX_ROWS
+from layerkit.wire.batches import MAX_BYTES, MAX_ROWS
 
 from .timers import Alarm
+
+#: The most seconds between two events of a burst. It is less than any round trip.
+GAP = 0.00005
 
 
 class Gatherer:
@@ -26,9 +29,9 @@ class Gatherer:
 
     def add(self, body: bytes) -> None:
         if not self._bodies:
-            last, self._last = self._last, self._now()
-            if self._last - last > BURST:
+            if self._now() - self._last > GAP:
                 self._emit([body])
+                self._last = self._now()
                 return
             self._turn_end.ensure(0, self.flush)
         self._bodies.append(body)
@@ -38,5 +41,6 @@ class Gatherer:
 
     def flush(self) -> None:
         if bodies := self._bodies:
-            self._bodies, self._size, self._last = [], 0, self._now()
+            self._bodies, self._size = [], 0
             self._emit(bodies)
+            self._last = self._now()

@@ -11,7 +11,7 @@ from layerkit.events import Joined, View, ViewChange
 from layerkit.kernel import Batch, Context, Malformed, Sendable
 from layerkit.kernel.notices import Gap, Undelivered
 from layerkit.toolkit import Alarm, Watermark, encode_rows, pass_up_encoded, unpack
-from layerkit.wire.batches import BURST, spans
+from layerkit.wire.batches import spans
 
 from ..events import AgreedView, Member, keeps_one_history
 from .streams import OVERHEAD, Bundle, Stream, Streams
