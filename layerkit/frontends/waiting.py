@@ -50,7 +50,7 @@ class Waits:
     ) -> T:
         """The first true result of `attempt`, which is tried after each change in the channel, or
         else when `outcome` is done. Raises `TimeoutError`, or what has ended the channel."""
-        now, limit = self._driver.now, seconds(timeout)
+        now, limit = self._driver.now, math.inf if timeout is None else seconds(timeout)
         deadline = None if limit == math.inf else (now() if began is None else began) + limit
         sleepers = self._sleepers if outcome is None else self._awaiting
         while True:

@@ -111,7 +111,7 @@ class Sendable(Event):
     @property
     def carried_messages(self) -> int:
         """How many messages are reported if it is lost. An event that bundles several says so."""
-        return int(self.is_message)
+        return 1 if self.is_message else 0
 
     def push(self, header: Any) -> None:
         """Add a header, which the same layer on the other side takes off with `pop`."""

@@ -59,7 +59,7 @@ class Connection:
     def received(self, data: bytes) -> None:
         self.reader.feed(data)
         if self.link is not None:
-            self.link.silence = 0
+            self.link.silence, self.link.has_read = 0, True
         scope = self._services.scope
         scope.soon(self._read)
 

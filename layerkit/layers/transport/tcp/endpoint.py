@@ -105,12 +105,17 @@ class ChannelEndpoint(SubstreamTable):
             record = bundle = BundleRecord(self.ctx.encode(event))
             bundle.messages = messages
         self.sent += 1
+        is_plain = isinstance(event, Message)
         if event.to is None:
             for each in self.peers.values():
+                if is_plain:
+                    each.link.expect_message()
                 each.put(record)
             if self.barrier.absent:
                 self.barrier.passed_over(event)
         elif (substream := self.substreams.get(event.to) or self.substream(event.to)) is not None:
+            if is_plain:
+                substream.link.expect_message()
             substream.put(record)
         else:
             self.ctx.drop(event, "no_link", event.carried_messages or 1)

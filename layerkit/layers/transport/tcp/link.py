@@ -79,7 +79,7 @@ class LinkServices:
     scope: Scope
     timeout: float
     connect: Callable[[Link, str], Wire]
-    flush_soon: Callable[[Link], None]
+    flush_soon: Callable[[Link, bool], None]
     acknowledge_soon: Callable[[Link], None]
     closed: Callable[[Link], None]
     channels: dict[str, SubstreamTable] = attrs.Factory(dict)
@@ -106,6 +106,8 @@ class Link:
         self._timer = Alarm(services.scope)
         self._backoff = Backoff(FIRST_BACKOFF, MAX_BACKOFF)
         self._period = self.silence = 0.0
+        #: Whether anything has been read since the last message was queued.
+        self.has_read = False
         #: How many hellos the peer had sent when this connection was chosen.
         self._settled = 0
         self._control_backlog = b""
@@ -277,7 +279,14 @@ class Link:
         self.flush_soon()
 
     def flush_soon(self) -> None:
-        self._services.flush_soon(self)
+        self._services.flush_soon(self, False)
+
+    def expect_message(self) -> None:
+        """The first message after a read is often an answer that the peer waits for. Writing it
+        within this turn of the loop takes a tenth off a round trip."""
+        if self.has_read:
+            self.has_read = False
+            self._services.flush_soon(self, True)
 
     def acknowledge_soon(self) -> None:
         self._services.acknowledge_soon(self)
@@ -294,6 +303,8 @@ class Link:
 
     def drained(self) -> None:
         self.stalled = False
+        #: Whether anything has been read since the last message was queued.
+        self.has_read = False
         self.flush()
 
     def _write(self, frames: list[bytes]) -> None:

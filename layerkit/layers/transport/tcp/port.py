@@ -107,11 +107,14 @@ class Port:
             self.links[peer] = Link(self.shared, peer)
         return self.links.get(peer)
 
-    def _flush_soon(self, link: Link) -> None:
-        """Write once the input at hand is handled, so that small messages leave together."""
-        if not self._unflushed:
+    def _flush_soon(self, link: Link, is_prompt: bool) -> None:
+        """Write at the end of the loop's turn, so that small messages leave together; or, for a
+        prompt write, as soon as no event is under way."""
+        is_first, self._unflushed[link] = not self._unflushed, None
+        if is_first and is_prompt:
+            self.scope.soon(self._flush)
+        elif is_first:
             self.scope.runtime.call_later(0, self._flush_call)
-        self._unflushed[link] = None
 
     def _acknowledge_soon(self, link: Link) -> None:
         """Send a delayed acknowledgement, unless a data frame carries one first."""
