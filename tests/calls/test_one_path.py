@@ -83,7 +83,11 @@ class Unprintable(Exception):
 
 
 @on(*EVERY_API)
-async def test_an_error_that_cannot_be_shown_is_still_a_remote_error(api):
+async def test_an_error_that_cannot_be_shown_is_still_a_remote_error(api, monkeypatch):
+    # pytest's workers cannot report a captured log that holds a lone surrogate.
+    monkeypatch.setattr(logging.getLogger("layerkit"), "propagate", False)
+    monkeypatch.setattr(logging, "lastResort", logging.NullHandler())
+
     def serve(request):
         raise [Unprintable(404), ValueError(b"caf\xe9".decode(errors="surrogateescape"))][
             request.payload
