@@ -1,6 +1,7 @@
 """A million commands, and a state of 200 MB, on real sockets and disks."""
 
 import os
+import select
 import subprocess
 import sys
 import time
@@ -83,12 +84,11 @@ def test_a_state_of_200_mb_reaches_a_new_replica_while_writes_go_on(start, tmp_p
             channel.send([number % 20_000, bytes(10_000)])
         channel.submit(["small", b""], timeout=300)
         new, times = start("d"), [time.monotonic()]
-        os.set_blocking(new.stdout.fileno(), False)
-        while not (said := new.stdout.readline()):
+        while not select.select([new.stdout], [], [], 0)[0]:
             channel.submit(["small", b""], timeout=60)
             times.append(time.monotonic())
             assert times[-1] - times[0] < 300
-    size, replayed = map(int, said.split())
+        size, replayed = map(int, new.stdout.readline().split())
     longest = max(map(float.__sub__, times[1:], times))
     print(
         f"{times[-1] - times[0]:.1f} s, {len(times)} writes, longest {longest:.2f} s, {replayed=}"
