@@ -78,7 +78,7 @@ async def etcd_round(folder):
             try:
                 await client.kv.put("key", VALUE, timeout=0.05, max_attempts=1)
                 return time.perf_counter() - start
-            except EtcdError:
+            except (EtcdError, TimeoutError):
                 await asyncio.sleep(0.001)
 
     async with etcd_group(folder) as (leader, client):
