@@ -46,7 +46,7 @@ from .applier import Applied, Applier
 from .client import MAX_BATCH, Client
 from .events import ReadIndex, Standing
 from .layer import CONSENSUS
-from .mesh import RELAYING
+from .mesh import MESH, RELAYING
 
 #: Bytes that an entry may need besides one command's payload.
 ENTRY_OVERHEAD = MAX_BATCH + 8192
@@ -66,7 +66,7 @@ class StateMachine(Layer):
     # As plain names these leave the layer's place to `DURABLE`.
     gives = (DURABLE, VIEWS, *map(str, (GROUP, MEMBERSHIP, LOOPBACK, TOTAL, UNIFORM, PRIMARY)))
     gives += (str(STATE_TRANSFER),)
-    needs = (CONSENSUS,)
+    needs = (CONSENSUS, MESH)
     excludes = RELAYING
     hides = (Message,)
     shareable = False

@@ -4,7 +4,19 @@ from __future__ import annotations
 
 import attrs
 
-from layerkit import STOP, Context, Duration, Layer, Sendable, Stop, down, events, param, up
+from layerkit import (
+    STOP,
+    Context,
+    Duration,
+    Layer,
+    Message,
+    Sendable,
+    Stop,
+    down,
+    events,
+    param,
+    up,
+)
 from layerkit.properties import (
     GROUP,
     MEMBERSHIP,
@@ -18,7 +30,7 @@ from layerkit.properties import (
 
 from .events import Searching
 
-MESH = Property("mesh", "Every member has a link to every other.", once=True)
+MESH = Property("mesh", "Every member has a link to every other.", once=True, sees=Message)
 #: Raft must see its links as they are, so no layer below it may keep a group of its own.
 RELAYING = (GROUP, MEMBERSHIP, PUBSUB, VIEWS)
 #: Seconds after which an address that has neither answered nor refused counts as tried.
