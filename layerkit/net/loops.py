@@ -12,6 +12,7 @@ import time
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from twisted.internet import tcp
 from twisted.internet.asyncioreactor import AsyncioSelectorReactor
 from twisted.python import log, threadable
 
@@ -63,13 +64,13 @@ class _PrivateReactor(AsyncioSelectorReactor):
 
 class _DirectReads:
     """The loop as the reactor sees it. Twisted wraps each read in a logging context, which takes a
-    tenth of a round trip, and only labels errors that the reactor catches and logs anyway."""
+    tenth of a round trip. A listener needs it for its log lines; a connection does not."""
 
     def __init__(self, loop: Any) -> None:
         self._loop = loop
 
     def add_reader(self, descriptor: int, function: Any, *arguments: Any) -> None:
-        if function is log.callWithLogger:
+        if function is log.callWithLogger and isinstance(arguments[0], tcp.Connection):
             _, function, *rest = arguments
             arguments = tuple(rest)
         self._loop.add_reader(descriptor, function, *arguments)
