@@ -141,7 +141,10 @@ def rate(stack, shape):
     receiver = start("receiver", sender.stdout.readline().strip())
     try:
         print(receiver.stdout.readline().strip(), file=sender.stdin, flush=True)
-        return float(receiver.communicate(timeout=180)[0])
+        return float(receiver.communicate(timeout=60)[0])
+    except subprocess.TimeoutExpired:
+        print(f"{stack}, {shape}: not every message arrived; it counts as 0", file=sys.stderr)
+        return 0.0
     finally:
         for each in sender, receiver:
             each.kill()
